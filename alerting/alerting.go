@@ -1,0 +1,65 @@
+// Package alerting is what an alert holds, and what a channel promises about delivering it.
+// Each channel is a sub-package.
+package alerting
+
+import (
+	"context"
+	"time"
+)
+
+// A Message is one alert or follow-up. All but Link may hold users' text, which a channel
+// must show as plain text. Only Quote has line breaks, and nothing has control characters.
+type Message struct {
+	// Headline says what happened in one line of at most 150 characters.
+	Headline string
+	Facts    []Fact
+	// Quote is a person's own words, such as the reason, which must arrive whole.
+	QuoteLabel, Quote string
+	LinkLabel, Link   string
+	// Reference names the session or event, so that a duplicate can be told from a second request.
+	Reference string
+	// Thread is the id that this channel gave to the alert that the message follows, if any.
+	Thread string
+}
+
+// A Fact is one labelled line.
+type Fact struct{ Label, Value string }
+
+// A Receipt means that the provider accepted a message, not that a person read it.
+type Receipt struct {
+	MessageID string
+	// Detail is anything else that the provider said.
+	Detail string
+}
+
+// A Channel is a way to reach ops. It is safe for concurrent use.
+type Channel interface {
+	// Send tries once. It returns a receipt only with the provider's id for the message.
+	// After an error the message may have been sent all the same; sending it again is safe,
+	// though it may show twice. An error is worth a retry unless a [Failure] says otherwise.
+	Send(ctx context.Context, m Message) (Receipt, error)
+
+	// Check finds out whether Send would work, without sending anything.
+	Check(ctx context.Context) error
+
+	// Threads reports whether follow-ups can stand under their alert.
+	// A channel that cannot thread is spared the routine ones.
+	Threads() bool
+}
+
+// A Provider is a channel's section of the config.
+type Provider interface {
+	// Name is the channel's name in events and answers. It must work on zero settings.
+	Name() string
+	Open() Channel
+}
+
+// A Failure is an error that says when to try again.
+type Failure struct {
+	Reason string
+	// Permanent means that nothing will change until a person acts.
+	Permanent  bool
+	RetryAfter time.Duration
+}
+
+func (f *Failure) Error() string { return f.Reason }

@@ -1,0 +1,154 @@
+// Package postmark mails alerts through Postmark, as plain text.
+package postmark
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/mail"
+	"slices"
+	"strings"
+	"sync/atomic"
+
+	api "github.com/mrz1836/postmark"
+
+	"github.com/breakglass/breakglass/alerting"
+	"github.com/breakglass/breakglass/internal/outbound"
+	"github.com/breakglass/breakglass/internal/setting"
+)
+
+// Config is [alerts.postmark].
+type Config struct {
+	Token  string      `toml:"token,required"`
+	From   string      `toml:"from,required"`
+	To     []string    `toml:"to,required"`
+	APIURL setting.URL `toml:"api_url" default:"https://api.postmarkapp.com"`
+}
+
+// Validate refuses settings under which Postmark would accept a mail that nobody gets.
+func (c *Config) Validate() error {
+	var ps setting.Problems
+	if strings.EqualFold(c.Token, "POSTMARK_API_TEST") {
+		ps.Add("token", "is Postmark's test token, which accepts mail and delivers none")
+	}
+	if _, err := mail.ParseAddress(c.From); err != nil {
+		ps.Add("from", "must be a mail address, not %q", c.From)
+	}
+	if len(c.To) > 50 {
+		ps.Add("to", "lists %d addresses; Postmark takes 50", len(c.To))
+	}
+	for i, to := range c.To {
+		if _, err := mail.ParseAddress(to); err != nil {
+			ps.Add(fmt.Sprintf("to[%d]", i), "must be one mail address, not %q", to)
+		}
+	}
+	return ps.Err()
+}
+
+// Name implements [alerting.Provider].
+func (*Config) Name() string { return "postmark" }
+
+// Open implements [alerting.Provider].
+func (c *Config) Open() alerting.Channel {
+	client := &api.Client{HTTPClient: outbound.NewClient(), ServerToken: c.Token, BaseURL: c.APIURL.Base()}
+	return &channel{client: client, from: c.From, to: c.To}
+}
+
+type channel struct {
+	client *api.Client
+	from   string
+	to     []string
+	// sandbox is what the last check found. A sandbox gives ids for mail that it never sends.
+	sandbox atomic.Bool
+}
+
+var errSandbox = &alerting.Failure{Reason: "the server is a sandbox, which delivers nothing; use a live server's token", Permanent: true}
+
+func (*channel) Threads() bool { return false }
+
+func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receipt, error) {
+	if c.sandbox.Load() {
+		return alerting.Receipt{}, errSandbox
+	}
+	ctx, reply := outbound.Watch(ctx)
+	res, err := c.client.SendEmail(ctx, api.Email{
+		From: c.from, To: strings.Join(c.to, ", "), Subject: m.Headline, TextBody: body(m), Tag: "breakglass",
+		// Tracking would send the link to the session through Postmark's own host.
+		TrackLinks: "None", Headers: []api.Header{{Name: "Auto-Submitted", Value: "auto-generated"}},
+	})
+	if res.ErrorCode != 0 {
+		return alerting.Receipt{}, &alerting.Failure{
+			Reason: fmt.Sprintf("error %d: %s", res.ErrorCode, res.Message), Permanent: slices.Contains(permanent, res.ErrorCode),
+		}
+	}
+	switch err = classify(reply, err); {
+	case err != nil:
+		return alerting.Receipt{}, err
+	case res.MessageID == "":
+		return alerting.Receipt{}, errors.New("the answer had no message id")
+	case c.allInactive(res.Message):
+		return alerting.Receipt{}, &alerting.Failure{Reason: "no recipient is active: " + res.Message, Permanent: true}
+	}
+	return alerting.Receipt{MessageID: res.MessageID, Detail: res.Message}, nil
+}
+
+// permanent lists the error codes for a bad token, message, sender, recipient or account.
+var permanent = []int64{10, 300, 400, 401, 405, 406, 412, 413}
+
+// allInactive reads the one place where Postmark says that it will skip recipients.
+func (c *channel) allInactive(message string) bool {
+	message = strings.ToLower(message)
+	named := strings.FieldsFunc(message, func(r rune) bool { return strings.ContainsRune(" ,;:<>\n", r) })
+	return strings.Contains(message, "inactive") && !slices.ContainsFunc(c.to, func(to string) bool {
+		if parsed, err := mail.ParseAddress(to); err == nil {
+			to = strings.ToLower(parsed.Address)
+		}
+		return !slices.Contains(named, to) && !slices.Contains(named, to+".")
+	})
+}
+
+func (c *channel) Check(ctx context.Context) error {
+	ctx, reply := outbound.Watch(ctx)
+	server, err := c.client.GetCurrentServer(ctx)
+	if err = classify(reply, err); err != nil {
+		return err
+	}
+	if server.ID == 0 {
+		return errors.New("the answer named no server")
+	}
+	if c.sandbox.Store(strings.EqualFold(server.DeliveryType, "Sandbox")); c.sandbox.Load() {
+		return errSandbox
+	}
+	return nil
+}
+
+func classify(reply *outbound.Reply, err error) error {
+	var said string
+	if refused, ok := errors.AsType[api.APIError](err); ok && refused.ErrorCode != 0 {
+		said = fmt.Sprintf("error %d: %s", refused.ErrorCode, refused.Message)
+	}
+	if failure := reply.Failure(err, said); failure != nil {
+		return failure
+	}
+	if err != nil {
+		return fmt.Errorf("the answer could not be read: %w", err)
+	}
+	return nil
+}
+
+// body puts our facts and link first, so that nothing in the quote can pass for them.
+func body(m alerting.Message) string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "%s\n\n", m.Headline)
+	for _, f := range m.Facts {
+		fmt.Fprintf(&b, "%-11s %s\n", f.Label+":", f.Value)
+	}
+	if m.Link != "" {
+		fmt.Fprintf(&b, "\n%s:\n%s\n", m.LinkLabel, m.Link)
+	}
+	if m.Quote != "" {
+		fmt.Fprintf(&b, "\n----- %s -----\n%s\n----- end -----\n", m.QuoteLabel, m.Quote)
+	}
+	fmt.Fprintf(&b, "\n%s\n", m.Reference)
+	return b.String()
+}

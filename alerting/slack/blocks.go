@@ -1,0 +1,89 @@
+package slack
+
+import (
+	"slices"
+	"strings"
+	"unicode/utf16"
+
+	"github.com/rivo/uniseg"
+	api "github.com/slack-go/slack"
+
+	"github.com/breakglass/breakglass/alerting"
+)
+
+// Slack refuses a message that passes any of these, which would deny the grant.
+const (
+	maxHeader  = 150
+	maxSection = 3000
+	maxField   = 2000
+	maxFields  = 10
+)
+
+// blocks puts users' text in plain_text objects only, where no mention, link or markup is read.
+func blocks(m alerting.Message, quote []string) []api.Block {
+	out := []api.Block{api.NewHeaderBlock(plain(split(m.Headline, maxHeader)[0]))}
+	if m.Thread != "" {
+		out[0] = section(m.Headline)
+	}
+	for facts := range slices.Chunk(m.Facts, maxFields) {
+		var fields []*api.TextBlockObject
+		for _, f := range facts {
+			fields = append(fields, plain(split(f.Label+": "+f.Value, maxField)[0]))
+		}
+		out = append(out, api.NewSectionBlock(nil, fields, nil))
+	}
+	if len(quote) > 0 {
+		out = append(out, api.NewDividerBlock(), markup("*"+m.QuoteLabel+"*"))
+		for _, part := range quote {
+			out = append(out, section(part))
+		}
+		out = append(out, api.NewDividerBlock())
+	}
+	if m.Link != "" {
+		out = append(out, markup("*<"+m.Link+"|"+m.LinkLabel+">*"))
+	}
+	return append(out, api.NewContextBlock("", plain(m.Reference)))
+}
+
+func plain(s string) *api.TextBlockObject { return api.NewTextBlockObject(api.PlainTextType, s, false, false) }
+
+func section(s string) api.Block { return api.NewSectionBlock(plain(s), nil, nil) }
+
+// markup is for our own words only.
+func markup(s string) api.Block {
+	return api.NewSectionBlock(api.NewTextBlockObject(api.MarkdownType, s, false, true), nil, nil)
+}
+
+// split cuts s into parts of at most limit UTF-16 units, the strictest way to count.
+// It cuts after a line where one is near, and else between characters.
+func split(s string, limit int) (parts []string) {
+	for s != "" {
+		end, units := len(s), 0
+		for i, r := range s {
+			if units += utf16.RuneLen(r); units > limit {
+				end = boundary(s, i)
+				break
+			}
+		}
+		parts, s = append(parts, s[:end]), s[end:]
+	}
+	return parts
+}
+
+func boundary(s string, most int) int {
+	if line := strings.LastIndexByte(s[:most], '\n'); line > most*3/4 {
+		return line + 1
+	}
+	end := 0
+	for clusters := uniseg.NewGraphemes(s); clusters.Next(); {
+		if _, to := clusters.Positions(); to <= most {
+			end = to
+		} else {
+			break
+		}
+	}
+	if end < most/2 { // one character that is longer than a part
+		return most
+	}
+	return end
+}

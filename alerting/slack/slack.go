@@ -1,0 +1,117 @@
+// Package slack posts alerts to a Slack channel with a bot token.
+package slack
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	api "github.com/slack-go/slack"
+
+	"github.com/breakglass/breakglass/alerting"
+	"github.com/breakglass/breakglass/internal/outbound"
+	"github.com/breakglass/breakglass/internal/setting"
+)
+
+// Config is [alerts.slack].
+type Config struct {
+	Token   string      `toml:"token,required"`
+	Channel string      `toml:"channel,required"`
+	APIURL  setting.URL `toml:"api_url" default:"https://slack.com/api/"`
+}
+
+// Name implements [alerting.Provider].
+func (*Config) Name() string { return "slack" }
+
+// Open implements [alerting.Provider].
+func (c *Config) Open() alerting.Channel {
+	client := api.New(c.Token, api.OptionAPIURL(c.APIURL.Base()+"/"), api.OptionHTTPClient(outbound.NewClient()))
+	return &channel{client, c.Channel}
+}
+
+type channel struct {
+	client *api.Client
+	id     string
+}
+
+func (*channel) Threads() bool { return true }
+
+func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receipt, error) {
+	parts := split(m.Quote, maxSection)
+	ts, err := c.post(ctx, m.Thread, m.Headline, blocks(m, parts))
+	// Slack also limits the blocks' total size, and does not say to what. A reason
+	// that is too long for one message goes on in the thread, and must all be accepted.
+	if refused, ok := errors.AsType[*alerting.Failure](err); ok && refused.Reason == "msg_blocks_too_long" && len(parts) > 1 {
+		m.QuoteLabel += " (continued in the thread)"
+		ts, err = c.post(ctx, m.Thread, m.Headline, blocks(m, parts[:1]))
+		for _, part := range parts[1:] {
+			if err == nil {
+				_, err = c.post(ctx, cmp.Or(m.Thread, ts), "continued", []api.Block{section(part)})
+			}
+		}
+	}
+	if err != nil {
+		return alerting.Receipt{}, err
+	}
+	return alerting.Receipt{MessageID: ts}, nil
+}
+
+func (c *channel) post(ctx context.Context, thread, notification string, blocks []api.Block) (string, error) {
+	options := []api.MsgOption{
+		api.MsgOptionText(notification, true), api.MsgOptionDisableMarkdown(), api.MsgOptionBlocks(blocks...),
+		api.MsgOptionDisableLinkUnfurl(), api.MsgOptionDisableMediaUnfurl(),
+	}
+	if thread != "" {
+		options = append(options, api.MsgOptionTS(thread))
+	}
+	ctx, reply := outbound.Watch(ctx)
+	_, ts, err := c.client.PostMessageContext(ctx, c.id, options...)
+	if err = classify(reply, err); err == nil && ts == "" {
+		err = errors.New("the answer had no message id")
+	}
+	return ts, err
+}
+
+func (c *channel) Check(ctx context.Context) error {
+	ctx, reply := outbound.Watch(ctx)
+	identity, err := c.client.AuthTestContext(ctx)
+	if err = classify(reply, err); err != nil {
+		return err
+	}
+	if identity.UserID == "" {
+		return errors.New("the answer named no bot user")
+	}
+	*reply = outbound.Reply{}
+	info, err := c.client.GetConversationInfoContext(ctx, &api.GetConversationInfoInput{ChannelID: c.id})
+	switch err = classify(reply, err); {
+	case err != nil:
+		return fmt.Errorf("channel %s: %w", c.id, err)
+	case info.IsArchived:
+		return &alerting.Failure{Reason: "channel " + c.id + " is archived", Permanent: true}
+	case !info.IsMember:
+		return &alerting.Failure{Reason: "the bot is not in channel " + c.id + "; invite it", Permanent: true}
+	}
+	return nil
+}
+
+// permanent lists the refusals that no retry will change. An unknown one is retried.
+var permanent = []string{
+	"invalid_auth", "not_authed", "token_revoked", "token_expired", "account_inactive", "missing_scope", "no_permission",
+	"not_allowed_token_type", "channel_not_found", "not_in_channel", "is_archived", "restricted_action",
+	"invalid_blocks", "invalid_blocks_format", "msg_blocks_too_long",
+}
+
+func classify(reply *outbound.Reply, err error) error {
+	if failure := reply.Failure(err, ""); failure != nil {
+		return failure
+	}
+	if refused, ok := errors.AsType[api.SlackErrorResponse](err); ok {
+		return &alerting.Failure{Reason: refused.Err, Permanent: slices.Contains(permanent, refused.Err)}
+	}
+	if err != nil {
+		return fmt.Errorf("the answer could not be read: %w", err)
+	}
+	return nil
+}

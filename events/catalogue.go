@@ -1,0 +1,64 @@
+package events
+
+import (
+	"reflect"
+
+	"github.com/go-json-experiment/json"
+)
+
+// Data is the content of an event: one of this package's event types, by value.
+type Data interface{ isData() }
+
+// data marks a struct as an event type.
+type data struct{}
+
+func (data) isData() {}
+
+// TypeOf returns the name under which d is stored, which is the name of its Go type.
+func TypeOf(d Data) string { return reflect.TypeOf(d).Name() }
+
+// catalogue says where each type of event may stand, and who may write it.
+var catalogue = index(
+	entry[GrantRequested](on(KindSession), API),
+	entry[AlertDelivered](on(KindSession), Alerter),
+	entry[AlertFailed](on(KindSession), Alerter),
+	entry[GrantIssued](on(KindSession), Granter),
+	entry[GrantDenied](on(KindSession), Granter, API),
+	entry[GrantClaimed](on(KindSession), API),
+	entry[GrantRevoked](on(KindSession), API),
+	entry[GrantExpired](on(KindSession), Granter),
+	entry[GrantReviewed](on(KindSession), API),
+
+	entry[InviteIssued](on(KindPerson), API),
+	entry[PasskeyEnrolled](on(KindPerson), API),
+	entry[PasskeyUsed](on(KindPerson), API),
+	entry[PasskeyRefused](on(KindPerson), API),
+	entry[PasskeyRemoved](on(KindPerson), API),
+
+	entry[NoticeSent](on(KindSession, KindPerson, KindSystem), Alerter),
+)
+
+type spec struct {
+	name    string
+	kinds   []Kind
+	writers []Role
+	decode  func([]byte) (Data, error)
+}
+
+func on(kinds ...Kind) []Kind { return kinds }
+
+func entry[D Data](kinds []Kind, writers ...Role) spec {
+	return spec{reflect.TypeFor[D]().Name(), kinds, writers, func(raw []byte) (Data, error) {
+		var d D
+		err := json.Unmarshal(raw, &d)
+		return d, err
+	}}
+}
+
+func index(specs ...spec) map[string]spec {
+	byName := make(map[string]spec, len(specs))
+	for _, s := range specs {
+		byName[s.name] = s
+	}
+	return byName
+}

@@ -1,0 +1,106 @@
+package events
+
+import "time"
+
+// Terms are a request as it will be granted: what the passkey signs and ops is told.
+type Terms struct {
+	Grantee     string   `json:"grantee"`
+	Scope       string   `json:"scope"`
+	Covers      []string `json:"covers"`
+	Roles       []string `json:"roles"`
+	TTLMinutes  int      `json:"ttl_minutes"`
+	IncidentRef string   `json:"incident_ref"`
+	Reason      string   `json:"reason"`
+	Renews      string   `json:"renews,omitempty"`
+}
+
+// A Caller says how an event's actor was signed in, and from where.
+type Caller struct {
+	Method   string   `json:"method"`
+	Groups   []string `json:"groups"`
+	ClientIP string   `json:"client_ip"`
+}
+
+// An AlertPolicy says which receipts a request needs, and by when.
+type AlertPolicy struct {
+	Channels []string  `json:"channels"`
+	Required int       `json:"required"`
+	Deadline time.Time `json:"deadline"`
+}
+
+// GrantRequested opens a session. It carries the policy that was applied to it,
+// so that a changed setting cannot rewrite history.
+type GrantRequested struct {
+	data
+	Terms
+	Caller              Caller      `json:"caller"`
+	Alerts              AlertPolicy `json:"alerts"`
+	ReviewWithinSeconds int64       `json:"review_within_seconds"`
+	// TokenHash is absent when the grantee is someone else, who must claim.
+	TokenHash string `json:"token_hash,omitempty"`
+	StepUp    StepUp `json:"step_up"`
+}
+
+// AlertDelivered is a receipt: the provider accepted the alert.
+type AlertDelivered struct {
+	data
+	Channel   string `json:"channel"`
+	MessageID string `json:"message_id"`
+	Detail    string `json:"detail,omitempty"`
+}
+
+// AlertFailed records why a channel has not accepted the alert.
+type AlertFailed struct {
+	data
+	Channel string `json:"channel"`
+	Error   string `json:"error"`
+	// Final means that the alerter has stopped trying.
+	Final bool `json:"final"`
+}
+
+// GrantIssued is the verdict that opens access.
+type GrantIssued struct {
+	data
+	ExpiresAt time.Time `json:"expires_at"`
+}
+
+// GrantDenied is the other verdict.
+type GrantDenied struct {
+	data
+	Code   string `json:"code"`
+	Reason string `json:"reason"`
+}
+
+// GrantClaimed gives the grantee a token, in place of any earlier one.
+type GrantClaimed struct {
+	data
+	Caller    Caller `json:"caller"`
+	TokenHash string `json:"token_hash"`
+	StepUp    StepUp `json:"step_up"`
+}
+
+// GrantRevoked ends a grant early, or withdraws a request that has no verdict yet.
+type GrantRevoked struct {
+	data
+	Reason string `json:"reason"`
+}
+
+// GrantExpired notes that a grant ran out. The grant ends on time with or without it.
+type GrantExpired struct{ data }
+
+// GrantReviewed closes an ended session.
+type GrantReviewed struct {
+	data
+	Notes           string `json:"notes"`
+	AllowSelfReview bool   `json:"allow_self_review"`
+}
+
+// NoticeSent marks that a channel accepted the follow-up about an earlier event on the subject.
+type NoticeSent struct {
+	data
+	About     string `json:"about"`
+	Channel   string `json:"channel"`
+	MessageID string `json:"message_id"`
+	// Last means that no other channel is owed this follow-up.
+	Last bool `json:"last"`
+}

@@ -1,0 +1,166 @@
+// Package config is the shape of breakglass.toml, and what each role needs of it.
+package config
+
+import (
+	"fmt"
+	"net"
+	"reflect"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/breakglass/breakglass/alerting"
+	"github.com/breakglass/breakglass/alerting/postmark"
+	"github.com/breakglass/breakglass/alerting/slack"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/broker"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/identity"
+	"github.com/breakglass/breakglass/internal/identity/proxy"
+	"github.com/breakglass/breakglass/internal/setting"
+	"github.com/breakglass/breakglass/webauthn"
+)
+
+// Config is the whole file. docs/config.md describes each key.
+type Config struct {
+	Server   Server        `toml:"server"`
+	NATS     broker.Config `toml:"nats"`
+	Postgres Postgres      `toml:"postgres"`
+	Policy   Policy        `toml:"policy"`
+	Alerts   Alerts        `toml:"alerts"`
+	Auth     Auth          `toml:"auth"`
+}
+
+// Server is [server].
+type Server struct {
+	Listen         string           `toml:"listen" default:"127.0.0.1:8080"`
+	MetricsListen  string           `toml:"metrics_listen"`
+	PublicURL      setting.URL      `toml:"public_url,required"`
+	DataDir        setting.Path     `toml:"data_dir,required" default:"data"`
+	KeysDir        setting.Path     `toml:"keys_dir,required" default:"keys"`
+	TrustedProxies setting.Networks `toml:"trusted_proxies" default:"127.0.0.1/32,::1/128"`
+	TLSCert        setting.Path     `toml:"tls_cert"`
+	TLSKey         setting.Path     `toml:"tls_key"`
+}
+
+// Validate is called by the decoder.
+func (s *Server) Validate() error {
+	var ps setting.Problems
+	if _, _, err := net.SplitHostPort(s.Listen); err != nil {
+		ps.Add("listen", `must be a host and port like "127.0.0.1:8080"`)
+	}
+	if _, _, err := net.SplitHostPort(s.MetricsListen); err != nil && s.MetricsListen != "" {
+		ps.Add("metrics_listen", `must be a host and port like "127.0.0.1:9090"`)
+	}
+	if _, err := webauthn.NewRelyingParty(s.PublicURL.Base()); err != nil {
+		ps.Add("public_url", "%v", err)
+	}
+	if s.TrustedProxies.Everyone() {
+		ps.Add("trusted_proxies", "must not hold every address: anyone could then choose their own")
+	}
+	if (s.TLSCert == "") != (s.TLSKey == "") {
+		ps.Add("tls_key", "and tls_cert must be set together")
+	}
+	return ps.Err()
+}
+
+// Postgres is [postgres].
+type Postgres struct {
+	URL string `toml:"url"`
+}
+
+// Validate is called by the decoder.
+func (p *Postgres) Validate() error {
+	var ps setting.Problems
+	if _, err := pgxpool.ParseConfig(p.URL); err != nil && p.URL != "" {
+		// The parser's message may quote the password.
+		ps.Add("url", `must be a connection string like "postgres://user:password@host/database"`)
+	}
+	return ps.Err()
+}
+
+// Alerts is [alerts]. Each field that is an [alerting.Provider] is a channel.
+type Alerts struct {
+	Timeout  setting.Duration `toml:"timeout" default:"30s"`
+	Require  string           `toml:"require" default:"all"`
+	Slack    slack.Config     `toml:"slack"`
+	Postmark postmark.Config  `toml:"postmark"`
+}
+
+// Validate is called by the decoder.
+func (a *Alerts) Validate() error {
+	var ps setting.Problems
+	if timeout := time.Duration(a.Timeout); timeout < time.Second || timeout > grant.MaxAlertWait {
+		ps.Add("timeout", "must be from 1s to %v", grant.MaxAlertWait)
+	}
+	if a.Require != "all" && a.Require != "any" {
+		ps.Add("require", `must be "all" or "any"; a grant always takes an alert`)
+	}
+	return ps.Err()
+}
+
+// Channels returns the settings of each channel.
+func (a *Alerts) Channels() []alerting.Provider { return sections[alerting.Provider](a) }
+
+// Auth is [auth]. Each field that is an [identity.Provider] is a way to sign in, tried in this order.
+type Auth struct {
+	Proxy *proxy.Config `toml:"proxy"`
+}
+
+// Methods returns the settings of each way to sign in that the file mentions.
+func (a *Auth) Methods() []identity.Provider { return sections[identity.Provider](a) }
+
+// sections returns the fields of a struct that are present and implement I.
+func sections[I, S any](s *S) (found []I) {
+	for _, field := range reflect.ValueOf(s).Elem().Fields() {
+		if field.Kind() != reflect.Pointer {
+			field = field.Addr()
+		}
+		if section, ok := reflect.TypeAssert[I](field); ok && !field.IsNil() {
+			found = append(found, section)
+		}
+	}
+	return found
+}
+
+// Needs returns the keys and sections that a process with these roles reads.
+func Needs(roles ...events.Role) []string {
+	byRole := map[events.Role][]string{
+		events.API:       {"server.public_url", "postgres", "policy", "alerts.timeout", "alerts.require", "auth", "gate.cookie_domain"},
+		events.Alerter:   {"server.public_url", "alerts"},
+		events.Projector: {"postgres"},
+		events.Gate:      {"server.public_url", "gate"},
+	}
+	needs := []string{"nats", "server.listen", "server.metrics_listen", "server.data_dir", "server.keys_dir",
+		"server.trusted_proxies", "server.tls_cert", "server.tls_key"}
+	for _, role := range roles {
+		needs = append(needs, byRole[role]...)
+	}
+	return needs
+}
+
+// An Error is a fault in the config or in what it names, as opposed to one at run time.
+type Error struct{ error }
+
+func (e Error) Unwrap() error { return e.error }
+
+// Fault marks err as a fault in the set-up, which a restart will not mend.
+func Fault(err error) error { return Error{err} }
+
+// Load reads the file at path. It refuses an unknown key anywhere, and any other problem
+// in the keys and sections that are needed: a process is not asked for another role's secrets.
+func Load(path string, needs ...string) (*Config, error) {
+	c := new(Config)
+	problems, err := setting.Load(path, c)
+	if err != nil {
+		return nil, Error{err}
+	}
+	problems = slices.DeleteFunc(problems, func(p setting.Problem) bool {
+		return !p.Unknown && !slices.ContainsFunc(needs, p.Under)
+	})
+	if len(problems) > 0 {
+		return nil, Error{fmt.Errorf("%s:\n%w", path, problems)}
+	}
+	return c, nil
+}

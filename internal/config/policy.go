@@ -1,0 +1,109 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/setting"
+)
+
+// Policy is [policy].
+type Policy struct {
+	Eligible             setting.Names    `toml:"eligible,required"`
+	Readers              setting.Names    `toml:"readers"`
+	Reviewers            setting.Names    `toml:"reviewers,required"`
+	Admins               setting.Names    `toml:"admins"`
+	DefaultTTLMinutes    *int             `toml:"default_ttl_minutes"`
+	MaxTTLMinutes        int              `toml:"max_ttl_minutes" default:"240"`
+	AllowSelfReview      bool             `toml:"allow_self_review"`
+	ReviewWithin         setting.Duration `toml:"review_within" default:"72h"`
+	MaxRequestsPerMinute int              `toml:"max_requests_per_minute" default:"10"`
+	Scopes               []Scope          `toml:"scopes"`
+}
+
+// Scope is one [[policy.scopes]].
+type Scope struct {
+	Name          setting.Name  `toml:"name,required"`
+	Eligible      setting.Names `toml:"eligible"`
+	Roles         []string      `toml:"roles"`
+	Covers        setting.Names `toml:"covers"`
+	MaxTTLMinutes *int          `toml:"max_ttl_minutes"`
+}
+
+// Scope names stand in a URL path, and roles in a comma-separated header.
+var (
+	scopeName = regexp.MustCompile(`^[a-z0-9][a-z0-9_.:-]{0,63}$`)
+	roleName  = regexp.MustCompile(`^[!-+\--~]{1,64}$`)
+)
+
+// Validate is called by the decoder.
+func (p *Policy) Validate() error {
+	var ps setting.Problems
+	ps.Within("max_ttl_minutes", p.MaxTTLMinutes, 1, grant.MaxTTLMinutes)
+	ceiling := min(max(p.MaxTTLMinutes, 1), grant.MaxTTLMinutes)
+	if p.DefaultTTLMinutes != nil {
+		ps.Within("default_ttl_minutes", *p.DefaultTTLMinutes, 1, ceiling)
+	}
+	ps.Within("max_requests_per_minute", p.MaxRequestsPerMinute, 1, 1_000_000)
+	for i, s := range p.Scopes {
+		key := fmt.Sprintf("scopes[%d].", i)
+		if !scopeName.MatchString(string(s.Name)) {
+			ps.Add(key+"name", "may hold up to 64 letters, digits and the marks _ . : -")
+		}
+		if p.scopeIndex(s.Name) < i {
+			ps.Add(key+"name", "repeats %q", s.Name)
+		}
+		if s.Eligible != nil && len(s.Eligible) == 0 {
+			ps.Add(key+"eligible", "is empty; leave it out to use policy.eligible")
+		}
+		if slices.ContainsFunc(s.Roles, func(role string) bool { return !roleName.MatchString(role) }) {
+			ps.Add(key+"roles", "may each hold up to 64 ASCII characters, with no space or comma")
+		}
+		for _, covered := range s.Covers {
+			if covered != "*" && p.scopeIndex(covered) < 0 {
+				ps.Add(key+"covers", `names %q, which is neither a scope nor "*"`, covered)
+			}
+		}
+		if s.MaxTTLMinutes != nil {
+			ps.Within(key+"max_ttl_minutes", *s.MaxTTLMinutes, 1, ceiling)
+		}
+	}
+	return ps.Err()
+}
+
+func (p *Policy) scopeIndex(name setting.Name) int {
+	return slices.IndexFunc(p.Scopes, func(s Scope) bool { return s.Name == name })
+}
+
+// Rules returns the settings as the grant rules take them.
+func (c *Config) Rules() grant.Policy {
+	p := c.Policy
+	rules := grant.Policy{
+		Eligible: p.Eligible.Strings(), Readers: p.Readers.Strings(), Reviewers: p.Reviewers.Strings(), Admins: p.Admins.Strings(),
+		DefaultTTLMinutes: *cmp.Or(p.DefaultTTLMinutes, new(60)), AllowSelfReview: p.AllowSelfReview,
+		ReviewWithin: time.Duration(p.ReviewWithin), AlertTimeout: time.Duration(c.Alerts.Timeout),
+	}
+	for _, channel := range c.Alerts.Channels() {
+		rules.Channels = append(rules.Channels, channel.Name())
+	}
+	if rules.RequiredReceipts = len(rules.Channels); c.Alerts.Require == "any" {
+		rules.RequiredReceipts = 1
+	}
+	if len(p.Scopes) == 0 {
+		p.Scopes = []Scope{{Name: "org", Roles: []string{"admin"}}}
+	}
+	for _, s := range p.Scopes {
+		if s.Eligible == nil {
+			s.Eligible = p.Eligible
+		}
+		rules.Scopes = append(rules.Scopes, grant.Scope{
+			Name: string(s.Name), Eligible: s.Eligible.Strings(), Roles: s.Roles, Covers: s.Covers.Strings(),
+			MaxTTLMinutes: *cmp.Or(s.MaxTTLMinutes, &p.MaxTTLMinutes),
+		})
+	}
+	return rules
+}

@@ -1,0 +1,125 @@
+package grant
+
+import (
+	"cmp"
+	"strings"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/refusal"
+)
+
+// Settle returns the event that s is due from the granter, or nil while it must wait.
+// stepUp is the result of checking the stored assertion.
+func (s Session) Settle(now time.Time, stepUp error) events.Data {
+	switch {
+	case s.Status == Active && !now.Before(s.ExpiresAt):
+		return events.GrantExpired{}
+	case s.Status != Pending:
+		return nil
+	case stepUp != nil:
+		return events.GrantDenied{Code: string(refusal.StepUpFailed), Reason: "the passkey assertion did not hold: " + stepUp.Error()}
+	case !s.InWindow(now), len(s.Alerts)-s.count(func(a Alert) bool { return a.GivenUp }) < s.Required:
+		return s.denial(now)
+	case s.count(Alert.Delivered) >= s.Required:
+		return events.GrantIssued{ExpiresAt: now.Add(s.TTL())}
+	}
+	return nil
+}
+
+// Lapse returns the denial of a request that has no verdict at its deadline, or nil.
+func (s Session) Lapse(now time.Time) events.Data {
+	if s.Status != Pending || now.Before(s.Deadline) {
+		return nil
+	}
+	return s.denial(now)
+}
+
+func (s Session) denial(now time.Time) events.GrantDenied {
+	if s.count(Alert.Delivered) >= s.Required {
+		return events.GrantDenied{Code: string(refusal.Unavailable), Reason: "the alerts were accepted, but no granter answered before the deadline"}
+	}
+	var causes []string
+	for _, a := range s.Alerts {
+		if !a.Delivered() && (a.GivenUp || !s.InWindow(now)) {
+			causes = append(causes, a.Channel+": "+cmp.Or(a.Error, noAnswer))
+		}
+	}
+	return events.GrantDenied{Code: string(refusal.AlertNotDelivered), Reason: "the alert was not accepted by " + strings.Join(causes, "; ")}
+}
+
+// noAnswer is the cause given for a channel that neither accepted nor refused.
+const noAnswer = "no answer before the deadline"
+
+// Due returns when the clock alone next changes a live session.
+func (s Session) Due() time.Time {
+	if s.Status == Pending {
+		return s.Deadline
+	}
+	return s.ExpiresAt
+}
+
+// CheckClaim says whether user may take a token for s.
+func (s Session) CheckClaim(user string, now time.Time) error {
+	if user != s.Grantee {
+		return refusal.New(refusal.Forbidden, "only the grantee may claim this grant")
+	}
+	if status := s.At(now).Status; status != Active {
+		return refusal.New(refusal.Conflict, "the session is %s; only an active grant can be claimed", status)
+	}
+	return nil
+}
+
+// Revoke ends s on behalf of who.
+func (p Policy) Revoke(s Session, who Identity, reason string, now time.Time) (events.Data, error) {
+	if !p.MayRevoke(who, s) {
+		return nil, refusal.New(refusal.Forbidden, "only its requester, its grantee, an eligible person or a reviewer may revoke this session")
+	}
+	reason, err := note("reason", reason)
+	if err != nil {
+		return nil, err
+	}
+	return events.GrantRevoked{Reason: reason}, s.checkRevoke(now)
+}
+
+func (s Session) checkRevoke(now time.Time) error {
+	if s = s.At(now); !s.Live() {
+		return refusal.New(refusal.Conflict, "the session is %s already; there is nothing to revoke", s.Status)
+	}
+	return nil
+}
+
+// Review closes s on behalf of who.
+func (p Policy) Review(s Session, who Identity, notes string, now time.Time) (events.Data, error) {
+	if !who.In(p.Reviewers) {
+		return nil, refusal.New(refusal.Forbidden, "reviewing takes one of the groups %s", strings.Join(p.Reviewers, ", "))
+	}
+	notes, err := note("review_notes", notes)
+	if err != nil {
+		return nil, err
+	}
+	return events.GrantReviewed{Notes: notes, AllowSelfReview: p.AllowSelfReview}, s.checkReview(who.User, p.AllowSelfReview, now)
+}
+
+func (s Session) checkReview(user string, allowSelf bool, now time.Time) error {
+	switch {
+	case s.Involves(user) && !allowSelf:
+		return refusal.New(refusal.Forbidden, "a session must be reviewed by someone who is neither its requester nor its grantee")
+	case s.Reviewed.Happened():
+		return refusal.New(refusal.Conflict, "the session was reviewed already, by %s", s.ReviewedBy)
+	case !s.At(now).AwaitsReview():
+		return refusal.New(refusal.Conflict, "the session is %s; only an expired or revoked one is reviewed", s.Status)
+	}
+	return nil
+}
+
+// Involves reports whether user requested or holds s.
+func (s Session) Involves(user string) bool { return user == s.Requester || user == s.Grantee }
+
+// AwaitsReview reports whether s has ended and nobody has reviewed it.
+func (s Session) AwaitsReview() bool {
+	return (s.Status == Expired || s.Status == Revoked) && !s.Reviewed.Happened()
+}
+
+// ReviewDue returns when the review of an ended session becomes overdue.
+func (s Session) ReviewDue() time.Time { return s.Ended.At.Add(s.ReviewWithin) }

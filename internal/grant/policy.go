@@ -1,0 +1,60 @@
+package grant
+
+import (
+	"slices"
+	"time"
+)
+
+// An Identity is a person as the api sees them. User and Groups are folded.
+type Identity struct {
+	User   string
+	Groups []string
+	Method string
+}
+
+// In reports whether the person is in any of the groups.
+func (id Identity) In(groups []string) bool {
+	return slices.ContainsFunc(id.Groups, func(g string) bool { return slices.Contains(groups, g) })
+}
+
+// A Policy is the installation's settings as decisions need them. The fold never sees it.
+type Policy struct {
+	Eligible, Readers, Reviewers, Admins []string
+
+	Scopes            []Scope // the first is the default
+	DefaultTTLMinutes int
+	AllowSelfReview   bool
+	ReviewWithin      time.Duration
+
+	Channels         []string
+	RequiredReceipts int
+	AlertTimeout     time.Duration
+}
+
+// A Scope is something that access can be granted to.
+type Scope struct {
+	Name          string
+	Eligible      []string
+	Roles         []string
+	Covers        []string
+	MaxTTLMinutes int
+}
+
+// ScopesFor returns the scopes that who may request.
+func (p Policy) ScopesFor(who Identity) []Scope {
+	return slices.DeleteFunc(slices.Clone(p.Scopes), func(s Scope) bool { return !who.In(s.Eligible) })
+}
+
+// ReadsAll reports whether who may read every session.
+func (p Policy) ReadsAll(who Identity) bool {
+	return who.In(p.Eligible) || who.In(p.Readers) || who.In(p.Reviewers)
+}
+
+// MayRead reports whether who may see s.
+func (p Policy) MayRead(who Identity, s Session) bool { return p.ReadsAll(who) || p.MayRevoke(who, s) }
+
+// MayRevoke reports whether who may end s. A scope's own list narrows who opens it, not who closes it.
+func (p Policy) MayRevoke(who Identity, s Session) bool {
+	return s.Involves(who.User) || who.In(p.Eligible) || who.In(p.Reviewers) ||
+		slices.ContainsFunc(p.ScopesFor(who), func(scope Scope) bool { return scope.Name == s.Scope })
+}

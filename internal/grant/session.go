@@ -1,0 +1,248 @@
+// Package grant holds the rules, and nothing else: no clock, network, SQL or config file.
+//
+// A decision takes state and a command, and returns an event or a refusal.
+// The fold takes state and an event, and returns the next state. Every role folds
+// with the same function, which ignores an event that the rules forbid.
+package grant
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+)
+
+// The limits that the fold holds, whatever an event or a setting says.
+const (
+	MaxAlertWait  = 30 * time.Second
+	MaxTTLMinutes = 240
+)
+
+// A Status is where a session stands.
+type Status string
+
+// The statuses. The zero Status means that there is no such session.
+const (
+	Pending Status = "pending"
+	Denied  Status = "denied"
+	Active  Status = "active"
+	Expired Status = "expired"
+	Revoked Status = "revoked"
+)
+
+// A Session is a request and what became of it. It is a value: folding returns a new one.
+type Session struct {
+	ID        string
+	Status    Status
+	Requester string
+	// LastSeq is the sequence of the last event folded in.
+	LastSeq uint64
+	events.Terms
+	Caller events.Caller
+	StepUp events.StepUp
+
+	Alerts   []Alert
+	Required int
+	Deadline time.Time
+	Tokens   []Token
+
+	Requested, Issued, Ended, Reviewed Moment
+	ExpiresAt                          time.Time
+	ReviewWithin                       time.Duration
+
+	Denial       events.GrantDenied
+	RevokedBy    string
+	RevokeReason string
+	ReviewedBy   string
+	ReviewNotes  string
+}
+
+// A Moment places an event in the log and in time. It is zero until the event has happened.
+type Moment struct {
+	Seq uint64
+	At  time.Time
+}
+
+// Happened reports whether the event has taken place.
+func (m Moment) Happened() bool { return m.Seq != 0 }
+
+// An Alert is the state of one channel.
+type Alert struct {
+	Channel     string
+	MessageID   string
+	DeliveredAt time.Time
+	Error       string
+	GivenUp     bool
+}
+
+// Delivered reports whether the channel gave a receipt in time.
+func (a Alert) Delivered() bool { return a.MessageID != "" }
+
+// A Token is the hash of a token, which is current from its sequence until the next one's.
+type Token struct {
+	Hash string
+	Seq  uint64
+}
+
+// At returns s as it stands by the clock: a grant has ended at its expiry,
+// whether or not GrantExpired has been written.
+func (s Session) At(now time.Time) Session {
+	if s.Status == Active && !now.Before(s.ExpiresAt) {
+		s.Status, s.Ended.At = Expired, s.ExpiresAt
+	}
+	return s
+}
+
+// Live reports whether s is pending or active.
+func (s Session) Live() bool { return s.Status == Pending || s.Status == Active }
+
+// Alert returns the state of a channel, and whether the request named it.
+func (s Session) Alert(channel string) (Alert, bool) {
+	i := s.alertIndex(channel)
+	if i < 0 {
+		return Alert{}, false
+	}
+	return s.Alerts[i], true
+}
+
+func (s Session) alertIndex(channel string) int {
+	return slices.IndexFunc(s.Alerts, func(a Alert) bool { return a.Channel == channel })
+}
+
+// Apply folds e into s. If the rules forbid e, it says why, and s stands unchanged.
+func (s Session) Apply(e events.Event) (Session, error) {
+	next := s
+	if err := next.apply(e); err != nil {
+		return s, fmt.Errorf("%s: %w", events.TypeOf(e.Data), err)
+	}
+	next.LastSeq = e.Seq
+	return next, nil
+}
+
+func (s *Session) apply(e events.Event) error {
+	if d, ok := e.Data.(events.GrantRequested); ok {
+		return s.open(e, d)
+	}
+	if s.Status == "" {
+		return errors.New("no request came before it")
+	}
+	switch d := e.Data.(type) {
+	case events.AlertDelivered:
+		return s.receive(e, d)
+	case events.AlertFailed:
+		return s.setAlert(Alert{Channel: d.Channel, Error: d.Error, GivenUp: d.Final})
+	case events.GrantIssued:
+		return s.issue(e, d)
+	case events.GrantDenied:
+		if s.Status != Pending {
+			return errors.New("the request has its verdict already")
+		}
+		s.Status, s.Ended, s.Denial = Denied, moment(e), d
+	case events.GrantClaimed:
+		s.Tokens = append(slices.Clip(s.Tokens), Token{d.TokenHash, e.Seq})
+		return s.CheckClaim(e.Actor, e.At)
+	case events.GrantRevoked:
+		if err := s.checkRevoke(e.At); err != nil {
+			return err
+		}
+		s.Status, s.Ended, s.RevokedBy, s.RevokeReason = Revoked, moment(e), e.Actor, d.Reason
+	case events.GrantExpired:
+		if s.Status != Active || e.At.Before(s.ExpiresAt) {
+			return errors.New("no grant was due to expire")
+		}
+		s.Status, s.Ended = Expired, Moment{e.Seq, s.ExpiresAt}
+	case events.GrantReviewed:
+		if err := s.checkReview(e.Actor, d.AllowSelfReview, e.At); err != nil {
+			return err
+		}
+		s.Reviewed, s.ReviewedBy, s.ReviewNotes = moment(e), e.Actor, d.Notes
+	}
+	return nil
+}
+
+func moment(e events.Event) Moment { return Moment{e.Seq, e.At} }
+
+func (s *Session) open(e events.Event, d events.GrantRequested) error {
+	switch {
+	case s.Status != "":
+		return errors.New("the session has a request already")
+	case !isSessionID(d.StepUp.ID) || d.StepUp.ID != e.Subject.Key():
+		return errors.New("its step-up was made for another session")
+	case d.TTLMinutes < 1 || d.TTLMinutes > MaxTTLMinutes:
+		return fmt.Errorf("it asks for %d minutes", d.TTLMinutes)
+	case d.TokenHash != "" && d.Grantee != e.Actor:
+		return errors.New("it carries a token for someone other than the requester")
+	}
+	*s = Session{
+		ID: e.Subject.Key(), Status: Pending, Requester: e.Actor, Terms: d.Terms, Caller: d.Caller, StepUp: d.StepUp,
+		Requested: moment(e), Required: max(d.Alerts.Required, 1), Deadline: d.Alerts.Deadline,
+		ReviewWithin: time.Duration(d.ReviewWithinSeconds) * time.Second,
+	}
+	if latest := e.At.Add(MaxAlertWait); s.Deadline.After(latest) {
+		s.Deadline = latest
+	}
+	for _, channel := range d.Alerts.Channels {
+		if s.alertIndex(channel) < 0 {
+			s.Alerts = append(s.Alerts, Alert{Channel: channel})
+		}
+	}
+	if d.TokenHash != "" {
+		s.Tokens = []Token{{d.TokenHash, e.Seq}}
+	}
+	return nil
+}
+
+func (s *Session) receive(e events.Event, d events.AlertDelivered) error {
+	if d.MessageID == "" {
+		return errors.New("it has no message id")
+	}
+	if !s.InWindow(e.At) {
+		return errors.New("it is dated outside the request's window")
+	}
+	return s.setAlert(Alert{Channel: d.Channel, MessageID: d.MessageID, DeliveredAt: e.At})
+}
+
+// InWindow reports whether receipts and an issue may be dated t. The window opens a little before
+// the request, for clocks that differ, but not so early that a post-dated request could bank its receipts.
+func (s Session) InWindow(t time.Time) bool {
+	return t.Before(s.Deadline) && t.After(s.Requested.At.Add(-MaxAlertWait))
+}
+
+func (s *Session) setAlert(a Alert) error {
+	i := s.alertIndex(a.Channel)
+	if i < 0 || s.Alerts[i].Delivered() {
+		return fmt.Errorf("channel %q was not waited for", a.Channel)
+	}
+	s.Alerts = slices.Clone(s.Alerts)
+	s.Alerts[i] = a
+	return nil
+}
+
+func (s *Session) issue(e events.Event, d events.GrantIssued) error {
+	switch {
+	case s.Status != Pending:
+		return errors.New("the request has its verdict already")
+	case s.count(Alert.Delivered) < s.Required:
+		return fmt.Errorf("%d of %d receipts came before it", s.count(Alert.Delivered), s.Required)
+	case !s.InWindow(e.At):
+		return errors.New("it is dated outside the request's window")
+	case d.ExpiresAt.After(e.At.Add(s.TTL())) || !d.ExpiresAt.After(e.At):
+		return errors.New("it does not keep to the signed duration")
+	}
+	s.Status, s.Issued, s.ExpiresAt = Active, moment(e), d.ExpiresAt
+	return nil
+}
+
+// TTL is how long the grant lasts from its issue.
+func (s Session) TTL() time.Duration { return time.Duration(s.TTLMinutes) * time.Minute }
+
+func (s Session) count(match func(Alert) bool) (n int) {
+	for _, a := range s.Alerts {
+		if match(a) {
+			n++
+		}
+	}
+	return n
+}

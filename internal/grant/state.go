@@ -1,0 +1,107 @@
+package grant
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+
+	"github.com/breakglass/breakglass/events"
+)
+
+// ErrForbidden marks a signed and linked event that the rules do not allow where it stands.
+var ErrForbidden = errors.New("against the rules")
+
+// State is the fold of a whole log.
+type State struct {
+	chain    events.Chain
+	sessions map[string]Session
+	live     map[string]bool
+	people   map[events.Subject]Person
+	notices  map[string]Notice
+}
+
+// NewState returns the state of an empty log.
+func NewState() *State {
+	return &State{
+		chain: events.Chain{}, sessions: map[string]Session{}, live: map[string]bool{},
+		people: map[events.Subject]Person{}, notices: map[string]Notice{},
+	}
+}
+
+// Admit takes the next message of the log, with the results of opening it.
+// An error says why the message was skipped.
+func (st *State) Admit(_ events.Message, e events.Event, opened error) error {
+	if err := st.chain.Admit(e, opened); err != nil {
+		return err
+	}
+	if err := st.apply(e); err != nil {
+		return fmt.Errorf("%w: %w", ErrForbidden, err)
+	}
+	st.track(e)
+	return nil
+}
+
+func (st *State) apply(e events.Event) error {
+	switch e.Subject.Kind() {
+	case events.KindSession:
+		s, err := st.Session(e.Subject.Key()).Apply(e)
+		if err != nil {
+			return err
+		}
+		st.sessions[s.ID] = s
+		if st.live[s.ID] = true; !s.Live() {
+			delete(st.live, s.ID)
+		}
+	case events.KindPerson:
+		p, err := st.people[e.Subject].Apply(e)
+		if err != nil {
+			return err
+		}
+		st.people[e.Subject] = p
+	}
+	return nil
+}
+
+// Head returns the hash that the next event on a subject must link to.
+func (st *State) Head(subject events.Subject) string { return st.chain[subject] }
+
+// Session returns a session, or one with no Status if the log has none by that id.
+func (st *State) Session(id string) Session { return st.sessions[id] }
+
+// Sessions yields every session, in no order.
+func (st *State) Sessions() iter.Seq[Session] { return maps.Values(st.sessions) }
+
+// Live returns the sessions that the log shows as pending or active, newest first.
+func (st *State) Live() []Session {
+	live := make([]Session, 0, len(st.live))
+	for id := range st.live {
+		live = append(live, st.sessions[id])
+	}
+	slices.SortFunc(live, func(a, b Session) int { return cmp.Compare(b.Requested.Seq, a.Requested.Seq) })
+	return live
+}
+
+// Person returns what the log knows of the person with this normalised name, which may be nothing.
+func (st *State) Person(name string) Person {
+	p := st.people[events.PersonSubject(name)]
+	p.Name = name
+	return p
+}
+
+// People returns everyone whom the log knows, by name.
+func (st *State) People() []Person {
+	return slices.SortedFunc(maps.Values(st.people), func(a, b Person) int { return cmp.Compare(a.Name, b.Name) })
+}
+
+// Owner returns the person who holds a usable passkey with this credential id.
+func (st *State) Owner(credentialID string) (Person, bool) {
+	for _, p := range st.people {
+		if p.usable(credentialID) >= 0 {
+			return p, true
+		}
+	}
+	return Person{}, false
+}

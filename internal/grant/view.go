@@ -1,0 +1,44 @@
+package grant
+
+import (
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+)
+
+// View returns s as the API, the tables and a replay all show it.
+func (s Session) View() client.Session {
+	v := client.Session{
+		SessionID: s.ID, Status: string(s.Status), Requester: s.Requester, Grantee: s.Grantee,
+		Scope: s.Scope, Covers: s.Covers, Roles: s.Roles, TTLMinutes: s.TTLMinutes,
+		Reason: s.Reason, IncidentRef: s.IncidentRef, Renews: s.Renews, Method: s.Caller.Method, ClientIP: s.Caller.ClientIP,
+		RequestedAt: s.Requested.At, AlertDeadline: s.Deadline,
+		IssuedAt: optional(s.Issued.At), ExpiresAt: optional(s.ExpiresAt), EndedAt: optional(s.Ended.At),
+		DeniedReason: s.Denial.Reason, RevokedBy: s.RevokedBy, RevokeReason: s.RevokeReason,
+		ReviewedAt: optional(s.Reviewed.At), ReviewedBy: s.ReviewedBy, ReviewNotes: s.ReviewNotes,
+	}
+	if s.Status == Expired || s.Status == Revoked {
+		v.ReviewDueAt = new(s.ReviewDue())
+	}
+	for _, a := range s.Alerts {
+		if s.Status == Denied && !a.Delivered() && a.Error == "" && !s.Ended.At.Before(s.Deadline) {
+			a.Error = noAnswer
+		}
+		v.Alerts = append(v.Alerts, client.Alert{Channel: a.Channel, DeliveredAt: optional(a.DeliveredAt), MessageID: a.MessageID, Error: a.Error})
+	}
+	return v
+}
+
+// View returns one of p's passkeys as the API shows it.
+func (p Person) View(k Passkey) client.Passkey {
+	return client.Passkey{
+		ID: k.CredentialID, User: p.Name, Name: k.Name, Synced: k.BackedUp, EnrolledAt: k.Enrolled.At, LastUsedAt: optional(k.LastUsedAt),
+	}
+}
+
+func optional(t time.Time) *time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return &t
+}

@@ -1,0 +1,49 @@
+// Package proxy believes the headers of a trusted proxy that has signed someone in.
+package proxy
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/identity"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/setting"
+	"github.com/breakglass/breakglass/internal/web"
+)
+
+// Config is [auth.proxy].
+type Config struct {
+	From         setting.Networks `toml:"from,required"`
+	UserHeader   string           `toml:"user_header,required" default:"X-Forwarded-User"`
+	GroupsHeader string           `toml:"groups_header,required" default:"X-Forwarded-Groups"`
+	MFAHeader    string           `toml:"mfa_header" default:"X-Auth-MFA"`
+	Secret       string           `toml:"secret"`
+}
+
+// Validate is called by the decoder.
+func (c *Config) Validate() error {
+	var ps setting.Problems
+	if c.From.Everyone() && c.Secret == "" {
+		ps.Add("from", "holds every address, so anyone could name themselves; narrow it, or set a secret")
+	}
+	return ps.Err()
+}
+
+// Open implements [identity.Provider].
+func (c *Config) Open() identity.Method { return c }
+
+// Identify implements [identity.Method].
+func (c *Config) Identify(r *http.Request) (grant.Identity, error) {
+	users := r.Header.Values(c.UserHeader)
+	switch {
+	case len(users) == 0 || len(users) == 1 && users[0] == "" || !c.From.Contain(web.Peer(r)):
+		return grant.Identity{}, identity.ErrAbsent
+	case c.Secret != "" && !web.SameSecret(r.Header.Get("X-Proxy-Secret"), c.Secret):
+		return grant.Identity{}, identity.ErrAbsent
+	case len(users) > 1:
+		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "%s came twice; the proxy must overwrite it, not add to it", c.UserHeader)
+	}
+	groups := strings.Split(strings.Join(r.Header.Values(c.GroupsHeader), ","), ",")
+	return identity.Asserted("proxy", users[0], groups)
+}

@@ -1,0 +1,186 @@
+// Package ledger keeps a process's view of the log: it follows the stream, folds it
+// with the rules, and appends the events that are decided against that state.
+// The roles in one process share a ledger, and know nothing else of each other.
+package ledger
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/refusal"
+)
+
+const (
+	// attemptTimeout bounds one round trip, so that a dead NATS node costs an attempt, not the call.
+	attemptTimeout = 2 * time.Second
+	retryPause     = 100 * time.Millisecond
+)
+
+// A Ledger is safe for concurrent use.
+type Ledger struct {
+	Log    *events.Log
+	Keys   *events.Keyring
+	logger *slog.Logger
+	store  appender
+	ready  chan struct{}
+
+	mu       sync.RWMutex
+	state    *grant.State
+	position uint64
+	// last is each subject's newest sequence, strays included: it guards the next append.
+	last    map[events.Subject]uint64
+	writers map[events.Subject]*writer
+	changed chan struct{}
+	skipped int
+}
+
+// New returns a ledger that is empty until [Ledger.Run] has caught up.
+func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
+	return &Ledger{
+		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}),
+		state: grant.NewState(), last: map[events.Subject]uint64{}, writers: map[events.Subject]*writer{},
+		changed: make(chan struct{}),
+	}
+}
+
+// followed leaves out the gates' subjects, so that start-up and memory do not grow with past uses.
+var followed = []events.Subject{events.KindSession.All(), events.KindPerson.All(), events.KindSystem.All()}
+
+// Follows reports whether a ledger reads the messages on a subject.
+func Follows(s events.Subject) bool { return s.Key() != "" && slices.Contains(followed, s.Kind().All()) }
+
+// SyncAll is [Ledger.Sync] for every subject that the ledger follows.
+func (l *Ledger) SyncAll(ctx context.Context) error { return l.Sync(ctx, followed...) }
+
+// Run follows the log until ctx ends, through any outage.
+func (l *Ledger) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() {
+		for l.SyncAll(ctx) != nil {
+			if !Pause(ctx, retryPause) {
+				return
+			}
+		}
+		close(l.ready)
+	})
+	for quiet := false; ; {
+		for m, err := range l.Log.Follow(ctx, l.Position(), followed...) {
+			if err == nil {
+				l.admit(m)
+			} else if !quiet && ctx.Err() == nil {
+				l.logger.Warn("lost the log; reconnecting", "error", err)
+			}
+			quiet = err != nil
+		}
+		if !Pause(ctx, retryPause) {
+			return
+		}
+	}
+}
+
+func (l *Ledger) admit(m events.Message) {
+	e, err := l.Keys.Open(m)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if err = l.state.Admit(m, e, err); err != nil {
+		l.skipped++
+		l.logger.Warn("skipped a message in the log", "seq", m.Seq, "subject", m.Subject, "error", err)
+	}
+	if w := l.writers[m.Subject]; w != nil && !w.landed && w.attempts[m.Hash()] {
+		w.landed, w.skipped = true, err
+	}
+	l.position, l.last[m.Subject] = m.Seq, m.Seq
+	close(l.changed)
+	l.changed = make(chan struct{})
+}
+
+// Ready is closed once the ledger has caught up with the log for the first time.
+func (l *Ledger) Ready() <-chan struct{} { return l.ready }
+
+// Position returns the sequence of the last message that the ledger has read.
+func (l *Ledger) Position() uint64 {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.position
+}
+
+// Skipped returns how many messages were not valid events, or were against the rules.
+func (l *Ledger) Skipped() int {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.skipped
+}
+
+// View lets read see the state, and returns a channel that is closed when it next changes.
+// read must be quick, and must not call the ledger.
+func (l *Ledger) View(read func(*grant.State)) <-chan struct{} {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	read(l.state)
+	return l.changed
+}
+
+// Session returns a session as far as the ledger has read.
+func (l *Ledger) Session(id string) (s grant.Session) {
+	l.View(func(st *grant.State) { s = st.Session(id) })
+	return s
+}
+
+// Person returns a person as far as the ledger has read.
+func (l *Ledger) Person(name string) (p grant.Person) {
+	l.View(func(st *grant.State) { p = st.Person(name) })
+	return p
+}
+
+// Await returns once done holds, or with ctx's error. done is called as by [Ledger.View].
+func (l *Ledger) Await(ctx context.Context, done func(*grant.State) bool) error {
+	for {
+		var ok bool
+		changed := l.View(func(st *grant.State) { ok = done(st) })
+		if ok {
+			return nil
+		}
+		select {
+		case <-changed:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// Reach returns once the ledger has read seq, which must lie on a subject that it follows.
+func (l *Ledger) Reach(ctx context.Context, seq uint64) error {
+	return l.Await(ctx, func(*grant.State) bool { return l.position >= seq })
+}
+
+// Sync returns once the ledger has read all that had been acknowledged on these subjects when it was called.
+func (l *Ledger) Sync(ctx context.Context, subjects ...events.Subject) error {
+	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
+	defer cancel()
+	for _, subject := range subjects {
+		last, err := l.Log.Last(ctx, subject)
+		if err == nil {
+			err = l.Reach(ctx, last.Seq)
+		}
+		if err != nil {
+			return refusal.LogDown(err)
+		}
+	}
+	return nil
+}
+
+// Pause waits for d, and reports false if ctx ended first.
+func Pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

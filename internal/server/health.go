@@ -1,0 +1,49 @@
+package server
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/web"
+)
+
+type health struct {
+	Status string `json:"status"`
+}
+
+var errStarting = refusal.New(refusal.Unavailable, "the service is starting, and has not yet read the event log (NATS); try again shortly")
+
+func startingRoutes() *http.ServeMux {
+	return baseRoutes(
+		func(context.Context) error { return errStarting },
+		func(w http.ResponseWriter, _ *http.Request) { web.Refuse(w, web.Problem(errStarting)) },
+	)
+}
+
+func baseRoutes(ready func(context.Context) error, otherwise http.HandlerFunc) *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { web.JSON(w, http.StatusOK, health{"alive"}) })
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, r *http.Request) {
+		if err := ready(r.Context()); err != nil {
+			web.Refuse(w, web.Problem(err))
+			return
+		}
+		web.JSON(w, http.StatusOK, health{"ready"})
+	})
+	mux.HandleFunc("/", otherwise)
+	return mux
+}
+
+func (s *Server) readiness(ctx context.Context) error {
+	if err := s.ledger.Sync(ctx, events.KindSession.All()); err != nil {
+		return err
+	}
+	for _, check := range s.checks {
+		if err := check(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,89 @@
+package server
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/identity"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/web"
+	"github.com/breakglass/breakglass/projections"
+	"github.com/breakglass/breakglass/services/alerter"
+	"github.com/breakglass/breakglass/services/api"
+	"github.com/breakglass/breakglass/services/granter"
+	"github.com/breakglass/breakglass/services/projector"
+	"github.com/breakglass/breakglass/webauthn"
+)
+
+func (s *Server) startRole(ctx context.Context, role events.Role, signer *events.Signer, routes *http.ServeMux) error {
+	site, _ := webauthn.NewRelyingParty(s.config.Server.PublicURL.Base()) // checked on loading, for the roles that need it
+	switch role {
+	case events.API:
+		return s.startAPI(signer, site, routes)
+	case events.Alerter:
+		s.workers.Go(func() {
+			alerter.Run(ctx, alerter.Options{
+				Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), PublicURL: site.Origin(), Logger: s.logger,
+			})
+		})
+	case events.Granter:
+		s.workers.Go(func() { granter.Run(ctx, s.ledger, signer) })
+	case events.Projector:
+		return s.startProjector(ctx)
+	}
+	return nil
+}
+
+func (s *Server) startAPI(signer *events.Signer, site webauthn.RelyingParty, routes *http.ServeMux) error {
+	tables, err := s.openTables(projections.OpenReadOnly)
+	if err != nil {
+		return err
+	}
+	var methods identity.Methods
+	for _, provider := range s.config.Auth.Methods() {
+		methods = append(methods, provider.Open())
+	}
+	if len(methods) == 0 {
+		s.logger.Warn("nobody can sign in: the config has no section under [auth]")
+	}
+	return api.Mount(routes, api.Options{
+		Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,
+		Proxies: web.NewProxies(s.config.Server.TrustedProxies), Tables: tables,
+		StepUpsPerMinute: s.config.Policy.MaxRequestsPerMinute, Logger: s.logger,
+	})
+}
+
+func (s *Server) startProjector(ctx context.Context) error {
+	tables, err := s.openTables(projections.Open)
+	if err != nil {
+		return err
+	}
+	if tables == nil {
+		s.logger.Warn("postgres.url is not set, so there are no tables and no session list")
+		return nil
+	}
+	// Beside other roles, a Postgres that is down must not take the process out of service.
+	if len(s.signers) == 1 {
+		s.checks = append(s.checks, func(ctx context.Context) error {
+			if err := tables.Ping(ctx); err != nil {
+				return refusal.Down("Postgres", err)
+			}
+			return nil
+		})
+	}
+	s.workers.Go(func() { projector.Run(ctx, projector.Options{Ledger: s.ledger, Tables: tables, Logger: s.logger}) })
+	return nil
+}
+
+// openTables returns nil when no Postgres is configured.
+func (s *Server) openTables(open func(url string) (*projections.Store, error)) (*projections.Store, error) {
+	if s.config.Postgres.URL == "" {
+		return nil, nil
+	}
+	tables, err := open(s.config.Postgres.URL)
+	if err == nil {
+		s.closers = append(s.closers, tables.Close)
+	}
+	return tables, err
+}

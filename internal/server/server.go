@@ -1,0 +1,174 @@
+// Package server runs a set of roles in one process: it reads their keys, reaches the log,
+// starts them, and stops them in an order that lets held requests finish.
+package server
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/broker"
+	"github.com/breakglass/breakglass/internal/config"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/keys"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/web"
+)
+
+// drainTimeout outlasts the longest held request.
+const drainTimeout = grant.MaxAlertWait + 5*time.Second
+
+// A Server is one process's roles.
+type Server struct {
+	config  *config.Config
+	logger  *slog.Logger
+	ring    *events.Keyring
+	signers map[events.Role]*events.Signer
+
+	listener net.Listener
+	// routes answers 503 until the roles have started.
+	routes atomic.Pointer[http.ServeMux]
+	ready  chan struct{}
+
+	// The rest is set while starting.
+	conn    *broker.Conn
+	ledger  *ledger.Ledger
+	workers sync.WaitGroup
+	closers []func()
+	checks  []func(context.Context) error
+}
+
+// Listen reads the roles' keys and opens the listener, so that those faults show before anything runs.
+func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Server, err error) {
+	s = &Server{config: cfg, logger: logger, signers: map[events.Role]*events.Signer{}, ready: make(chan struct{})}
+	dir := keys.Dir(cfg.Server.KeysDir)
+	if s.ring, err = dir.Keyring(); err != nil {
+		return nil, config.Fault(err)
+	}
+	for _, role := range roles {
+		if s.signers[role], err = dir.Signer(s.ring, role); err != nil {
+			return nil, config.Fault(err)
+		}
+	}
+	var secure *tls.Config
+	if cfg.Server.TLSCert != "" {
+		certificate, err := tls.LoadX509KeyPair(string(cfg.Server.TLSCert), string(cfg.Server.TLSKey))
+		if err != nil {
+			return nil, config.Fault(fmt.Errorf("server.tls_cert: %w", err))
+		}
+		secure = &tls.Config{Certificates: []tls.Certificate{certificate}, MinVersion: tls.VersionTLS12}
+	}
+	if s.listener, err = net.Listen("tcp", cfg.Server.Listen); err != nil {
+		return nil, fmt.Errorf("server.listen: %w", err)
+	}
+	if secure != nil {
+		s.listener = tls.NewListener(s.listener, secure)
+	}
+	s.routes.Store(startingRoutes())
+	return s, nil
+}
+
+// Addr returns the address that s listens on.
+func (s *Server) Addr() string { return s.listener.Addr().String() }
+
+// Ready is closed once the roles are working.
+func (s *Server) Ready() <-chan struct{} { return s.ready }
+
+// Run serves until ctx ends, then lets held requests finish. It waits for NATS for as long as it takes.
+func (s *Server) Run(ctx context.Context) error {
+	// The roles outlive ctx: a held request still needs its alert and its verdict.
+	work, stopWork := context.WithCancel(context.WithoutCancel(ctx))
+	defer func() {
+		stopWork()
+		s.workers.Wait()
+		for _, closer := range s.closers {
+			closer()
+		}
+	}()
+	front := &http.Server{
+		Handler:           http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.routes.Load().ServeHTTP(w, r) }),
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
+		MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- front.Serve(s.listener) }()
+	defer front.Close()
+
+	if err := s.start(ctx, work); err != nil {
+		if ctx.Err() != nil {
+			return nil
+		}
+		return err
+	}
+	s.logger.Info("serving", "address", s.Addr(), "roles", s.roleNames(), "installation", s.ring.Installation)
+	close(s.ready)
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	drain, cancel := context.WithTimeout(work, drainTimeout)
+	defer cancel()
+	return front.Shutdown(drain)
+}
+
+func (s *Server) start(ctx, work context.Context) (err error) {
+	if s.conn, err = broker.Connect(s.config.NATS, string(s.config.Server.DataDir), s.logger); err != nil {
+		return err
+	}
+	s.closers = append(s.closers, s.conn.Close)
+	log, err := s.awaitLog(ctx)
+	if err != nil {
+		return err
+	}
+	s.ledger = ledger.New(log, s.ring, s.logger)
+	s.workers.Go(func() { s.ledger.Run(work) })
+	select {
+	case <-s.ledger.Ready():
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	routes := baseRoutes(s.readiness, web.NotFound)
+	for _, role := range events.Roles() {
+		if signer := s.signers[role]; signer != nil {
+			if err := s.startRole(work, role, signer, routes); err != nil {
+				return fmt.Errorf("start the %s: %w", role, err)
+			}
+		}
+	}
+	s.routes.Store(routes)
+	return nil
+}
+
+func (s *Server) awaitLog(ctx context.Context) (*events.Log, error) {
+	for reported := ""; ; {
+		log, err := s.conn.EnsureLog(ctx)
+		if errors.Is(err, broker.ErrUnsafe) {
+			return nil, config.Fault(err)
+		}
+		if err == nil || !ledger.Pause(ctx, 250*time.Millisecond) {
+			return log, err
+		}
+		if err.Error() != reported {
+			reported = err.Error()
+			s.logger.Warn("waiting for the log", "error", err)
+		}
+	}
+}
+
+func (s *Server) roleNames() (names []events.Role) {
+	for _, role := range events.Roles() {
+		if s.signers[role] != nil {
+			names = append(names, role)
+		}
+	}
+	return names
+}

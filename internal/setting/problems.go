@@ -1,0 +1,50 @@
+package setting
+
+import (
+	"fmt"
+	"strings"
+)
+
+// A Problem is what is wrong with one key.
+type Problem struct {
+	Key, Text string
+	// Unknown means that no setting has this key.
+	Unknown bool
+}
+
+// Under reports whether p concerns key, or something inside it.
+func (p Problem) Under(key string) bool {
+	rest, ok := strings.CutPrefix(p.Key, key)
+	return ok && (rest == "" || rest[0] == '.' || rest[0] == '[')
+}
+
+// Problems is an error that lists them all.
+type Problems []Problem
+
+// Add notes a problem with a key, named from the section that is checking it.
+func (ps *Problems) Add(key, format string, args ...any) {
+	*ps = append(*ps, Problem{Key: key, Text: fmt.Sprintf(format, args...)})
+}
+
+// Within notes a problem unless n lies between low and high.
+func (ps *Problems) Within(key string, n, low, high int) {
+	if n < low || n > high {
+		ps.Add(key, "must be from %d to %d, not %d", low, high, n)
+	}
+}
+
+// Err returns ps, or nil if there are none.
+func (ps Problems) Err() error {
+	if len(ps) == 0 {
+		return nil
+	}
+	return ps
+}
+
+func (ps Problems) Error() string {
+	lines := make([]string, len(ps))
+	for i, p := range ps {
+		lines[i] = "  " + p.Key + " " + p.Text
+	}
+	return strings.Join(lines, "\n")
+}

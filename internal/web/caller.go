@@ -1,0 +1,55 @@
+package web
+
+import (
+	"crypto/sha256"
+	"crypto/subtle"
+	"net"
+	"net/http"
+	"net/netip"
+
+	"github.com/realclientip/realclientip-go"
+
+	"github.com/breakglass/breakglass/internal/setting"
+)
+
+// Peer returns the address at the other end of the connection.
+func Peer(r *http.Request) netip.Addr {
+	peer, _ := netip.ParseAddrPort(r.RemoteAddr) // the zero address is in no range
+	return peer.Addr().Unmap().WithZone("")
+}
+
+// Proxies are the peers whose X-Forwarded-For is believed.
+type Proxies struct {
+	networks setting.Networks
+	strategy realclientip.Strategy
+}
+
+// NewProxies trusts the peers in networks.
+func NewProxies(networks setting.Networks) Proxies {
+	ranges := make([]net.IPNet, len(networks))
+	for i, n := range networks {
+		ranges[i] = net.IPNet{IP: n.Addr().AsSlice(), Mask: net.CIDRMask(n.Bits(), n.Addr().BitLen())}
+	}
+	return Proxies{networks, realclientip.Must(realclientip.NewRightmostTrustedRangeStrategy("X-Forwarded-For", ranges))}
+}
+
+// Trust reports whether r came straight from one of the proxies.
+func (p Proxies) Trust(r *http.Request) bool { return p.networks.Contain(Peer(r)) }
+
+// Client returns the nearest address that is not a trusted proxy. Anything further left
+// in X-Forwarded-For is the client's own claim.
+func (p Proxies) Client(r *http.Request) netip.Addr {
+	peer := Peer(r)
+	if p.networks.Contain(peer) && len(r.Header["X-Forwarded-For"]) > 0 {
+		if addr, err := netip.ParseAddr(p.strategy.ClientIP(r.Header, r.RemoteAddr)); err == nil {
+			return addr.Unmap().WithZone("")
+		}
+	}
+	return peer
+}
+
+// SameSecret compares in a time that tells nothing of either secret, not even its length.
+func SameSecret(a, b string) bool {
+	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
+	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
+}

@@ -1,0 +1,105 @@
+package projections
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// ErrCursor means that a cursor did not come from an earlier page.
+var ErrCursor = errors.New("not a cursor")
+
+// A Query asks for a page of sessions as they stand at Now.
+type Query struct {
+	client.Filter
+	Now time.Time
+	// OnlyFor, if set, keeps the sessions that this person requested or holds, and those in OrScopes.
+	OnlyFor  string
+	OrScopes []string
+}
+
+// Sessions returns a page of sessions, newest first.
+func (s *Store) Sessions(ctx context.Context, q Query) (list client.SessionList, err error) {
+	where, args, err := q.conditions()
+	if err != nil {
+		return list, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	// Each run is planned for its own values: a rare word and a common one need different indexes.
+	rows, _ := s.pool.Query(ctx, selectSessions+where+` ORDER BY requested_at DESC, session_id DESC LIMIT @limit`, pgx.QueryExecModeCacheDescribe, args)
+	list.Sessions, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (client.Session, error) { return scanSession(row, q.Now) })
+	if len(list.Sessions) > q.Limit {
+		list.Sessions = list.Sessions[:q.Limit]
+		last := list.Sessions[q.Limit-1]
+		list.NextCursor = fmt.Sprintf("%d.%s", last.RequestedAt.UnixMicro(), last.SessionID)
+	}
+	return list, err
+}
+
+const selectSessions = `SELECT session_id, status, requester, grantee, scope, covers, roles, ttl_minutes, reason, incident_ref,
+	coalesce(renews, ''), method, client_ip, requested_at, alert_deadline, alerts, issued_at, expires_at, ended_at,
+	coalesce(denied_reason, ''), coalesce(revoked_by, ''), coalesce(revoke_reason, ''),
+	review_due_at, reviewed_at, coalesce(reviewed_by, ''), coalesce(review_notes, ''), review_within
+	FROM rbac_break_glass_sessions WHERE `
+
+func scanSession(row pgx.CollectableRow, now time.Time) (s client.Session, err error) {
+	var reviewWithin time.Duration
+	err = row.Scan(&s.SessionID, &s.Status, &s.Requester, &s.Grantee, &s.Scope, &s.Covers, &s.Roles, &s.TTLMinutes, &s.Reason, &s.IncidentRef,
+		&s.Renews, &s.Method, &s.ClientIP, &s.RequestedAt, &s.AlertDeadline, &s.Alerts, &s.IssuedAt, &s.ExpiresAt, &s.EndedAt,
+		&s.DeniedReason, &s.RevokedBy, &s.RevokeReason, &s.ReviewDueAt, &s.ReviewedAt, &s.ReviewedBy, &s.ReviewNotes, &reviewWithin)
+	if s.Status == string(grant.Active) && s.ExpiresAt != nil && !now.Before(*s.ExpiresAt) {
+		s.Status, s.EndedAt, s.ReviewDueAt = string(grant.Expired), s.ExpiresAt, new(s.ExpiresAt.Add(reviewWithin))
+	}
+	return s, err
+}
+
+var likeEscapes = strings.NewReplacer(`\`, `\\`, `%`, `\%`, `_`, `\_`)
+
+func (q Query) conditions() (string, pgx.NamedArgs, error) {
+	// The row says active until GrantExpired is written, which may be late.
+	const lapsed = `(status = 'active' AND expires_at <= @now)`
+	where := []string{"true"}
+	and := func(applies bool, condition string) {
+		if applies {
+			where = append(where, "("+condition+")")
+		}
+	}
+	args := pgx.NamedArgs{
+		"now": q.Now, "status": q.Status, "actor": q.Actor, "incident": q.IncidentRef, "scope": q.Scope,
+		"since": q.Since, "until": q.Until, "user": q.OnlyFor, "scopes": cleanAll(q.OrScopes), "limit": q.Limit + 1,
+	}
+	and(q.Status == string(grant.Expired), `status = 'expired' OR `+lapsed)
+	and(q.Status != string(grant.Expired) && q.Status != "", `status = @status AND NOT `+lapsed)
+	and(q.Actor != "", `requester = @actor OR grantee = @actor`)
+	and(q.IncidentRef != "", `lower(incident_ref) = lower(@incident)`)
+	and(q.Scope != "", `scope = @scope`)
+	and(!q.Since.IsZero(), `requested_at >= @since`)
+	and(!q.Until.IsZero(), `requested_at < @until`)
+	and(q.Unreviewed, `reviewed_at IS NULL AND status <> 'denied' AND (status IN ('expired', 'revoked') OR `+lapsed+`)`)
+	and(q.OnlyFor != "", `requester = @user OR grantee = @user OR scope = ANY (@scopes)`)
+	for i, word := range strings.Fields(text.Fold(q.Query)) {
+		name := "word" + strconv.Itoa(i)
+		args[name] = "%" + likeEscapes.Replace(word) + "%"
+		and(true, `search LIKE @`+name)
+	}
+	if q.Cursor != "" {
+		micros, id, _ := strings.Cut(q.Cursor, ".")
+		at, err := strconv.ParseUint(micros, 10, 56)
+		if _, ok := grant.SessionID(id); err != nil || !ok {
+			return "", nil, ErrCursor
+		}
+		args["at"], args["id"] = time.UnixMicro(int64(at)), id
+		and(true, `(requested_at, session_id) < (@at, @id)`)
+	}
+	return strings.Join(where, " AND "), args, nil
+}

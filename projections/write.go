@@ -1,0 +1,94 @@
+package projections
+
+import (
+	"context"
+	"fmt"
+	"strings"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// A Position names the last message that the tables reflect.
+type Position struct {
+	Seq  uint64
+	Hash string
+}
+
+// Position returns how far the tables have read.
+func (s *Store) Position(ctx context.Context) (p Position, err error) {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	err = s.pool.QueryRow(ctx, `SELECT seq, hash FROM breakglass_position`).Scan(&p.Seq, &p.Hash)
+	return p, err
+}
+
+// A Tx changes the tables and their position together.
+type Tx struct {
+	// Position starts as the stored one, and is stored again at the end.
+	Position Position
+	tx       pgx.Tx
+}
+
+// Update runs change in one transaction. It locks the position, so writers take turns.
+func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
+	return pgx.BeginFunc(ctx, s.pool, func(tx pgx.Tx) error {
+		t := &Tx{tx: tx}
+		// A writer that freezes must not keep the lock from the others.
+		if _, err := tx.Exec(ctx, `SET LOCAL idle_in_transaction_session_timeout = '15s'`); err != nil {
+			return err
+		}
+		if err := tx.QueryRow(ctx, `SELECT seq, hash FROM breakglass_position FOR UPDATE`).Scan(&t.Position.Seq, &t.Position.Hash); err != nil {
+			return err
+		}
+		if err := change(t); err != nil {
+			return err
+		}
+		_, err := tx.Exec(ctx, `UPDATE breakglass_position SET seq = $1, hash = $2`, t.Position.Seq, t.Position.Hash)
+		return err
+	})
+}
+
+var sessionColumns = strings.Fields(`session_id status requester grantee scope covers roles ttl_minutes
+	reason incident_ref renews method client_ip requested_at alert_deadline alerts issued_at expires_at ended_at
+	denied_reason revoked_by revoke_reason review_due_at reviewed_at reviewed_by review_notes review_within search last_seq`)
+
+// sessionRow returns the values of sessionColumns.
+func sessionRow(s grant.Session) []any {
+	v := s.View()
+	alerts := make([]client.Alert, len(v.Alerts))
+	for i, a := range v.Alerts {
+		alerts[i] = client.Alert{Channel: clean(a.Channel), DeliveredAt: a.DeliveredAt, MessageID: clean(a.MessageID), Error: clean(a.Error)}
+	}
+	return []any{
+		v.SessionID, v.Status, key(v.Requester), key(v.Grantee), key(v.Scope), cleanAll(v.Covers), cleanAll(v.Roles), v.TTLMinutes,
+		clean(v.Reason), clean(v.IncidentRef), optional(v.Renews), clean(v.Method), clean(v.ClientIP),
+		v.RequestedAt, v.AlertDeadline, alerts, v.IssuedAt, v.ExpiresAt, v.EndedAt,
+		optional(v.DeniedReason), optional(v.RevokedBy), optional(v.RevokeReason),
+		v.ReviewDueAt, v.ReviewedAt, optional(v.ReviewedBy), optional(v.ReviewNotes),
+		s.ReviewWithin, text.Fold(clean(v.IncidentRef + "\n" + v.Reason)), s.LastSeq,
+	}
+}
+
+// A copy of the projector whose ledger is behind must not take a row back in time.
+var upsertSession = func() string {
+	var values, updates []string
+	for i, column := range sessionColumns {
+		values, updates = append(values, fmt.Sprintf("$%d", i+1)), append(updates, column+" = excluded."+column)
+	}
+	return fmt.Sprintf(`INSERT INTO rbac_break_glass_sessions AS s (%s) VALUES (%s)
+		ON CONFLICT (session_id) DO UPDATE SET %s WHERE s.last_seq < excluded.last_seq`,
+		strings.Join(sessionColumns, ", "), strings.Join(values, ", "), strings.Join(updates[1:], ", "))
+}()
+
+// PutSessions writes each session's row.
+func (t *Tx) PutSessions(ctx context.Context, sessions []grant.Session) error {
+	var batch pgx.Batch
+	for _, s := range sessions {
+		batch.Queue(upsertSession, sessionRow(s)...)
+	}
+	return t.tx.SendBatch(ctx, &batch).Close()
+}

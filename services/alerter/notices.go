@@ -1,0 +1,123 @@
+package alerter
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/cenkalti/backoff/v5"
+
+	"github.com/breakglass/breakglass/alerting"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+const noticeTimeout = 10 * time.Second
+
+// planNotices sends each subject's notices in order, and lets no subject wait for another.
+func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
+	for _, n := range slices.Backward(st.Notices()) { // the oldest is planned last, and wins its key
+		for _, ch := range a.owed(st, n) {
+			plan.Do("notify "+string(n.Subject)+" "+ch.name, func(ctx context.Context) error { return a.notify(ctx, ch, n) })
+		}
+	}
+}
+
+// owed returns the channels that have still to accept n.
+func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
+	return slices.DeleteFunc(slices.Clone(a.channels), func(ch *channel) bool {
+		// Under require = "any", a channel that missed the alert hears of the grant when it is back.
+		_, issued := n.Data.(events.GrantIssued)
+		alert, named := st.Session(n.Subject.Key()).Alert(ch.name)
+		missed := issued && named && !alert.Delivered()
+		return slices.Contains(n.SentOn, ch.name) || !n.Loud && !ch.Threads() && !missed
+	})
+}
+
+// notify tries for as long as it takes: even a refusal for good ends when someone mends the channel.
+func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error {
+	pauses := &backoff.ExponentialBackOff{InitialInterval: 250 * time.Millisecond, Multiplier: 2, MaxInterval: time.Minute, RandomizationFactor: 0.2}
+	for {
+		if err := ch.pace.Wait(ctx); err != nil {
+			return err
+		}
+		ch.alerts.wait(ctx, noticeTimeout)
+		message, owed := a.compose(ctx, ch, n)
+		if !owed {
+			return a.markSent(ctx, ch, n, "")
+		}
+		limited, cancel := context.WithTimeout(ctx, noticeTimeout)
+		receipt, err := ch.Send(limited, message)
+		cancel()
+		if err == nil {
+			return a.markSent(ctx, ch, n, text.Line(receipt.MessageID, maxProviderText))
+		}
+		if ctx.Err() == nil {
+			a.Logger.Warn("a channel did not accept a follow-up", "subject", n.Subject, "channel", ch.name, "error", err)
+		}
+		if pause, _ := retryAfter(err); !ledger.Pause(ctx, max(min(pause, time.Hour), pauses.NextBackOff())) {
+			return ctx.Err()
+		}
+	}
+}
+
+func (a *alerter) compose(_ context.Context, ch *channel, n grant.Notice) (m alerting.Message, owed bool) {
+	a.Ledger.View(func(st *grant.State) {
+		if n, owed = st.Notice(n.ID); owed {
+			m, owed = a.notice(st, ch, n), slices.Contains(a.owed(st, n), ch)
+		}
+	})
+	return m, owed
+}
+
+// markSent records a notice's receipt. With no id, it only closes a notice that no channel is owed any more.
+func (a *alerter) markSent(ctx context.Context, ch *channel, n grant.Notice, messageID string) error {
+	return a.record(ctx, n.Subject, func(st *grant.State, _ time.Time) events.Data {
+		n, open := st.Notice(n.ID)
+		last := !slices.ContainsFunc(a.owed(st, n), func(other *channel) bool { return other != ch })
+		if !open || messageID == "" && !last {
+			return nil
+		}
+		return events.NoticeSent{About: n.ID, Channel: ch.name, MessageID: messageID, Last: last}
+	})
+}
+
+// busy counts work under way.
+type busy struct {
+	mu    sync.Mutex
+	count int
+	idle  chan struct{}
+}
+
+func (b *busy) enter() (leave func()) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if b.count++; b.count == 1 {
+		b.idle = make(chan struct{})
+	}
+	return func() {
+		b.mu.Lock()
+		defer b.mu.Unlock()
+		if b.count--; b.count == 0 {
+			close(b.idle)
+		}
+	}
+}
+
+// wait returns when nothing is under way, or after limit, so that a stream of requests cannot silence the follow-ups.
+func (b *busy) wait(ctx context.Context, limit time.Duration) {
+	b.mu.Lock()
+	idle := b.idle
+	b.mu.Unlock()
+	if idle == nil {
+		return
+	}
+	select {
+	case <-idle:
+	case <-time.After(limit):
+	case <-ctx.Done():
+	}
+}

@@ -1,0 +1,136 @@
+package alerter
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/breakglass/breakglass/alerting"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// A draft is a message being written. Users' text enters only through its methods, which make it harmless.
+type draft struct{ alerting.Message }
+
+func (d *draft) headline(format string, args ...any) {
+	d.Headline = text.Line(fmt.Sprintf(format, args...), 140)
+}
+
+func (d *draft) fact(label, value string) {
+	if value != "" {
+		d.Facts = append(d.Facts, alerting.Fact{Label: label, Value: text.Line(value, 900)})
+	}
+}
+
+func (d *draft) quote(label, words string) { d.QuoteLabel, d.Quote = label, text.Visible(words) }
+
+// alert is what wakes someone up. The headline alone says who, what and why.
+func (a *alerter) alert(s grant.Session) alerting.Message {
+	var d draft
+	forWhom := ""
+	if s.Grantee != s.Requester {
+		forWhom = " for " + s.Grantee
+	}
+	d.headline("🚨 Break-glass: %s asks for %s of %s access%s (%s)", s.Requester, text.Span(s.TTL()), s.Scope, forWhom, s.IncidentRef)
+	a.describe(&d, s)
+	d.LinkLabel = "Not expected? Open the session to revoke it"
+	return d.Message
+}
+
+func (a *alerter) describe(d *draft, s grant.Session) {
+	scope := s.Scope
+	if len(s.Covers) > 0 {
+		scope += ", which also opens " + strings.ReplaceAll(strings.Join(s.Covers, ", "), "*", "every other scope")
+	}
+	d.fact("Who", s.Requester)
+	d.fact("For", s.Grantee)
+	d.fact("Scope", scope)
+	d.fact("Roles", strings.Join(s.Roles, ", "))
+	d.fact("Lasts", text.Span(s.TTL()))
+	d.fact("Incident", s.IncidentRef)
+	d.fact("From", origin(s.Caller))
+	d.fact("Asked at", clock(s.Requested.At))
+	d.fact("Renews", s.Renews)
+	d.quote("Reason, as typed", s.Reason)
+	d.LinkLabel, d.Link = "Open the session", a.PublicURL+"/sessions/"+s.ID
+	d.Reference = "Session " + s.ID
+}
+
+func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice) alerting.Message {
+	d := draft{alerting.Message{Reference: "Event " + n.ID}}
+	if about, ok := n.Data.(events.Personal); ok {
+		personNotice(&d, st.Person(about.Person()), n)
+		d.fact("When", clock(n.At))
+		return d.Message
+	}
+	s := st.Session(n.Subject.Key())
+	// A follow-up with no alert above it must stand alone.
+	if alert, _ := s.Alert(ch.name); alert.Delivered() && ch.Threads() {
+		d.Thread, d.Reference = alert.MessageID, "Session "+s.ID
+	} else {
+		a.describe(&d, s)
+	}
+	sessionNotice(&d, s, n)
+	return d.Message
+}
+
+func sessionNotice(d *draft, s grant.Session, n grant.Notice) {
+	switch e := n.Data.(type) {
+	case events.GrantIssued:
+		d.headline("Granted: %s has %s access until %s", s.Grantee, s.Scope, clock(e.ExpiresAt))
+	case events.GrantClaimed:
+		d.headline("Claimed: %s took a new token; any earlier one has stopped working", n.Actor)
+		d.fact("Claimed from", origin(e.Caller))
+	case events.GrantDenied:
+		d.headline("Break-glass denied: %s got no %s access (%s)", s.Grantee, s.Scope, s.IncidentRef)
+		d.fact("Why denied", e.Reason)
+	case events.GrantRevoked:
+		d.headline("Revoked by %s: %s has no %s access now", n.Actor, s.Grantee, s.Scope)
+		d.remark("Why revoked", e.Reason)
+	case events.GrantExpired:
+		d.headline("Expired: the %s access of %s ended at %s", s.Scope, s.Grantee, clock(s.ExpiresAt))
+	case events.GrantReviewed:
+		d.headline("Reviewed by %s", n.Actor)
+		d.remark("Notes", e.Notes)
+	}
+}
+
+// remark quotes someone's words, unless the request's reason has taken that place.
+func (d *draft) remark(label, words string) {
+	if d.Quote != "" {
+		d.fact(label, words)
+		return
+	}
+	d.quote(label, words)
+}
+
+func personNotice(d *draft, p grant.Person, n grant.Notice) {
+	switch e := n.Data.(type) {
+	case events.PasskeyEnrolled:
+		d.headline("Break-glass passkey added for %s", p.Name)
+		d.fact("Passkey", e.Name)
+		if e.InviteID != "" {
+			d.fact("Allowed by", "an invite from "+cmp.Or(e.InvitedBy, "the host's command line"))
+		} else {
+			d.fact("Allowed by", "their passkey "+p.PasskeyName(e.StepUp.CredentialID))
+		}
+		d.fact("From", origin(e.Caller))
+	case events.PasskeyRemoved:
+		d.headline("Break-glass passkey of %s removed", p.Name)
+		d.fact("Passkey", p.PasskeyName(e.CredentialID))
+		d.fact("Removed by", n.Actor)
+	case events.PasskeyRefused:
+		d.headline("🚨 Break-glass passkey of %s refused: it may have been cloned", p.Name)
+		d.fact("Passkey", p.PasskeyName(e.CredentialID))
+		d.fact("Counter", fmt.Sprintf("%d, after %d; it should only rise", e.SignCount, e.StoredCount))
+		d.fact("From", origin(e.Caller))
+		d.fact("What to do", "ask its owner, and remove the passkey if in doubt")
+	}
+}
+
+func origin(c events.Caller) string { return c.ClientIP + ", signed in by " + c.Method }
+
+func clock(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }

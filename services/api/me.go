@@ -1,0 +1,26 @@
+package api
+
+import (
+	"github.com/breakglass/breakglass/client"
+)
+
+// me needs nothing to be up, so that it can tell a sign-in problem from any other.
+func (a *api) me(c *call, _ nothing) (client.Me, error) {
+	me := client.Me{User: c.who.User, Groups: c.who.Groups, Method: c.who.Method, Passkeys: len(a.Ledger.Person(c.who.User).Passkeys())}
+	for _, s := range a.Policy.ScopesFor(c.who) {
+		me.Scopes = append(me.Scopes, client.Scope{
+			Name: s.Name, DefaultTTLMinutes: min(a.Policy.DefaultTTLMinutes, s.MaxTTLMinutes), MaxTTLMinutes: s.MaxTTLMinutes,
+		})
+	}
+	permit := func(name string, has bool) {
+		if has {
+			me.Permissions = append(me.Permissions, name)
+		}
+	}
+	permit("sessions.request", len(me.Scopes) > 0)
+	permit("sessions.read", a.Policy.ReadsAll(c.who))
+	permit("sessions.revoke", c.who.In(a.Policy.Eligible) || c.who.In(a.Policy.Reviewers))
+	permit("sessions.review", c.who.In(a.Policy.Reviewers))
+	permit("auth.breakglass.admin", c.who.In(a.Policy.Admins))
+	return me, nil
+}

@@ -1,0 +1,80 @@
+package api
+
+import (
+	"context"
+	"net/http"
+	"strings"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/web"
+)
+
+// A call is one request by a known person.
+type call struct {
+	context.Context
+	w   http.ResponseWriter
+	r   *http.Request
+	who grant.Identity
+}
+
+// nothing is the input or output of a route that has none.
+type nothing struct{}
+
+// serve mounts a handler behind the one adapter, which identifies, decodes, calls and encodes.
+// In is the query of a GET, or the body of a POST.
+func serve[In, Out any](a *api, route string, status int, handle func(*call, In) (Out, error), summary string) {
+	describe[In, Out](a.spec, route, status, summary)
+	a.mux.HandleFunc(route, func(w http.ResponseWriter, r *http.Request) {
+		var (
+			in  In
+			out Out
+		)
+		c := &call{Context: r.Context(), w: w, r: r}
+		err := a.admit(c)
+		if err == nil {
+			err = decode(w, r, &in)
+		}
+		if err == nil {
+			out, err = handle(c, in)
+		}
+		switch {
+		case err != nil:
+			web.Fail(w, r, a.Logger, err)
+		case status == http.StatusNoContent:
+			w.WriteHeader(status)
+		default:
+			web.JSON(w, status, out)
+		}
+	})
+}
+
+func (a *api) admit(c *call) (err error) {
+	// A browser attaches cookies, ours or a proxy's, to a request that another site makes.
+	if a.origins.Check(c.r) != nil {
+		return refusal.New(refusal.Forbidden, "a page on another origin may not make this call")
+	}
+	c.who, err = a.Methods.Identify(c.r)
+	return err
+}
+
+func (a *api) caller(c *call) events.Caller {
+	return events.Caller{Method: c.who.Method, Groups: c.who.Groups, ClientIP: a.Proxies.Client(c.r).String()}
+}
+
+// append goes on when the caller hangs up: a revoke that was sent should not depend on the connection.
+func (a *api) append(c *call, subject events.Subject, decide ledger.Decision) error {
+	return a.Ledger.Append(context.WithoutCancel(c), a.Signer, subject, c.who.User, decide)
+}
+
+func (a *api) requireAdmin(c *call) error {
+	if len(a.Policy.Admins) == 0 {
+		return refusal.New(refusal.Forbidden, "this takes an admin, and policy.admins names no group")
+	}
+	if !c.who.In(a.Policy.Admins) {
+		return refusal.New(refusal.Forbidden, "this takes one of the groups %s", strings.Join(a.Policy.Admins, ", "))
+	}
+	return nil
+}

@@ -1,0 +1,94 @@
+package api
+
+import (
+	"time"
+
+	"github.com/go-json-experiment/json"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/refusal"
+)
+
+// session returns the session in the path, as it stands in the log now, if the caller may read it.
+func (a *api) session(c *call) (s grant.Session, err error) {
+	id, ok := grant.SessionID(c.r.PathValue("id"))
+	if ok {
+		if err := a.Ledger.Sync(c, events.SessionSubject(id)); err != nil {
+			return s, err
+		}
+	}
+	switch s = a.Ledger.Session(id); {
+	case s.Status == "":
+		return s, refusal.New(refusal.NotFound, "there is no session with that id")
+	case !a.Policy.MayRead(c.who, s):
+		return s, refusal.New(refusal.Forbidden, "you may read only the sessions that you requested or hold")
+	}
+	return s, nil
+}
+
+func view(s grant.Session) client.Session { return s.At(events.Now()).View() }
+
+func (a *api) show(c *call, _ nothing) (client.Session, error) {
+	s, err := a.session(c)
+	return view(s), err
+}
+
+func (a *api) revoke(c *call, in client.Revocation) (client.Session, error) {
+	return a.change(c, a.Policy.Revoke, in.Reason)
+}
+
+func (a *api) review(c *call, in client.Review) (client.Session, error) {
+	return a.change(c, a.Policy.Review, in.Notes)
+}
+
+func (a *api) change(c *call, decide func(grant.Session, grant.Identity, string, time.Time) (events.Data, error), words string) (client.Session, error) {
+	s, err := a.session(c)
+	if err != nil {
+		return client.Session{}, err
+	}
+	err = a.append(c, events.SessionSubject(s.ID), func(st *grant.State, now time.Time) (events.Data, error) {
+		return decide(st.Session(s.ID), c.who, words, now)
+	})
+	return view(a.Ledger.Session(s.ID)), err
+}
+
+func (a *api) active(c *call, _ nothing) (list client.SessionList, err error) {
+	if err := a.Ledger.Sync(c, events.KindSession.All()); err != nil {
+		return list, err
+	}
+	now := events.Now()
+	a.Ledger.View(func(st *grant.State) {
+		for _, s := range st.Live() {
+			if s.At(now).Live() && a.Policy.MayRead(c.who, s) {
+				list.Sessions = append(list.Sessions, s.View())
+			}
+		}
+	})
+	return list, nil
+}
+
+// history folds the subject afresh, so that it shows exactly the events that counted.
+func (a *api) history(c *call, _ nothing) (list client.EventList, err error) {
+	s, err := a.session(c)
+	if err != nil {
+		return list, err
+	}
+	st := grant.NewState()
+	for m, err := range a.Ledger.Log.Read(c, 0, events.SessionSubject(s.ID)) {
+		if err != nil {
+			return list, refusal.LogDown(err)
+		}
+		e, err := a.Ledger.Keys.Open(m)
+		if st.Admit(m, e, err) != nil {
+			continue
+		}
+		data, err := json.Marshal(e.Data)
+		if err != nil {
+			return list, err
+		}
+		list.Events = append(list.Events, client.Event{Seq: e.Seq, Type: events.TypeOf(e.Data), At: e.At, Actor: e.Actor, Data: data})
+	}
+	return list, nil
+}

@@ -1,0 +1,112 @@
+package api
+
+import (
+	"context"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/refusal"
+)
+
+// verdictGrace lets the granter's verdict at the deadline come before the api's own.
+const verdictGrace = 250 * time.Millisecond
+
+// startRequest is [client.Request] as it may really arrive: 60.0 minutes is a whole number, and 0 is not "unset".
+type startRequest struct {
+	Reason      string   `json:"reason" doc:"What is broken and what you will do: 20 to 4,000 characters."`
+	IncidentRef string   `json:"incident_ref" doc:"One line of up to 200 characters."`
+	Scope       string   `json:"scope,omitempty"`
+	TTLMinutes  *float64 `json:"ttl_minutes,omitempty" minimum:"1" maximum:"240" multipleOf:"1"`
+	Grantee     string   `json:"grantee,omitempty" doc:"Someone else to grant to, who then claims the token."`
+	Renews      string   `json:"renews,omitempty" doc:"An earlier session of the same grantee."`
+	client.Approval
+}
+
+func (a *api) start(c *call, in startRequest) (client.Access, error) {
+	terms, err := a.terms(c, in)
+	if err != nil {
+		return client.Access{}, err
+	}
+	request := events.GrantRequested{Terms: terms, Caller: a.caller(c)}
+	if request.StepUp, err = a.approve(c, in.Approval, "", request); err != nil {
+		return client.Access{}, err
+	}
+	access := client.Access{SessionID: request.StepUp.ID}
+	if terms.Grantee == c.who.User {
+		access.Token = grant.FormatToken(access.SessionID, random())
+		request.TokenHash = grant.HashToken(access.Token)
+	}
+	if err := a.append(c, events.SessionSubject(access.SessionID), func(st *grant.State, now time.Time) (events.Data, error) {
+		if st.Session(access.SessionID).Status != "" {
+			return nil, refusal.New(refusal.StepUpUsed, "this assertion has opened session %s already", access.SessionID)
+		}
+		return a.Policy.Request(request, now), nil
+	}); err != nil {
+		return client.Access{}, err
+	}
+	s, err := a.verdict(context.WithoutCancel(c), access.SessionID)
+	if err != nil {
+		return client.Access{}, err
+	}
+	access.ExpiresAt = s.ExpiresAt
+	return access, nil
+}
+
+func (a *api) terms(c *call, in startRequest) (terms events.Terms, err error) {
+	if in.Grantee != "" || in.Renews != "" {
+		if err := a.Ledger.SyncAll(c); err != nil {
+			return terms, err
+		}
+	}
+	ask := grant.Ask{Reason: in.Reason, IncidentRef: in.IncidentRef, Scope: in.Scope, Grantee: in.Grantee, Renews: in.Renews, TTLMinutes: in.TTLMinutes}
+	a.Ledger.View(func(st *grant.State) { terms, err = a.Policy.Terms(st, c.who, ask) })
+	return terms, err
+}
+
+// verdict waits for the granter, and denies the request itself if none has answered by the deadline.
+// It returns a session only if it is active.
+func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
+	held, cancel := context.WithDeadline(ctx, a.Ledger.Session(id).Deadline.Add(verdictGrace))
+	defer cancel()
+	var err error
+	if a.Ledger.Await(held, func(st *grant.State) bool { return st.Session(id).Status != grant.Pending }) != nil {
+		err = a.Ledger.Append(ctx, a.Signer, events.SessionSubject(id), string(events.API), func(st *grant.State, now time.Time) (events.Data, error) {
+			return st.Session(id).Lapse(now), nil
+		})
+	}
+	s := a.Ledger.Session(id)
+	problem := &client.Problem{SessionID: id, Alerts: s.View().Alerts}
+	switch s.Status {
+	case grant.Active:
+		return s, nil
+	case grant.Denied:
+		problem.Code, problem.Detail = s.Denial.Code, "no access was granted: "+s.Denial.Reason
+	case grant.Pending:
+		a.Logger.Warn("a request has no verdict at its deadline", "session", id, "error", err)
+		problem.Code, problem.Detail = string(refusal.Unavailable), "the event log (NATS) became unavailable before the verdict; no token was given"
+	default:
+		problem.Code, problem.Detail = string(refusal.Conflict), "the request was revoked by "+s.RevokedBy+": "+s.RevokeReason
+	}
+	return s, problem
+}
+
+func (a *api) claim(c *call, in client.Approval) (client.Access, error) {
+	s, err := a.session(c)
+	if err == nil {
+		err = s.CheckClaim(c.who.User, events.Now())
+	}
+	if err != nil {
+		return client.Access{}, err
+	}
+	subject, token := events.SessionSubject(s.ID), grant.FormatToken(s.ID, random())
+	claimed := events.GrantClaimed{Caller: a.caller(c), TokenHash: grant.HashToken(token)}
+	if claimed.StepUp, err = a.approve(c, in, subject, claimed); err != nil {
+		return client.Access{}, err
+	}
+	return client.Access{Token: token, ExpiresAt: s.ExpiresAt, SessionID: s.ID},
+		a.append(c, subject, func(st *grant.State, now time.Time) (events.Data, error) {
+			return claimed, st.Session(s.ID).CheckClaim(c.who.User, now)
+		})
+}

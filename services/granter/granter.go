@@ -1,0 +1,40 @@
+// Package granter gives each request its one verdict, and notes when a grant expires.
+// It takes nobody's word: it checks the stored assertion and counts the receipts itself.
+package granter
+
+import (
+	"context"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/webauthn"
+)
+
+// Run settles sessions until ctx ends, starting with any that a crash left behind.
+// Any number of copies may run: the guard on the subject lets one verdict through.
+func Run(ctx context.Context, l *ledger.Ledger, signer *events.Signer) {
+	l.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
+		for _, s := range st.Live() {
+			if s.Settle(plan.Now, nil) == nil {
+				plan.WakeAt(s.Due())
+				continue
+			}
+			plan.Do("settle "+s.ID, func(ctx context.Context) error { return settle(ctx, l, signer, s.ID) })
+		}
+	})
+}
+
+func settle(ctx context.Context, l *ledger.Ledger, signer *events.Signer, id string) error {
+	subject := events.SessionSubject(id)
+	return l.Append(ctx, signer, subject, string(events.Granter), func(st *grant.State, now time.Time) (events.Data, error) {
+		s := st.Session(id)
+		var stepUp error
+		if s.Status == grant.Pending {
+			request := events.GrantRequested{Terms: s.Terms, StepUp: s.StepUp}
+			stepUp = st.Person(s.Requester).CheckApproval(webauthn.Verify, signer.Installation(), subject, s.Requested.At, request)
+		}
+		return s.Settle(now, stepUp), nil
+	})
+}
