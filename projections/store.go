@@ -27,7 +27,9 @@ func Open(url string) (*Store, error) {
 }
 
 // OpenReadOnly returns a store that Postgres will not let write.
-func OpenReadOnly(url string) (*Store, error) { return open(url, "default_transaction_read_only", "on") }
+func OpenReadOnly(url string) (*Store, error) {
+	return open(url, "default_transaction_read_only", "on")
+}
 
 func open(url, setting, value string) (*Store, error) {
 	config, err := pgxpool.ParseConfig(url)
@@ -58,11 +60,15 @@ func (s *Store) Ping(ctx context.Context) error {
 }
 
 // Migrate brings the tables up to date.
-func (s *Store) Migrate(ctx context.Context) error { return migrations.Apply(ctx, s.pool.Config().ConnConfig) }
+func (s *Store) Migrate(ctx context.Context) error {
+	return migrations.Apply(ctx, s.pool.Config().ConnConfig)
+}
 
 // clean makes any text storable. The api refuses what Postgres would, but the log
 // may hold events from elsewhere, and one bad row must not stop every later one.
-func clean(s string) string { return strings.ReplaceAll(strings.ToValidUTF8(s, "\uFFFD"), "\x00", "\uFFFD") }
+func clean(s string) string {
+	return strings.ReplaceAll(strings.ToValidUTF8(s, "\uFFFD"), "\x00", "\uFFFD")
+}
 
 // key is clean for an indexed column, whose entries Postgres limits in size.
 func key(s string) string { return clean(s[:min(len(s), 512)]) }

@@ -45,7 +45,9 @@ func blocks(m alerting.Message, quote []string) []api.Block {
 	return append(out, api.NewContextBlock("", plain(m.Reference)))
 }
 
-func plain(s string) *api.TextBlockObject { return api.NewTextBlockObject(api.PlainTextType, s, false, false) }
+func plain(s string) *api.TextBlockObject {
+	return api.NewTextBlockObject(api.PlainTextType, s, false, false)
+}
 
 func section(s string) api.Block { return api.NewSectionBlock(plain(s), nil, nil) }
 

@@ -13,6 +13,7 @@ import (
 	"github.com/nats-io/nats.go/jetstream"
 	"golang.org/x/mod/semver"
 
+	"github.com/breakglass/breakglass/internal/disk"
 	"github.com/breakglass/breakglass/internal/setting"
 )
 
@@ -75,10 +76,10 @@ func Visit(c Config, dataDir string, logger *slog.Logger) (*Conn, error) {
 		return dial(c, logger)
 	}
 	conn, err := Connect(c, dataDir, logger)
-	if !errors.Is(err, ErrInUse) {
+	if !errors.Is(err, disk.ErrLocked) {
 		return conn, err
 	}
-	if c, err = readAccess(dataDir); err != nil {
+	if c, err = ReadAccess(dataDir); err != nil {
 		return nil, err
 	}
 	return dial(c, logger)
@@ -93,7 +94,9 @@ func dial(c Config, logger *slog.Logger, options ...nats.Option) (*Conn, error) 
 		// A frozen server keeps its socket open; only pings show that it is gone.
 		nats.PingInterval(time.Second), nats.MaxPingsOutstanding(2), nats.Timeout(time.Second), nats.FlusherTimeout(time.Second),
 		// A forbidden publish looks like a time-out to its caller; the cause comes only here.
-		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) { logger.Error("NATS reported an error", "error", err) }),
+		nats.ErrorHandler(func(_ *nats.Conn, _ *nats.Subscription, err error) {
+			logger.Error("NATS reported an error", "error", err)
+		}),
 		nats.NoCallbacksAfterClientClose(),
 		nats.DisconnectErrHandler(func(_ *nats.Conn, err error) { logger.Warn("disconnected from NATS", "error", err) }),
 		nats.ReconnectHandler(func(*nats.Conn) { logger.Info("connected to NATS again") }),

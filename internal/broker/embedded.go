@@ -10,16 +10,12 @@ import (
 	"os"
 	"path/filepath"
 	"sync/atomic"
-	"syscall"
 	"time"
 
 	"github.com/nats-io/nats-server/v2/server"
 
 	"github.com/breakglass/breakglass/internal/disk"
 )
-
-// ErrInUse means that another process runs the embedded server in this data folder.
-var ErrInUse = errors.New("is in use by another breakglass process; stop it, or set nats.url to share one NATS")
 
 // Embedded is a NATS server inside this process. It syncs every write, listens on loopback
 // only, and admits only those who can read the credential that it keeps in its data folder.
@@ -38,7 +34,8 @@ type access struct {
 
 func accessPath(dir string) string { return filepath.Join(dir, "nats-access.json") }
 
-func readAccess(dir string) (Config, error) {
+// ReadAccess returns the settings that reach the embedded server in dir.
+func ReadAccess(dir string) (Config, error) {
 	var a access
 	content, err := os.ReadFile(accessPath(dir))
 	if err == nil {
@@ -52,12 +49,12 @@ func readAccess(dir string) (Config, error) {
 
 // Embed starts a server on the store in dir. Port 0 picks a free one.
 func Embed(dir string, port int, logger *slog.Logger) (*Embedded, error) {
-	lock, err := lockDir(dir)
+	lock, err := disk.Lock(dir)
 	if err != nil {
 		return nil, err
 	}
 	// Keeping the token lets clients that outlive a restart come back.
-	earlier, _ := readAccess(dir)
+	earlier, _ := ReadAccess(dir)
 	e := &Embedded{lock: lock, Config: Config{Token: cmp.Or(earlier.Token, rand.Text()), Replicas: 1}}
 	if err := e.start(dir, cmp.Or(port, server.RANDOM_PORT), logger); err != nil {
 		e.Close()
@@ -89,25 +86,6 @@ func (e *Embedded) start(dir string, port int, logger *slog.Logger) (err error) 
 		return err
 	}
 	return disk.WriteFile(accessPath(dir), content, 0o600)
-}
-
-// lockDir takes a lock that the kernel gives up when the process dies, however it dies.
-func lockDir(dir string) (*os.File, error) {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	f, err := os.OpenFile(filepath.Join(dir, "lock"), os.O_CREATE|os.O_RDWR, 0o600)
-	if err != nil {
-		return nil, err
-	}
-	if err = syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB); err != nil {
-		f.Close()
-		if errors.Is(err, syscall.EWOULDBLOCK) {
-			err = ErrInUse
-		}
-		return nil, fmt.Errorf("%s %w", dir, err)
-	}
-	return f, nil
 }
 
 // Close stops the server and releases its folder.

@@ -7,6 +7,7 @@ import (
 	"iter"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
 )
@@ -52,6 +53,9 @@ func (st *State) apply(e events.Event) error {
 			return err
 		}
 		st.sessions[s.ID] = s
+		if d, ok := e.Data.(events.GrantRequested); ok {
+			st.touch(e.Actor, d.StepUp.CredentialID, e.At)
+		}
 		if st.live[s.ID] = true; !s.Live() {
 			delete(st.live, s.ID)
 		}
@@ -63,6 +67,15 @@ func (st *State) apply(e events.Event) error {
 		st.people[e.Subject] = p
 	}
 	return nil
+}
+
+// touch notes a passkey's use for a request, which writes PasskeyUsed only if a counter changed.
+func (st *State) touch(user, credentialID string, at time.Time) {
+	p := st.Person(user)
+	p.passkeys = slices.Clone(p.passkeys)
+	if p.change(credentialID, func(k *Passkey) { k.LastUsedAt = at }) == nil {
+		st.people[events.PersonSubject(user)] = p
+	}
 }
 
 // Head returns the hash that the next event on a subject must link to.

@@ -56,6 +56,15 @@ func ReadKeyring(path string) (*events.Keyring, error) {
 	return ring, nil
 }
 
+// Load reads the keyring and one role's private key.
+func (d Dir) Load(role events.Role) (*events.Signer, error) {
+	ring, err := d.Keyring()
+	if err != nil {
+		return nil, err
+	}
+	return d.Signer(ring, role)
+}
+
 // Signer reads a role's private key.
 func (d Dir) Signer(ring *events.Keyring, role events.Role) (*events.Signer, error) {
 	key, err := d.private(role)

@@ -52,7 +52,9 @@ func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
 var followed = []events.Subject{events.KindSession.All(), events.KindPerson.All(), events.KindSystem.All()}
 
 // Follows reports whether a ledger reads the messages on a subject.
-func Follows(s events.Subject) bool { return s.Key() != "" && slices.Contains(followed, s.Kind().All()) }
+func Follows(s events.Subject) bool {
+	return s.Key() != "" && slices.Contains(followed, s.Kind().All())
+}
 
 // SyncAll is [Ledger.Sync] for every subject that the ledger follows.
 func (l *Ledger) SyncAll(ctx context.Context) error { return l.Sync(ctx, followed...) }

@@ -79,8 +79,29 @@ func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Se
 // Addr returns the address that s listens on.
 func (s *Server) Addr() string { return s.listener.Addr().String() }
 
-// Ready is closed once the roles are working.
-func (s *Server) Ready() <-chan struct{} { return s.ready }
+// Start runs s in the background, and returns once its roles are working.
+// stop ends it as a cancelled [Server.Run] does, and waits for that.
+func (s *Server) Start(ctx context.Context) (stop func(), err error) {
+	running, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	ended := make(chan error, 1)
+	go func() { ended <- s.Run(running) }()
+	stop = sync.OnceFunc(func() {
+		cancel()
+		if err := <-ended; err != nil {
+			s.logger.Error("stopped with an error", "error", err)
+		}
+	})
+	select {
+	case <-s.ready:
+		return stop, nil
+	case err := <-ended:
+		cancel()
+		return nil, err
+	case <-ctx.Done():
+		stop()
+		return nil, ctx.Err()
+	}
+}
 
 // Run serves until ctx ends, then lets held requests finish. It waits for NATS for as long as it takes.
 func (s *Server) Run(ctx context.Context) error {

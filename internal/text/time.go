@@ -21,7 +21,7 @@ func Span(d time.Duration) string {
 }
 
 // An unescaped + in a URL's query arrives as a space, so an offset may have lost its sign.
-var moment = regexp.MustCompile(`^(\d{4}-\d\d-\d\d)(?:[T ] *(\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)?)? *?(Z|UTC|GMT|[-+ ]\d\d(?::?\d\d)?)?$`)
+var moment = regexp.MustCompile(`^(\d{4}-\d\d-\d\d)(?:[T ] *(\d\d?:\d\d)(:\d\d(?:[.,]\d+)?)? *?(Z|UTC|GMT|[-+ ]\d\d(?::?\d\d)?)?)?$`)
 
 // ParseTime reads a date, a date and a time, or RFC 3339. Without an offset, s is in zone.
 func ParseTime(s string, zone *time.Location) (time.Time, error) {

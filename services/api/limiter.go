@@ -18,7 +18,9 @@ type limiter struct {
 	recent map[string][]time.Time
 }
 
-func newLimiter(perMinute int) *limiter { return &limiter{most: perMinute, recent: map[string][]time.Time{}} }
+func newLimiter(perMinute int) *limiter {
+	return &limiter{most: perMinute, recent: map[string][]time.Time{}}
+}
 
 func (l *limiter) admit(c *call) error {
 	wait := l.take(c.who.User, time.Now())

@@ -54,6 +54,10 @@ func (a *api) approve(c *call, given client.Approval, subject events.Subject, d 
 	if err != nil {
 		return events.StepUp{}, err
 	}
+	// A request spends its step-up by opening the session, so a synced passkey with nothing new to report needs no write.
+	if key, _ := person.Passkey(stepUp.CredentialID); intent.OpensSession() && counters.SignCount == 0 && counters == key.Counters {
+		return stepUp, nil
+	}
 	var spent events.Data
 	if err = a.append(c, own, func(st *grant.State, _ time.Time) (events.Data, error) {
 		spent, err = st.Person(person.Name).Spend(stepUp, counters, a.caller(c))

@@ -1,0 +1,178 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/config"
+	"github.com/breakglass/breakglass/internal/dev"
+	"github.com/breakglass/breakglass/internal/invite"
+	"github.com/breakglass/breakglass/internal/keys"
+	"github.com/breakglass/breakglass/internal/server"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// onHost gives cmd the --config flag.
+func onHost(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().String("config", "", "the config `FILE` (default $BREAKGLASS_CONFIG, or "+config.FileName+")")
+	return cmd
+}
+
+func configPath(cmd *cobra.Command) string {
+	return cmp.Or(cmd.Flag("config").Value.String(), os.Getenv("BREAKGLASS_CONFIG"), config.FileName)
+}
+
+func loadConfig(cmd *cobra.Command, needs ...string) (*config.Config, error) {
+	cfg, err := config.Load(configPath(cmd), needs...)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = fmt.Errorf("%w; name the config with --config, or write one with `breakglass init`", err)
+	}
+	return cfg, err
+}
+
+func devCommand() *cobra.Command {
+	var o dev.Options
+	cmd := &cobra.Command{
+		Use: "dev", Short: "Run everything on this machine, with a narrated drill", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if o.Out = cmd.OutOrStdout(); o.Port < 0 || o.Port > 65535 {
+				return usage("--port must be from 1 to 65535")
+			}
+			return dev.Run(cmd.Context(), o)
+		},
+	}
+	cmd.Flags().BoolVar(&o.Once, "once", false, "exit after the drill")
+	cmd.Flags().StringVar(&o.Dir, "dir", "", "keep the config, keys and log in `DIR` (default: your cache folder; with --once, nowhere)")
+	cmd.Flags().IntVar(&o.Port, "port", 0, "listen on port `N` (default 8080, or a free one)")
+	return cmd
+}
+
+func initCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "init [DIR]", Short: "Write a commented config and the keys; overwrite nothing", Args: cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			path, written, err := config.Init(cmp.Or(append(args, ".")...))
+			if err != nil {
+				return err
+			}
+			if written {
+				cmd.PrintErrf("Wrote %s. Edit it, then run: breakglass serve --config %[1]s\n", path)
+			} else {
+				cmd.PrintErrf("Kept %s as it is.\n", path)
+			}
+			cfg, err := config.Load(path, "server.keys_dir")
+			if err != nil {
+				return err
+			}
+			return generateKeys(cmd, cfg)
+		},
+	}
+}
+
+func keygenCommand() *cobra.Command {
+	return onHost(&cobra.Command{
+		Use: "keygen", Short: "Make the role keys that are missing", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			cfg, err := loadConfig(cmd, "server.keys_dir")
+			if err != nil {
+				return err
+			}
+			return generateKeys(cmd, cfg)
+		},
+	})
+}
+
+func generateKeys(cmd *cobra.Command, cfg *config.Config) error {
+	dir := keys.Dir(cfg.Server.KeysDir)
+	made, err := dir.Generate()
+	switch {
+	case err != nil:
+		return err
+	case len(made) == 0:
+		cmd.PrintErrf("Every role has a key in %s.\n", dir.TrustedPath())
+	default:
+		cmd.PrintErrf("Made keys for %v in %s.\n", made, dir)
+	}
+	return nil
+}
+
+func serveCommand() *cobra.Command {
+	var names []string
+	cmd := onHost(&cobra.Command{
+		Use: "serve", Short: "Run the service", Args: cobra.NoArgs,
+		Example: "  breakglass serve\n  breakglass serve --roles api,gate --config /etc/breakglass/breakglass.toml",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			roles, err := parseRoles(names)
+			if err != nil {
+				return err
+			}
+			cfg, err := loadConfig(cmd, config.Needs(roles...)...)
+			if err != nil {
+				return err
+			}
+			srv, err := server.Listen(cfg, roles, slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), nil)))
+			if err != nil {
+				return err
+			}
+			return srv.Run(cmd.Context())
+		},
+	})
+	rolesFlag(cmd, &names, "the roles to run")
+	return cmd
+}
+
+func rolesFlag(cmd *cobra.Command, names *[]string, help string) {
+	var all []string
+	for _, role := range events.Roles() {
+		all = append(all, string(role))
+	}
+	cmd.Flags().StringSliceVar(names, "roles", all, help)
+}
+
+func parseRoles(names []string) (roles []events.Role, err error) {
+	for _, name := range names {
+		role := events.Role(strings.ToLower(strings.TrimSpace(name)))
+		if !slices.Contains(events.Roles(), role) {
+			return nil, usage("there is no role %q; the roles are %v", name, events.Roles())
+		}
+		roles = append(roles, role)
+	}
+	if roles == nil {
+		return nil, usage("--roles names no role")
+	}
+	return roles, nil
+}
+
+func inviteCommand() *cobra.Command {
+	return onHost(&cobra.Command{
+		Use: "invite USER", Short: "Print a one-time invite to enrol a passkey", Args: cobra.ExactArgs(1),
+		Example: "  breakglass invite admin@example.com",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			user, err := text.Name(args[0])
+			if err != nil {
+				return usage("USER %v", err)
+			}
+			cfg, err := loadConfig(cmd, "server.keys_dir", "server.public_url")
+			if err != nil {
+				return err
+			}
+			signer, err := keys.Dir(cfg.Server.KeysDir).Load(events.API)
+			if err != nil {
+				return config.Fault(err)
+			}
+			made := invite.New(user, "", events.Now()).Seal(signer, cfg.Server.PublicURL.Base())
+			cmd.PrintErrf("For %s, good once until %s:\n%s\n", user, made.ExpiresAt.Format("2006-01-02 15:04 MST"), made.URL)
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), made.Invite)
+			return err
+		},
+	})
+}

@@ -1,0 +1,190 @@
+// Package dev runs everything on one machine, and narrates a drill through the public API.
+// It is a config file and stand-ins for Slack and Postmark: no service knows that it is in dev.
+package dev
+
+import (
+	"cmp"
+	"context"
+	_ "embed"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"text/template"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/child"
+	"github.com/breakglass/breakglass/internal/config"
+	"github.com/breakglass/breakglass/internal/disk"
+	"github.com/breakglass/breakglass/internal/keys"
+	"github.com/breakglass/breakglass/internal/localpg"
+	"github.com/breakglass/breakglass/internal/server"
+	"github.com/breakglass/breakglass/internal/standin"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// Options are the command's flags.
+type Options struct {
+	// Dir keeps the config, keys and log between runs. If empty, a usual place is chosen.
+	Dir string
+	// Port 0 means 8080, or any free port if that is taken.
+	Port int
+	Once bool
+	Out  io.Writer
+}
+
+// A stack is the running parts.
+type stack struct {
+	Options
+	URL, PostgresURL string
+	Slack, Postmark  *standin.Server
+	config           *config.Config
+	closers          []func()
+}
+
+// Run starts everything, runs the drill, and unless o.Once stays up until ctx ends.
+func Run(ctx context.Context, o Options) error {
+	s := &stack{Options: o}
+	defer func() {
+		for _, closer := range slices.Backward(s.closers) {
+			closer()
+		}
+	}()
+	err := s.start(ctx)
+	if err == nil {
+		err = s.drill(ctx)
+	}
+	switch {
+	case ctx.Err() != nil && o.Once:
+		return errors.New("interrupted")
+	case ctx.Err() != nil:
+		return nil
+	case err != nil || o.Once:
+		return err
+	}
+	s.suggest()
+	<-ctx.Done()
+	return nil
+}
+
+func (s *stack) start(ctx context.Context) (err error) {
+	for _, step := range []func(context.Context) error{s.claimDir, s.pickPort, s.startStandIns, s.startPostgres, s.writeConfig, s.serve} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s *stack) claimDir(context.Context) (err error) {
+	if cache, noCache := os.UserCacheDir(); s.Dir == "" && !s.Once && noCache == nil && os.MkdirAll(cache, 0o700) == nil {
+		s.Dir = filepath.Join(cache, "breakglass-dev")
+	}
+	if s.Dir == "" {
+		if s.Dir, err = os.MkdirTemp("", "breakglass-dev-"); err != nil {
+			return err
+		}
+		s.closers = append(s.closers, func() { os.RemoveAll(s.Dir) })
+	}
+	if existing, err := text.ReadFile(s.configPath()); err == nil && !strings.HasPrefix(existing, firstLine(configText)) {
+		return config.Fault(fmt.Errorf("%s is not a config that dev wrote, and dev would overwrite it; pick another --dir", s.configPath()))
+	}
+	lock, err := disk.Lock(s.Dir)
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, func() { lock.Close() })
+	return nil
+}
+
+func firstLine(s string) string { line, _, _ := strings.Cut(s, "\n"); return line }
+
+func (s *stack) configPath() string { return filepath.Join(s.Dir, config.FileName) }
+
+func (s *stack) pickPort(context.Context) error {
+	listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", cmp.Or(s.Port, 8080)))
+	switch {
+	case err == nil:
+		s.Port, err = cmp.Or(s.Port, 8080), listener.Close()
+	case s.Port == 0:
+		s.Port, err = child.FreePort()
+	default:
+		err = fmt.Errorf("%w; pick another --port", err)
+	}
+	s.URL = fmt.Sprintf("http://localhost:%d", s.Port)
+	return err
+}
+
+func (s *stack) startStandIns(context.Context) (err error) {
+	if s.Slack, err = standin.StartSlack("127.0.0.1:0"); err != nil {
+		return err
+	}
+	s.closers = append(s.closers, s.Slack.Close)
+	if s.Postmark, err = standin.StartPostmark("127.0.0.1:0"); err != nil {
+		return err
+	}
+	s.closers = append(s.closers, s.Postmark.Close)
+	return nil
+}
+
+func (s *stack) startPostgres(ctx context.Context) error {
+	pg, err := localpg.New(ctx)
+	if err != nil {
+		s.say("Running without the SQL tables and the session list: %s", text.Line(err.Error(), 300))
+		return ctx.Err()
+	}
+	s.PostgresURL, s.closers = pg.URL("postgres"), append(s.closers, pg.Close)
+	return nil
+}
+
+//go:embed breakglass.toml.tmpl
+var configText string
+
+func (s *stack) writeConfig(context.Context) error {
+	render := func(w io.Writer) error { return template.Must(template.New("").Parse(configText)).Execute(w, s) }
+	err := disk.Write(s.configPath(), 0o600, render)
+	if err != nil {
+		return err
+	}
+	if s.config, err = config.Load(s.configPath(), config.Needs(events.Roles()...)...); err != nil {
+		return err
+	}
+	_, err = keys.Dir(s.config.Server.KeysDir).Generate()
+	return err
+}
+
+func (s *stack) logPath() string { return filepath.Join(s.Dir, "breakglass.log") }
+
+func (s *stack) serve(ctx context.Context) error {
+	log, err := os.Create(s.logPath())
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, func() { log.Close() })
+	srv, err := server.Listen(s.config, events.Roles(), slog.New(slog.NewTextHandler(log, nil)))
+	if err != nil {
+		return err
+	}
+	stop, err := srv.Start(ctx)
+	if err == nil {
+		s.closers = append(s.closers, stop)
+	}
+	return err
+}
+
+func (s *stack) say(format string, args ...any) { fmt.Fprintf(s.Out, format+"\n", args...) }
+
+func (s *stack) suggest() {
+	s.say("\nbreakglass is running at %s. Ctrl-C stops it. Try:\n", s.URL)
+	s.say("  curl -H 'X-Forwarded-User: %s' -H 'X-Forwarded-Groups: %s' %s/v1/admin/break-glass", admin.name, admin.groups, s.URL)
+	s.say("  curl %s/openapi.json", s.URL)
+	if s.PostgresURL != "" {
+		s.say("  psql '%s' -c 'TABLE rbac_break_glass_sessions' -x", s.PostgresURL)
+	}
+	s.say("\nThe config is %s, and the service's log %s.", s.configPath(), s.logPath())
+}

@@ -1,0 +1,131 @@
+package dev
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/standin"
+)
+
+// A drill is one run through the product. Every line that it prints comes from an answer,
+// and a step that does not go as told fails the drill.
+type drill struct {
+	*stack
+	admin, reviewer *client.Client
+	access          client.Access
+	denied          string
+}
+
+type step struct {
+	title string
+	run   func(context.Context) error
+}
+
+func (s *stack) drill(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Minute)
+	defer cancel()
+	d := &drill{stack: s, admin: s.clientFor(admin), reviewer: s.clientFor(reviewer)}
+	s.say("A drill, through the public API. Slack and Postmark are local stand-ins.")
+	for i, step := range []step{
+		{admin.name + " has a passkey (in software, for the drill)", d.enrol},
+		{"A reason that is too short is refused", d.shortReason},
+		{"A real request: passkey, both alerts, and only then the grant", d.request},
+		{"The grant is revoked", d.revoke},
+		{reviewer.name + " reviews it", d.review},
+		{"While Slack is failing, a request is denied", d.denial},
+		{"What a responder sees in Postgres", d.rows},
+	} {
+		s.say("\n%d. %s", i+1, step.title)
+		if err := step.run(ctx); err != nil {
+			return fmt.Errorf("the drill failed at step %d: %w", i+1, err)
+		}
+	}
+	return nil
+}
+
+func (d *drill) show(format string, args ...any) { d.say("   "+format, args...) }
+
+// refused shows the refusal that a step is meant to get.
+func (d *drill) refused(err error, want refusal.Code) (*client.Problem, error) {
+	p, ok := errors.AsType[*client.Problem](err)
+	if !ok || p.Code != string(want) {
+		return nil, errors.Join(fmt.Errorf("expected the refusal %s", want), err)
+	}
+	d.show("%d %s: %s", p.Status, p.Code, p.Detail)
+	return p, nil
+}
+
+func (d *drill) shortReason(ctx context.Context) error {
+	_, err := d.admin.Start(ctx, client.Request{Reason: "fix prod", IncidentRef: "INC-1042"})
+	_, err = d.refused(err, refusal.Invalid)
+	return err
+}
+
+func (d *drill) request(ctx context.Context) (err error) {
+	if d.access, err = d.admin.Start(ctx, client.Request{
+		Reason: "Checkout is down: a bad feature flag must be turned off by hand.", IncidentRef: "INC-1042",
+	}); err != nil {
+		return err
+	}
+	s, err := d.admin.Session(ctx, d.access.SessionID)
+	if err != nil {
+		return err
+	}
+	timed := func(at time.Time, what string) {
+		d.show("%s  +%5.1f ms  %s", at.Format("15:04:05.000 UTC"), at.Sub(s.RequestedAt).Seconds()*1000, what)
+	}
+	timed(s.RequestedAt, "requested, session "+s.SessionID)
+	slices.SortFunc(s.Alerts, func(a, b client.Alert) int { return a.DeliveredAt.Compare(*b.DeliveredAt) })
+	for _, alert := range s.Alerts {
+		timed(*alert.DeliveredAt, alert.Channel+" accepted the alert as "+alert.MessageID)
+	}
+	timed(*s.IssuedAt, "granted until "+s.ExpiresAt.Format("15:04 UTC")+", token "+d.access.Token[:12]+"…")
+	mail, err := d.Postmark.Await(ctx, s.SessionID)
+	if err != nil {
+		return err
+	}
+	d.say("\n   The mail to %s, which Slack shows too:", mail.To)
+	for line := range strings.Lines(mail.Text) {
+		d.show("%s", strings.TrimSpace("│ "+line))
+	}
+	return nil
+}
+
+func (d *drill) revoke(ctx context.Context) error {
+	s, err := d.admin.Revoke(ctx, d.access.SessionID, "The flag is off and checkout works.")
+	if err != nil {
+		return err
+	}
+	d.show("status %s", s.Status)
+	followUp, err := d.Slack.Await(ctx, s.SessionID, "Revoked")
+	d.show("in the Slack thread: %s", followUp.Headline)
+	return err
+}
+
+func (d *drill) review(ctx context.Context) error {
+	s, err := d.reviewer.Review(ctx, d.access.SessionID, "One flag changed, as the reason said.")
+	if err != nil {
+		return err
+	}
+	d.show("reviewed by %s: %s", s.ReviewedBy, s.ReviewNotes)
+	_, err = d.Slack.Await(ctx, s.SessionID, "Reviewed")
+	return err
+}
+
+func (d *drill) denial(ctx context.Context) error {
+	d.Slack.Fail(standin.Answer(http.StatusOK, `{"ok":false,"error":"token_revoked"}`))
+	defer d.Slack.Fail(nil)
+	_, err := d.admin.Start(ctx, client.Request{Reason: "The flag came back on and must be turned off again.", IncidentRef: "INC-1043"})
+	p, err := d.refused(err, refusal.AlertNotDelivered)
+	if err == nil {
+		d.denied = p.SessionID
+	}
+	return err
+}

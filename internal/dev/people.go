@@ -1,0 +1,72 @@
+package dev
+
+import (
+	"context"
+	"encoding/base64"
+	"encoding/json"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/disk"
+	"github.com/breakglass/breakglass/internal/invite"
+	"github.com/breakglass/breakglass/internal/keys"
+	"github.com/breakglass/breakglass/internal/softkey"
+)
+
+// A persona is someone whom dev can sign in.
+type persona struct{ name, groups string }
+
+var (
+	admin    = persona{"drill@example.com", "platform-admins"}
+	reviewer = persona{"reviewer@example.com", "security"}
+)
+
+func (s *stack) clientFor(p persona) *client.Client {
+	return &client.Client{Server: s.URL, Header: http.Header{"X-Forwarded-User": {p.name}, "X-Forwarded-Groups": {p.groups}}}
+}
+
+func (s *stack) invite(user string) (client.Invite, error) {
+	signer, err := keys.Dir(s.config.Server.KeysDir).Load(events.API)
+	if err != nil {
+		return client.Invite{}, err
+	}
+	return invite.New(user, "", events.Now()).Seal(signer, s.URL), nil
+}
+
+// enrol keeps the drill's passkey in the folder, so that each run does not add one.
+func (d *drill) enrol(ctx context.Context) error {
+	key, path := &softkey.Key{Origin: d.URL}, filepath.Join(d.Dir, "drill-passkey.json")
+	if stored, err := os.ReadFile(path); err != nil || json.Unmarshal(stored, key) != nil {
+		key = softkey.New(d.URL)
+	}
+	d.admin.Passkey = key
+	enrolled, err := d.admin.Passkeys(ctx, admin.name)
+	if err != nil {
+		return err
+	}
+	if slices.ContainsFunc(enrolled, func(k client.Passkey) bool { return k.ID == base64.RawURLEncoding.EncodeToString(key.Credential.ID) }) {
+		d.show("enrolled in an earlier run")
+		return nil
+	}
+	stored, err := json.Marshal(key)
+	if err != nil {
+		return err
+	}
+	if err := disk.WriteFile(path, stored, 0o600); err != nil {
+		return err
+	}
+	ticket, err := d.invite(admin.name)
+	if err != nil {
+		return err
+	}
+	if _, err := d.admin.Enrol(ctx, key, "the drill's software key", ticket.Invite); err != nil {
+		return err
+	}
+	told, err := d.Slack.Await(ctx, "passkey added")
+	d.show("enrolled with a one-time invite; ops is told: %s", told.Headline)
+	return err
+}

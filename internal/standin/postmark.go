@@ -1,0 +1,84 @@
+package standin
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"net/mail"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf16"
+)
+
+// PostmarkToken is the only token that the Postmark stand-in knows.
+const PostmarkToken = "postmark-stand-in"
+
+// StartPostmark listens on addr.
+func StartPostmark(addr string) (*Server, error) {
+	return start(addr, func(s *Server) {
+		s.routes.Handle("POST /email", s.sending(s.sendEmail))
+		s.routes.Handle("GET /server", s.checking(func(w http.ResponseWriter, r *http.Request) {
+			if postmarkAuth(w, r) {
+				reply(w, http.StatusOK, postmarkServer{1, "stand-in", "Live"})
+			}
+		}))
+	})
+}
+
+type postmarkServer struct {
+	ID                 int
+	Name, DeliveryType string
+}
+
+type postmarkAnswer struct {
+	ErrorCode   int
+	Message     string
+	MessageID   string    `json:",omitempty"`
+	To          string    `json:",omitempty"`
+	SubmittedAt time.Time `json:",omitzero"`
+}
+
+type email struct{ From, To, Subject, TextBody, HTMLBody string }
+
+func postmarkAuth(w http.ResponseWriter, r *http.Request) bool {
+	ok := r.Header.Get("X-Postmark-Server-Token") == PostmarkToken
+	if !ok {
+		reply(w, http.StatusUnauthorized, postmarkAnswer{ErrorCode: 10, Message: "The server token is not valid."})
+	}
+	return ok
+}
+
+func (s *Server) sendEmail(w http.ResponseWriter, r *http.Request, body []byte) {
+	if !postmarkAuth(w, r) {
+		return
+	}
+	var e email
+	if json.Unmarshal(body, &e) != nil {
+		reply(w, http.StatusUnprocessableEntity, postmarkAnswer{ErrorCode: 402, Message: "The body is not valid JSON."})
+		return
+	}
+	if fault := e.fault(); fault != "" {
+		reply(w, http.StatusUnprocessableEntity, postmarkAnswer{ErrorCode: 300, Message: fault})
+		return
+	}
+	m := s.keep(Message{To: e.To, Headline: e.Subject, Text: e.TextBody, Markup: e.HTMLBody},
+		func(at time.Time, n int) string { return fmt.Sprintf("%08x-0000-4000-8000-%012x", at.Unix(), n) })
+	reply(w, http.StatusOK, postmarkAnswer{Message: "OK", MessageID: m.ID, To: e.To, SubmittedAt: m.At})
+}
+
+func (e email) fault() string {
+	_, badFrom := mail.ParseAddress(e.From)
+	to, badTo := mail.ParseAddressList(e.To)
+	switch {
+	case badFrom != nil:
+		return "From is not an address."
+	case badTo != nil || len(to) > 50:
+		return "To is not a list of 1 to 50 addresses."
+	case len(utf16.Encode([]rune(e.Subject))) > 2000 || strings.ContainsFunc(e.Subject, unicode.IsControl):
+		return "Subject is too long or has a control character."
+	case e.TextBody == "" && e.HTMLBody == "":
+		return "The mail has no body."
+	}
+	return ""
+}

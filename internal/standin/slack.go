@@ -1,0 +1,140 @@
+package standin
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"time"
+	"unicode/utf16"
+)
+
+// The only token and channel that the Slack stand-in knows.
+const (
+	SlackToken   = "xoxb-stand-in"
+	SlackChannel = "C0STANDIN00"
+)
+
+// StartSlack listens on addr.
+func StartSlack(addr string) (*Server, error) {
+	return start(addr, func(s *Server) {
+		s.routes.Handle("POST /chat.postMessage", s.sending(s.postMessage))
+		s.routes.Handle("POST /auth.test", s.checking(func(w http.ResponseWriter, r *http.Request) {
+			answerSlack(w, slackAnswer{Error: slackAuth(r, r.Form), UserID: "U0STANDIN00"})
+		}))
+		s.routes.Handle("POST /conversations.info", s.checking(func(w http.ResponseWriter, r *http.Request) {
+			refused := cmp.Or(slackAuth(r, r.Form), slackChannel(r.Form))
+			reply(w, http.StatusOK, conversationAnswer{refused == "", refused, conversation{SlackChannel, true}})
+		}))
+	})
+}
+
+type slackAnswer struct {
+	OK      bool   `json:"ok"`
+	Error   string `json:"error,omitempty"`
+	Channel string `json:"channel,omitempty"`
+	TS      string `json:"ts,omitempty"`
+	UserID  string `json:"user_id,omitempty"`
+}
+
+type conversationAnswer struct {
+	OK      bool         `json:"ok"`
+	Error   string       `json:"error,omitempty"`
+	Channel conversation `json:"channel"`
+}
+
+type conversation struct {
+	ID       string `json:"id"`
+	IsMember bool   `json:"is_member"`
+}
+
+// answerSlack gives refusals with HTTP 200, as Slack does.
+func answerSlack(w http.ResponseWriter, a slackAnswer) {
+	if a.OK = a.Error == ""; !a.OK {
+		a = slackAnswer{Error: a.Error}
+	}
+	reply(w, http.StatusOK, a)
+}
+
+func slackAuth(r *http.Request, form url.Values) string {
+	if form.Get("token") != SlackToken && r.Header.Get("Authorization") != "Bearer "+SlackToken {
+		return "invalid_auth"
+	}
+	return ""
+}
+
+func slackChannel(form url.Values) string {
+	if form.Get("channel") != SlackChannel {
+		return "channel_not_found"
+	}
+	return ""
+}
+
+func (s *Server) postMessage(w http.ResponseWriter, r *http.Request, body []byte) {
+	form, _ := url.ParseQuery(string(body)) // an unreadable form has no token
+	m, invalid := readBlocks(form.Get("blocks"))
+	if refused := cmp.Or(slackAuth(r, form), slackChannel(form), invalid); refused != "" {
+		answerSlack(w, slackAnswer{Error: refused})
+		return
+	}
+	m.Thread = form.Get("thread_ts")
+	m.Markup += form.Get("text")
+	m = s.keep(m, func(at time.Time, n int) string { return fmt.Sprintf("%d.%06d", at.Unix(), n) })
+	answerSlack(w, slackAnswer{Channel: SlackChannel, TS: m.ID})
+}
+
+type block struct {
+	Type     string       `json:"type"`
+	Text     *textObject  `json:"text"`
+	Fields   []textObject `json:"fields"`
+	Elements []textObject `json:"elements"`
+}
+
+type textObject struct {
+	Type string `json:"type"`
+	Text string `json:"text"`
+}
+
+// readBlocks returns what the blocks show, or Slack's code for what is wrong with them.
+func readBlocks(raw string) (m Message, refused string) {
+	// Slack documents no limit on the total; callers report refusals from about this size.
+	const maxTotal = 13_000
+	var blocks []block
+	if json.Unmarshal([]byte(raw), &blocks) != nil || len(blocks) == 0 || len(blocks) > 50 {
+		return m, "invalid_blocks"
+	}
+	total := 0
+	add := func(t textObject, limit int, end string) {
+		length := len(utf16.Encode([]rune(t.Text)))
+		if total += length; length == 0 || length > limit {
+			refused = "invalid_blocks"
+		}
+		if m.Text += t.Text + end; t.Type != "plain_text" {
+			m.Markup += t.Text + "\n"
+		}
+	}
+	for i, b := range blocks {
+		switch {
+		case len(b.Fields) > 10 || len(b.Elements) > 10 || b.Type == "header" && (b.Text == nil || b.Text.Type != "plain_text"):
+			return m, "invalid_blocks"
+		case b.Type == "header":
+			add(*b.Text, 150, "\n")
+		case b.Text != nil && i > 0 && b.Text.Type == "plain_text":
+			add(*b.Text, 3000, "") // the parts of one quote run on
+		case b.Text != nil:
+			add(*b.Text, 3000, "\n")
+		case b.Type == "divider":
+			m.Text += "\n"
+		}
+		for _, t := range append(b.Fields, b.Elements...) {
+			add(t, 2000, "\n")
+		}
+	}
+	if total > maxTotal {
+		refused = cmp.Or(refused, "msg_blocks_too_long")
+	}
+	m.Headline, _, _ = strings.Cut(m.Text, "\n")
+	return m, refused
+}

@@ -1,0 +1,232 @@
+package test
+
+import (
+	"fmt"
+	"net/http"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/harness"
+	"github.com/breakglass/breakglass/internal/standin"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+func channel(w *harness.World, name string) *standin.Server {
+	if name == "slack" {
+		return w.Slack
+	}
+	return w.Postmark
+}
+
+func TestChannelFaults(t *testing.T) {
+	t.Parallel()
+	errorInside := map[string]string{"slack": `{"ok":false,"error":"internal_error"}`, "postmark": `{"ErrorCode":100,"Message":"internal_error"}`}
+	for _, name := range []string{"slack", "postmark"} {
+		for _, c := range []struct {
+			name, cause string
+			fault       standin.Fault
+		}{
+			{"hangs", "no answer", standin.Hold(nil)},
+			{"500", "HTTP 500", standin.Answer(500, "<html>oops</html>")},
+			{"429", "HTTP 429", standin.Answer(429, "{}", "Retry-After", "1")},
+			{"empty", "no message id", standin.Answer(200, "{}")},
+			{"not JSON", "could not be read", standin.Answer(200, "<html>a captive portal</html>")},
+			{"error inside", "internal_error", standin.Answer(200, errorInside[name])},
+		} {
+			t.Run(name+" "+c.name+" once", func(t *testing.T) {
+				w := start(t, options{Alerts: `timeout = "6s"`})
+				admin := w.Admin(alice)
+				channel(w, name).FailNext(1, c.fault)
+				s := must(admin.Session(t.Context(), admin.Granted().SessionID))(t)
+				if waited := s.IssuedAt.Sub(s.RequestedAt); c.name == "429" && waited < time.Second {
+					t.Errorf("tried again after %v, before Retry-After", waited)
+				}
+			})
+			t.Run(name+" "+c.name+" throughout", func(t *testing.T) {
+				w := start(t, options{Alerts: `timeout = "2s"`})
+				admin := w.Admin(alice)
+				channel(w, name).Fail(c.fault)
+				wantDenied(t, w, admin, name, c.cause)
+			})
+		}
+		t.Run(name+" refuses the connection", func(t *testing.T) {
+			w := start(t, options{Alerts: `timeout = "3s"`})
+			admin := w.Admin(alice)
+			channel(w, name).Close()
+			wantDenied(t, w, admin, name, "connection refused")
+
+			held := admin.Hold(ask)
+			eventually(t, w.Logs.Has(`"session":"`+held.ID))
+			check(t, channel(w, name).Listen())
+			must(held.Answer())(t)
+		})
+		t.Run(name+" accepts just too late", func(t *testing.T) {
+			w := start(t, options{Alerts: `timeout = "1s"`})
+			admin := w.Admin(alice)
+			channel(w, name).Fail(standin.Delay(1050 * time.Millisecond))
+			id := wantDenied(t, w, admin, name, "no answer")
+			w.Await(channel(w, name), id, "asks for")
+			admin.AwaitStatus(id, "denied")
+		})
+		t.Run(name+" is slow but in time", func(t *testing.T) {
+			w := start(t, options{Alerts: `timeout = "6s"`})
+			admin := w.Admin(alice)
+			channel(w, name).Fail(standin.Delay(3500 * time.Millisecond))
+			admin.Granted()
+		})
+	}
+}
+
+func wantDenied(t *testing.T, w *harness.World, admin *harness.Person, name, cause string) string {
+	t.Helper()
+	access, err := admin.Start(t.Context(), ask)
+	p := wantProblem(t, err, 503, "alert_not_delivered", name+": ", cause)
+	equal(t, access.Token, "")
+	for _, alert := range p.Alerts {
+		if alert.Channel == name {
+			contains(t, alert.Error, cause)
+		}
+	}
+	equal(t, len(p.Alerts), 2)
+	other := map[string]string{"slack": "postmark", "postmark": "slack"}[name]
+	w.Await(channel(w, other), p.SessionID, "denied", cause)
+	return p.SessionID
+}
+
+func TestPermanentRefusalDeniesAtOnce(t *testing.T) {
+	t.Parallel()
+	for _, c := range []struct {
+		channel, cause string
+		fault          standin.Fault
+	}{
+		{"slack", "not_in_channel", standin.Answer(200, `{"ok":false,"error":"not_in_channel"}`)},
+		{"slack", "retry after 1m0s", standin.Answer(429, "", "Retry-After", "60")},
+		{"slack", "HTTP 302", standin.Answer(302, "", "Location", "/elsewhere")},
+		{"postmark", "error 10", standin.Answer(401, `{"ErrorCode":10,"Message":"bad token"}`)},
+		{"postmark", "error 406", standin.Answer(200, `{"ErrorCode":406,"Message":"inactive"}`)},
+		{"postmark", "no recipient", standin.Answer(200, `{"MessageID":"1","Message":"Message OK, but will not deliver to these inactive addresses: Ops@example.com."}`)},
+	} {
+		t.Run(c.cause, func(t *testing.T) {
+			w := start(t, options{})
+			admin := w.Admin(alice)
+			channel(w, c.channel).Fail(c.fault)
+			s := admin.AwaitStatus(wantDenied(t, w, admin, c.channel, c.cause), "denied")
+			if !s.EndedAt.Before(s.AlertDeadline) {
+				t.Fatal("the denial waited for the deadline")
+			}
+		})
+	}
+}
+
+func TestRequireAny(t *testing.T) {
+	w := start(t, options{Alerts: `require = "any"`})
+	admin := w.Admin(alice)
+	w.Postmark.Fail(standin.Answer(401, "{}"))
+	id := admin.Granted().SessionID
+	eventually(t, func() error {
+		return errIf(!strings.Contains(fmt.Sprint(w.Types(id)), "AlertFailed"), "no failure yet")
+	})
+
+	w.Slack.Fail(standin.Answer(401, "{}"))
+	wantProblem(t, errOf(admin.Start(t.Context(), ask)), 503, "alert_not_delivered", "slack", "postmark")
+
+	w.Postmark.Fail(nil)
+	contains(t, w.Await(w.Postmark, id, "Granted").Text, ask.Reason)
+}
+
+func errIf(failed bool, format string, args ...any) error {
+	if failed {
+		return fmt.Errorf(format, args...)
+	}
+	return nil
+}
+
+func TestNoAlerterOrNoGranterIsADenial(t *testing.T) {
+	w := start(t, options{Manual: true, Alerts: `timeout = "2s"`})
+	w.Serve(events.API)
+	admin := w.Admin(alice)
+	id := wantProblem(t, errOf(admin.Start(t.Context(), ask)), 503, "alert_not_delivered", "slack: no answer", "postmark: no answer").SessionID
+	w.WantEvents(id, "GrantRequested", "GrantDenied")
+
+	w.Serve(events.Alerter)
+	contains(t, w.Await(w.Slack, id, "denied").Text, ask.Reason)
+	id = wantProblem(t, errOf(admin.Start(t.Context(), ask)), 503, "unavailable", "granter").SessionID
+	w.WantEvents(id, "GrantRequested", "AlertDelivered", "AlertDelivered", "GrantDenied")
+}
+
+func TestFollowUpsHoldNothingUpAndArriveLater(t *testing.T) {
+	w := start(t, options{})
+	admin := w.Admin(alice)
+	id := admin.Granted().SessionID
+	w.Await(w.Slack, id, "Granted")
+	w.Slack.Fail(standin.Answer(503, ""))
+	must(admin.Revoke(t.Context(), id, "done"))(t)
+	eventually(t, w.Logs.Has("did not accept a follow-up"))
+
+	w.Main.Kill()
+	w.Slack.Fail(nil)
+	w.Serve(events.Roles()...)
+	w.Await(w.Slack, id, "Revoked")
+	equal(t, len(w.Slack.Messages(id, "Granted")), 1)
+}
+
+func TestHeldRequestsDoNotWaitForEachOther(t *testing.T) {
+	const n = 50
+	w := start(t, options{})
+	admin := w.Admin(alice)
+	// No alert is accepted until all have arrived, which they could not if they took turns.
+	for _, s := range []*standin.Server{w.Slack, w.Postmark} {
+		var arrived sync.WaitGroup
+		arrived.Add(n)
+		s.FailNext(n, func(_ http.ResponseWriter, _ *http.Request, accept func()) { arrived.Done(); arrived.Wait(); accept() })
+	}
+	var wg sync.WaitGroup
+	for range n {
+		wg.Go(func() {
+			if _, err := admin.Start(t.Context(), ask); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	equal(t, len(w.Postmark.Messages("asks for")), n)
+}
+
+func TestReasonsArriveWholeAndAsText(t *testing.T) {
+	w := start(t, options{Postgres: true})
+	admin := w.Admin(alice)
+	for name, reason := range map[string]string{
+		"scripts":  "قاعدة البيانات متوقفة، база данных недоступна, 数据库已停止 👩‍👩‍👧‍👦🔥",
+		"lines":    "first line of the reason\n\n\tsecond, indented\nBcc: nobody@example.com",
+		"markup":   `<!channel> <@U1> <https://example.com|click> *bold* <script>alert("x")</script> &amp; 'q' \u0041 %s`,
+		"log":      strings.Repeat("ERROR code=57P01 x\n", 210) + "0123456789",
+		"emoji":    "abcde" + strings.Repeat("😀", 3995),
+		"flags":    "abcde" + strings.Repeat("🇩🇪", 3995),
+		"cluster":  "one very tall character: z" + strings.Repeat("\u0301", 4000),
+		"terminal": "colours from a pasted log \x1b[31mFATAL\x1b[0m \u202egnp.exe",
+	} {
+		r := client.Request{Reason: reason, IncidentRef: "<!here> " + name}
+		id := must(admin.Start(t.Context(), r))(t).SessionID
+		equal(t, must(admin.Session(t.Context(), id))(t).Reason, reason)
+		contains(t, w.Await(w.Postmark, id).Text, text.Visible(reason))
+
+		alert := w.Await(w.Slack, id)
+		shown := alert.Text
+		if strings.Contains(shown, "continued in the thread") {
+			_, shown, _ = strings.Cut(shown, "thread)*\n")
+			shown, _, _ = strings.Cut(shown, "\n")
+			for _, m := range w.Slack.Messages() {
+				if m.Thread == alert.ID && !strings.Contains(m.Text, id) {
+					shown += strings.TrimSuffix(m.Text, "\n")
+				}
+			}
+		}
+		contains(t, shown, text.Visible(reason))
+		lacks(t, shown, "\x1b", "\u202e")
+		lacks(t, alert.Markup, "<!", "<@", "click")
+	}
+}

@@ -1,0 +1,72 @@
+package test
+
+import (
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/harness"
+	"github.com/breakglass/breakglass/internal/standin"
+)
+
+func timed(f func()) time.Duration {
+	began := time.Now()
+	f()
+	return time.Since(began)
+}
+
+func median(samples []time.Duration) time.Duration {
+	return slices.Sorted(slices.Values(samples))[len(samples)/2]
+}
+
+func medianOf(n int, f func()) time.Duration {
+	samples := make([]time.Duration, n)
+	for i := range samples {
+		samples[i] = timed(f)
+	}
+	return median(samples)
+}
+
+func report[N time.Duration | float64](b *testing.B, unit string, value, base N) {
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(float64(value)/float64(base), unit)
+}
+
+// The wait runs from sending the assertion to holding the token.
+func BenchmarkTokenWait(b *testing.B) {
+	const delay = 200 * time.Millisecond
+	w := harness.Start(b, options{Manual: true, OwnNATS: true, Postgres: true})
+	w.Spawn(events.Roles()...)
+	admin := w.Admin(alice)
+	w.Slack.Fail(standin.Delay(delay))
+	w.Postmark.Fail(standin.Delay(delay))
+	wave := func(n int) []time.Duration {
+		waits, begin := make([]time.Duration, n), make(chan struct{})
+		var wg sync.WaitGroup
+		for i := range waits {
+			r, _ := admin.Signed(ask)
+			wg.Go(func() {
+				<-begin
+				waits[i] = timed(func() {
+					if _, err := admin.Start(b.Context(), r); err != nil {
+						b.Error(err)
+					}
+				})
+			})
+		}
+		close(begin)
+		wg.Wait()
+		return waits
+	}
+	var alone, crowd []time.Duration
+	for range 31 {
+		alone = append(alone, wave(1)...)
+	}
+	for range 5 {
+		crowd = append(crowd, wave(50)...)
+	}
+	report(b, "wait/provider", median(alone), delay)
+	report(b, "wait-of-50/wait", median(crowd), median(alone))
+}

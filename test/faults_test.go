@@ -1,0 +1,144 @@
+package test
+
+import (
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/harness"
+	"github.com/breakglass/breakglass/internal/localpg"
+	"github.com/breakglass/breakglass/internal/standin"
+)
+
+func TestPostgresDown(t *testing.T) {
+	t.Parallel()
+	ctx, pg := t.Context(), must(localpg.New(t.Context()))(t)
+	t.Cleanup(pg.Close)
+	pg.Stop()
+	w := harness.Start(t, options{PostgresURL: pg.URL("postgres")})
+	admin, alone := w.Admin(alice), w.Serve(events.Projector)
+	for range 2 { // before the tables exist, and after
+		must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t)
+		check(t, w.Main.Ready())
+		contains(t, fmt.Sprint(alone.Ready()), "503")
+		wantProblem(t, errOf(admin.List(ctx, client.Filter{})), 503, "unavailable", "Postgres")
+
+		check(t, pg.Start(ctx))
+		eventually(t, w.TablesEqualLog)
+		eventually(t, alone.Ready)
+		pg.Stop()
+	}
+}
+
+func TestNATSDown(t *testing.T) {
+	w, ctx := start(t, options{}), t.Context()
+	admin := w.Admin(alice)
+	id := admin.Granted().SessionID
+	w.StopNATS()
+	wantProblem(t, errOf(admin.Start(ctx, ask)), 503, "unavailable", "NATS")
+	wantProblem(t, errOf(admin.Revoke(ctx, id, "done")), 503, "unavailable", "NATS")
+	contains(t, fmt.Sprint(w.Main.Ready()), "503")
+
+	w.StartNATS()
+	eventually(t, w.Main.Ready)
+	must(admin.Revoke(ctx, id, "done"))(t)
+	admin.Granted()
+}
+
+// Each case stops the log after one more event, by leaving out the role or the receipt that would write the next.
+func TestKilledBetweenAnyTwoEvents(t *testing.T) {
+	t.Parallel()
+	for written := 1; written <= 3; written++ {
+		for _, late := range []bool{false, true} {
+			t.Run(fmt.Sprintf("after %d, late %v", written, late), func(t *testing.T) {
+				timeout, verdict := "30s", "active"
+				if late {
+					timeout, verdict = "3s", "denied"
+				}
+				harness.Binary(t)
+				w := start(t, options{Manual: true, OwnNATS: true, Alerts: fmt.Sprintf("timeout = %q", timeout)})
+				first := w.Spawn(events.API, events.Alerter)
+				admin := w.Admin(alice)
+				for _, s := range []*standin.Server{w.Slack, w.Postmark}[written-1:] {
+					s.Fail(standin.Hold(nil))
+				}
+				held := admin.Hold(ask)
+				var s client.Session
+				eventually(t, func() error {
+					s = must(admin.Session(t.Context(), held.ID))(t)
+					receipts := slices.DeleteFunc(s.Alerts, func(a client.Alert) bool { return a.DeliveredAt == nil })
+					return errIf(len(receipts) != written-1, "%d receipts", len(receipts))
+				})
+				first.Kill()
+				if access, err := held.Answer(); err == nil {
+					t.Fatalf("a killed process answered %+v", access)
+				}
+
+				w.Slack.Fail(nil)
+				w.Postmark.Fail(nil)
+				eventually(t, func() error { return errIf(late && time.Now().Before(s.AlertDeadline), "the deadline is ahead") })
+				w.Spawn(events.Roles()...)
+				admin.AwaitStatus(held.ID, verdict)
+				if !late {
+					must(admin.Claim(t.Context(), held.ID))(t) // the token was lost with the process
+				}
+			})
+		}
+	}
+}
+
+func TestForgeriesChangeNothing(t *testing.T) {
+	w, ctx := start(t, options{Postgres: true}), t.Context()
+	admin, release := w.Admin(alice), make(chan struct{})
+	donor := w.Messages(events.SessionSubject(admin.Granted().SessionID))
+	w.Slack.Fail(standin.Hold(release))
+	w.Postmark.Fail(standin.Hold(release))
+	held := admin.Hold(ask)
+	subject := events.SessionSubject(held.ID)
+	issued := events.GrantIssued{ExpiresAt: events.Now().Add(time.Minute)}
+
+	w.Plant(events.Message{Subject: subject, Body: []byte(`{"type":"GrantIssued"}`)})
+	w.Plant(events.Message{Subject: subject, Body: []byte("\x00\xff")})
+	w.Plant(events.Message{Subject: "breakglass.session"})
+	w.Plant(w.Messages(subject)[0])
+	for _, m := range donor {
+		m.Subject = subject
+		w.Plant(m)
+	}
+	for _, role := range []events.Role{events.API, events.Granter, events.Gate, events.Projector} {
+		w.Forge(role, events.Event{Subject: subject, Data: events.AlertDelivered{Channel: "slack", MessageID: "1"}})
+		w.Forge(role, events.Event{Subject: subject, Data: events.AlertDelivered{Channel: "postmark", MessageID: "1"}})
+	}
+	for _, role := range events.Roles() {
+		w.Forge(role, events.Event{Subject: subject, Data: issued})
+	}
+	admin.AwaitStatus(held.ID, "pending")
+	equal(t, len(must(admin.Events(ctx, held.ID))(t)), 1)
+
+	close(release)
+	must(held.Answer())(t)
+	must(admin.Revoke(ctx, held.ID, "done"))(t)
+	for _, m := range w.Messages(subject) {
+		w.Plant(m)
+	}
+	admin.AwaitStatus(held.ID, "revoked")
+}
+
+func TestGranterChecksTheAssertionItself(t *testing.T) {
+	w := start(t, options{Postgres: true})
+	admin := w.Admin(alice)
+	request, _ := admin.Request(events.Now())
+	d := request.Data.(events.GrantRequested)
+	d.TTLMinutes, d.Reason = 240, "written with a stolen api key \x00 that Postgres would refuse"
+	request.Data = d
+	w.Forge(events.API, request)
+	contains(t, admin.AwaitStatus(request.Subject.Key(), "denied").DeniedReason, "different request")
+	w.Await(w.Postmark, request.Subject.Key(), "denied")
+
+	honest, _ := admin.Request(events.Now())
+	w.Forge(events.API, honest)
+	admin.AwaitStatus(honest.Subject.Key(), "active")
+}

@@ -1,0 +1,62 @@
+// Package test drives whole installations as their users do.
+package test
+
+import (
+	"reflect"
+	"strings"
+	"testing"
+
+	"github.com/breakglass/breakglass/internal/harness"
+)
+
+func TestMain(m *testing.M) { harness.Main(m) }
+
+const (
+	sessions = "/v1/admin/break-glass"
+	alice    = "admin@example.com"
+	bob      = "second@example.com"
+)
+
+type options = harness.Options
+
+var (
+	ask         = harness.Ask
+	check       = harness.Check
+	eventually  = harness.Eventually
+	wantProblem = harness.WantProblem
+)
+
+func start(t *testing.T, o options) *harness.World {
+	t.Helper()
+	t.Parallel()
+	return harness.Start(t, o)
+}
+
+func must[T any](v T, err error) func(testing.TB) T { return harness.Must(v, err) }
+
+func errOf[T any](_ T, err error) error { return err }
+
+func equal[T any](t testing.TB, got, want T) {
+	t.Helper()
+	if !reflect.DeepEqual(got, want) {
+		t.Fatalf("got %+v, want %+v", got, want)
+	}
+}
+
+func contains(t testing.TB, s string, words ...string) {
+	t.Helper()
+	for _, word := range words {
+		if !strings.Contains(s, word) {
+			t.Fatalf("%.200q is not in:\n%.3000s", word, s)
+		}
+	}
+}
+
+func lacks(t testing.TB, s string, words ...string) {
+	t.Helper()
+	for _, word := range words {
+		if strings.Contains(s, word) {
+			t.Fatalf("%q is in:\n%.3000s", word, s)
+		}
+	}
+}
