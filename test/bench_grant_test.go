@@ -42,13 +42,14 @@ func BenchmarkTokenWait(b *testing.B) {
 	admin := w.Admin(alice)
 	w.Slack.Fail(standin.Delay(delay))
 	w.Postmark.Fail(standin.Delay(delay))
-	wave := func(n int) []time.Duration {
+	wave := func(n int, gap time.Duration) []time.Duration {
 		waits, begin := make([]time.Duration, n), make(chan struct{})
 		var wg sync.WaitGroup
 		for i := range waits {
 			r, _ := admin.Signed(ask)
 			wg.Go(func() {
 				<-begin
+				time.Sleep(time.Duration(i) * gap)
 				waits[i] = timed(func() {
 					if _, err := admin.Start(b.Context(), r); err != nil {
 						b.Error(err)
@@ -60,13 +61,15 @@ func BenchmarkTokenWait(b *testing.B) {
 		wg.Wait()
 		return waits
 	}
-	var alone, crowd []time.Duration
+	var alone, burst []time.Duration
 	for range 31 {
-		alone = append(alone, wave(1)...)
+		alone = append(alone, wave(1, 0)...)
 	}
 	for range 5 {
-		crowd = append(crowd, wave(50)...)
+		burst = append(burst, wave(50, 0)...)
 	}
+	steady := wave(300, delay/50) // so that 50 are held at any moment
 	report(b, "wait/provider", median(alone), delay)
-	report(b, "wait-of-50/wait", median(crowd), median(alone))
+	report(b, "50-held/wait", median(steady), median(alone))
+	report(b, "50-in-one-instant/wait", median(burst), median(alone))
 }

@@ -1,8 +1,6 @@
 package grant
 
 import (
-	"cmp"
-	"maps"
 	"slices"
 
 	"github.com/breakglass/breakglass/events"
@@ -17,29 +15,34 @@ type Notice struct {
 	SentOn []string
 }
 
-// Notices returns what ops has still to be told, oldest first.
-func (st *State) Notices() []Notice {
-	return slices.SortedFunc(maps.Values(st.notices), func(a, b Notice) int { return cmp.Compare(a.Seq, b.Seq) })
-}
+// Notices returns what ops has still to be told of a subject, oldest first.
+func (st *State) Notices(subject events.Subject) []Notice { return st.notices[subject] }
 
 // Notice returns the notice about an event, if it is still owed.
-func (st *State) Notice(eventID string) (Notice, bool) {
-	n, ok := st.notices[eventID]
-	return n, ok
+func (st *State) Notice(subject events.Subject, eventID string) (Notice, bool) {
+	for _, n := range st.notices[subject] {
+		if n.ID == eventID {
+			return n, true
+		}
+	}
+	return Notice{}, false
 }
 
 func (st *State) track(e events.Event) {
+	notices := st.notices[e.Subject]
 	switch d := e.Data.(type) {
 	case events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed:
-		st.notices[e.ID] = Notice{Event: e}
+		notices = append(notices, Notice{Event: e})
 	case events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved:
-		st.notices[e.ID] = Notice{Event: e, Loud: true}
+		notices = append(notices, Notice{Event: e, Loud: true})
 	case events.NoticeSent:
-		if n, owed := st.notices[d.About]; owed && !d.Last {
-			n.SentOn = append(slices.Clip(n.SentOn), d.Channel)
-			st.notices[d.About] = n
-		} else {
-			delete(st.notices, d.About)
+		if i := slices.IndexFunc(notices, func(n Notice) bool { return n.ID == d.About }); i >= 0 && d.Last {
+			notices = slices.Delete(notices, i, i+1)
+		} else if i >= 0 {
+			notices[i].SentOn = append(slices.Clip(notices[i].SentOn), d.Channel)
 		}
+	}
+	if st.notices[e.Subject] = notices; len(notices) == 0 {
+		delete(st.notices, e.Subject)
 	}
 }

@@ -21,14 +21,14 @@ type State struct {
 	sessions map[string]Session
 	live     map[string]bool
 	people   map[events.Subject]Person
-	notices  map[string]Notice
+	notices  map[events.Subject][]Notice
 }
 
 // NewState returns the state of an empty log.
 func NewState() *State {
 	return &State{
 		chain: events.Chain{}, sessions: map[string]Session{}, live: map[string]bool{},
-		people: map[events.Subject]Person{}, notices: map[string]Notice{},
+		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{},
 	}
 }
 
@@ -83,6 +83,14 @@ func (st *State) Head(subject events.Subject) string { return st.chain[subject] 
 
 // Session returns a session, or one with no Status if the log has none by that id.
 func (st *State) Session(id string) Session { return st.sessions[id] }
+
+// SessionOn is [State.Session] for a subject of any kind.
+func (st *State) SessionOn(subject events.Subject) Session {
+	if subject.Kind() != events.KindSession {
+		return Session{}
+	}
+	return st.sessions[subject.Key()]
+}
 
 // Sessions yields every session, in no order.
 func (st *State) Sessions() iter.Seq[Session] { return maps.Values(st.sessions) }

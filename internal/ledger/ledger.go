@@ -33,10 +33,11 @@ type Ledger struct {
 	state    *grant.State
 	position uint64
 	// last is each subject's newest sequence, strays included: it guards the next append.
-	last    map[events.Subject]uint64
-	writers map[events.Subject]*writer
-	changed chan struct{}
-	skipped int
+	last        map[events.Subject]uint64
+	writers     map[events.Subject]*writer
+	reconcilers map[*reconciler]bool
+	changed     chan struct{}
+	skipped     int
 }
 
 // New returns a ledger that is empty until [Ledger.Run] has caught up.
@@ -44,7 +45,7 @@ func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
 	return &Ledger{
 		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}),
 		state: grant.NewState(), last: map[events.Subject]uint64{}, writers: map[events.Subject]*writer{},
-		changed: make(chan struct{}),
+		reconcilers: map[*reconciler]bool{}, changed: make(chan struct{}),
 	}
 }
 
@@ -98,6 +99,9 @@ func (l *Ledger) admit(m events.Message) {
 		w.landed, w.skipped = true, err
 	}
 	l.position, l.last[m.Subject] = m.Seq, m.Seq
+	for r := range l.reconcilers {
+		r.mark(m.Subject)
+	}
 	close(l.changed)
 	l.changed = make(chan struct{})
 }

@@ -9,63 +9,138 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-// A Plan collects the work that a state calls for.
+// A Plan collects the work that one subject's state calls for.
 type Plan struct {
-	Now  time.Time
-	jobs map[string]func(context.Context) error
-	wake time.Time
+	Subject events.Subject
+	Now     time.Time
+	jobs    []job
+	wake    time.Time
 }
 
-// Do asks for a job to run, unless one with the same key is running.
-func (p *Plan) Do(key string, job func(context.Context) error) { p.jobs[key] = job }
+type job struct {
+	jobKey
+	run func(context.Context) error
+}
 
-// WakeAt asks for a new plan at t, even if the state has not changed.
+type jobKey struct {
+	subject events.Subject
+	name    string
+}
+
+// Do asks for a job to run, unless the subject has one of that name running.
+func (p *Plan) Do(name string, run func(context.Context) error) {
+	p.jobs = append(p.jobs, job{jobKey{p.Subject, name}, run})
+}
+
+// WakeAt asks for a new plan at t, even if the subject has not changed.
 func (p *Plan) WakeAt(t time.Time) {
-	if t.Before(p.wake) {
+	if p.wake.IsZero() || t.Before(p.wake) {
 		p.wake = t
 	}
 }
 
-// Reconcile runs the jobs that plan asks for, side by side, until ctx ends. It plans anew
-// whenever the state changes or a job ends, so work that a crash or a failure left undone
-// is found like any other. plan is called as by [Ledger.View].
+// Reconcile runs the jobs that plan asks for, side by side, until ctx ends. It plans every subject
+// once, and then again whenever the subject changes or one of its jobs ends, so work that a crash
+// or a failure left undone is found like any other. plan is called as by [Ledger.View].
 func (l *Ledger) Reconcile(ctx context.Context, plan func(*grant.State, *Plan)) {
 	select {
 	case <-l.ready:
 	case <-ctx.Done():
 		return
 	}
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	running, finished := map[string]bool{}, make(chan string)
-	for {
-		now := events.Now()
-		// The bound catches a wall clock that was set while a timer ran.
-		p := Plan{Now: now, jobs: map[string]func(context.Context) error{}, wake: now.Add(time.Minute)}
-		changed := l.View(func(st *grant.State) { plan(st, &p) })
-		for key, job := range p.jobs {
-			if running[key] {
-				continue
-			}
-			running[key] = true
-			wg.Go(func() {
-				if err := job(ctx); err != nil && ctx.Err() == nil {
-					l.logger.Warn("a job failed and will be tried again", "job", key, "error", err)
-					Pause(ctx, retryPause)
-				}
-				select {
-				case finished <- key:
-				case <-ctx.Done():
-				}
-			})
+	r := &reconciler{
+		stale: map[events.Subject]bool{}, signal: make(chan struct{}, 1),
+		running: map[jobKey]bool{}, timers: map[events.Subject]*time.Timer{},
+	}
+	l.mu.Lock()
+	l.reconcilers[r] = true
+	for subject := range l.last {
+		r.mark(subject)
+	}
+	l.mu.Unlock()
+	defer func() {
+		l.mu.Lock()
+		delete(l.reconcilers, r)
+		l.mu.Unlock()
+		for _, timer := range r.timers {
+			timer.Stop()
 		}
+		r.jobs.Wait()
+	}()
+	for {
 		select {
-		case key := <-finished:
-			delete(running, key)
-		case <-changed:
-		case <-time.After(time.Until(p.wake)):
+		case <-r.signal:
 		case <-ctx.Done():
 			return
 		}
+		for subject := range r.take() {
+			p := Plan{Subject: subject, Now: events.Now()}
+			l.View(func(st *grant.State) { plan(st, &p) })
+			r.schedule(p)
+			for _, j := range p.jobs {
+				l.launch(ctx, r, j)
+			}
+		}
 	}
+}
+
+type reconciler struct {
+	mu     sync.Mutex
+	stale  map[events.Subject]bool
+	ended  []jobKey
+	signal chan struct{}
+
+	// The rest belongs to the loop.
+	running map[jobKey]bool
+	timers  map[events.Subject]*time.Timer
+	jobs    sync.WaitGroup
+}
+
+// mark asks for a new plan, in which the given jobs count as ended.
+func (r *reconciler) mark(subject events.Subject, ended ...jobKey) {
+	r.mu.Lock()
+	r.stale[subject], r.ended = true, append(r.ended, ended...)
+	r.mu.Unlock()
+	select {
+	case r.signal <- struct{}{}:
+	default:
+	}
+}
+
+// take forgets ended jobs before the state is read, so that no job is started again from a state older than its end.
+func (r *reconciler) take() map[events.Subject]bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, key := range r.ended {
+		delete(r.running, key)
+	}
+	stale := r.stale
+	r.stale, r.ended = map[events.Subject]bool{}, nil
+	return stale
+}
+
+func (r *reconciler) schedule(p Plan) {
+	subject := p.Subject
+	if timer := r.timers[subject]; timer != nil {
+		timer.Stop()
+		delete(r.timers, subject)
+	}
+	if !p.wake.IsZero() {
+		// The bound catches a wall clock that is set while the timer runs.
+		r.timers[subject] = time.AfterFunc(min(time.Until(p.wake), time.Minute), func() { r.mark(subject) })
+	}
+}
+
+func (l *Ledger) launch(ctx context.Context, r *reconciler, j job) {
+	if r.running[j.jobKey] {
+		return
+	}
+	r.running[j.jobKey] = true
+	r.jobs.Go(func() {
+		if err := j.run(ctx); err != nil && ctx.Err() == nil {
+			l.logger.Warn("a job failed and will be tried again", "job", j.name, "subject", j.subject, "error", err)
+			Pause(ctx, retryPause)
+		}
+		r.mark(j.subject, j.jobKey)
+	})
 }

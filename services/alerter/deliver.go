@@ -22,11 +22,10 @@ const (
 )
 
 func (a *alerter) planAlerts(st *grant.State, plan *ledger.Plan) {
-	for _, s := range st.Live() {
-		for _, ch := range a.channels {
-			if awaits(s, ch, plan.Now) {
-				plan.Do("alert "+s.ID+" "+ch.name, func(ctx context.Context) error { return a.deliver(ctx, ch, s) })
-			}
+	s := st.SessionOn(plan.Subject)
+	for _, ch := range a.channels {
+		if awaits(s, ch, plan.Now) {
+			plan.Do("alert "+ch.name, func(ctx context.Context) error { return a.deliver(ctx, ch, s) })
 		}
 	}
 }
@@ -34,7 +33,7 @@ func (a *alerter) planAlerts(st *grant.State, plan *ledger.Plan) {
 // awaits reports whether s has an alert outstanding on ch. Under require = "any" it may be active already.
 func awaits(s grant.Session, ch *channel, now time.Time) bool {
 	alert, named := s.Alert(ch.name)
-	return named && !alert.Delivered() && !alert.GivenUp && s.InWindow(now)
+	return s.Live() && named && !alert.Delivered() && !alert.GivenUp && s.InWindow(now)
 }
 
 type attempt struct {

@@ -17,11 +17,11 @@ import (
 
 const noticeTimeout = 10 * time.Second
 
-// planNotices sends each subject's notices in order, and lets no subject wait for another.
+// planNotices sends a subject's notices in order, since only one job of a name runs at a time.
 func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
-	for _, n := range slices.Backward(st.Notices()) { // the oldest is planned last, and wins its key
+	for _, n := range st.Notices(plan.Subject) {
 		for _, ch := range a.owed(st, n) {
-			plan.Do("notify "+string(n.Subject)+" "+ch.name, func(ctx context.Context) error { return a.notify(ctx, ch, n) })
+			plan.Do("notify "+ch.name, func(ctx context.Context) error { return a.notify(ctx, ch, n) })
 		}
 	}
 }
@@ -31,7 +31,7 @@ func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
 	return slices.DeleteFunc(slices.Clone(a.channels), func(ch *channel) bool {
 		// Under require = "any", a channel that missed the alert hears of the grant when it is back.
 		_, issued := n.Data.(events.GrantIssued)
-		alert, named := st.Session(n.Subject.Key()).Alert(ch.name)
+		alert, named := st.SessionOn(n.Subject).Alert(ch.name)
 		missed := issued && named && !alert.Delivered()
 		return slices.Contains(n.SentOn, ch.name) || !n.Loud && !ch.Threads() && !missed
 	})
@@ -66,7 +66,7 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 
 func (a *alerter) compose(_ context.Context, ch *channel, n grant.Notice) (m alerting.Message, owed bool) {
 	a.Ledger.View(func(st *grant.State) {
-		if n, owed = st.Notice(n.ID); owed {
+		if n, owed = st.Notice(n.Subject, n.ID); owed {
 			m, owed = a.notice(st, ch, n), slices.Contains(a.owed(st, n), ch)
 		}
 	})
@@ -76,7 +76,7 @@ func (a *alerter) compose(_ context.Context, ch *channel, n grant.Notice) (m ale
 // markSent records a notice's receipt. With no id, it only closes a notice that no channel is owed any more.
 func (a *alerter) markSent(ctx context.Context, ch *channel, n grant.Notice, messageID string) error {
 	return a.record(ctx, n.Subject, func(st *grant.State, _ time.Time) events.Data {
-		n, open := st.Notice(n.ID)
+		n, open := st.Notice(n.Subject, n.ID)
 		last := !slices.ContainsFunc(a.owed(st, n), func(other *channel) bool { return other != ch })
 		if !open || messageID == "" && !last {
 			return nil

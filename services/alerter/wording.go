@@ -66,7 +66,7 @@ func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice) alerting.
 		d.fact("When", clock(n.At))
 		return d.Message
 	}
-	s := st.Session(n.Subject.Key())
+	s := st.SessionOn(n.Subject)
 	// A follow-up with no alert above it must stand alone.
 	if alert, _ := s.Alert(ch.name); alert.Delivered() && ch.Threads() {
 		d.Thread, d.Reference = alert.MessageID, "Session "+s.ID

@@ -16,12 +16,10 @@ import (
 // Any number of copies may run: the guard on the subject lets one verdict through.
 func Run(ctx context.Context, l *ledger.Ledger, signer *events.Signer) {
 	l.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
-		for _, s := range st.Live() {
-			if s.Settle(plan.Now, nil) == nil {
-				plan.WakeAt(s.Due())
-				continue
-			}
-			plan.Do("settle "+s.ID, func(ctx context.Context) error { return settle(ctx, l, signer, s.ID) })
+		if s := st.SessionOn(plan.Subject); s.Settle(plan.Now, nil) != nil {
+			plan.Do("settle", func(ctx context.Context) error { return settle(ctx, l, signer, s.ID) })
+		} else if s.Live() {
+			plan.WakeAt(s.Due())
 		}
 	})
 }
