@@ -42,11 +42,15 @@ type Problem struct {
 	Code   string `json:"code" doc:"Stable, and meant for programs."`
 	Detail string `json:"detail" doc:"What to do about it."`
 
-	Field     string     `json:"field,omitempty"`
-	SessionID string     `json:"session_id,omitempty"`
-	Alerts    []Alert    `json:"alerts,omitempty"`
-	StepUp    *Challenge `json:"step_up,omitempty"`
+	Field      string     `json:"field,omitempty"`
+	SessionID  string     `json:"session_id,omitempty"`
+	Alerts     []Alert    `json:"alerts,omitempty"`
+	StepUp     *Challenge `json:"step_up,omitempty"`
+	RequestURL string     `json:"request_url,omitempty" doc:"From the gate: the form on which to ask for access."`
 }
+
+// unexpectedAnswer is the code for an answer that did not come from breakglass.
+const unexpectedAnswer = "unexpected_answer"
 
 func (p *Problem) Error() string { return p.Detail + " (" + p.Code + ")" }
 
@@ -158,7 +162,7 @@ func (c *Client) do(ctx context.Context, method, path string, body []byte) (*htt
 func problemFrom(res *http.Response) *Problem {
 	var p Problem
 	if err := json.NewDecoder(io.LimitReader(res.Body, 1<<20)).Decode(&p); err != nil || p.Code == "" {
-		p = Problem{Title: http.StatusText(res.StatusCode), Code: "unexpected_answer", Detail: "the server answered " + res.Status}
+		p = Problem{Title: http.StatusText(res.StatusCode), Code: unexpectedAnswer, Detail: "the server answered " + res.Status}
 	}
 	p.Status = res.StatusCode
 	return &p

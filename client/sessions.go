@@ -59,6 +59,10 @@ type Session struct {
 	ReviewedAt  *time.Time `json:"reviewed_at"`
 	ReviewedBy  string     `json:"reviewed_by"`
 	ReviewNotes string     `json:"review_notes"`
+
+	// The count of allowed uses is there only in a list, which comes from Postgres.
+	UseCount   *int       `json:"use_count,omitempty"`
+	LastUsedAt *time.Time `json:"last_used_at,omitempty"`
 }
 
 // An Alert is the state of one channel. Delivered means accepted by the provider, not read by a person.

@@ -29,6 +29,8 @@ var catalogue = index(
 	entry[GrantExpired](on(KindSession), Granter),
 	entry[GrantReviewed](on(KindSession), API),
 
+	entry[GrantUsed](on(KindGate), Gate),
+
 	entry[InviteIssued](on(KindPerson), API),
 	entry[PasskeyEnrolled](on(KindPerson), API),
 	entry[PasskeyUsed](on(KindPerson), API),

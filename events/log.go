@@ -87,7 +87,7 @@ func stored(raw *jetstream.RawStreamMsg, err error) (Message, error) {
 
 // message keeps a stray's subject and headers valid text, so that it can be exported and hashed.
 func message(seq uint64, subject string, h nats.Header, body []byte) Message {
-	valid := func(s string) string { return strings.ToValidUTF8(s, "\uFFFD") }
+	valid := func(s string) string { return strings.ReplaceAll(strings.ToValidUTF8(s, "\uFFFD"), "\x00", "\uFFFD") }
 	return Message{seq, Subject(valid(subject)), valid(h.Get(keyHeader)), valid(h.Get(signatureHeader)), body}
 }
 

@@ -49,14 +49,15 @@ func (s *Store) Sessions(ctx context.Context, q Query) (list client.SessionList,
 const selectSessions = `SELECT session_id, status, requester, grantee, scope, covers, roles, ttl_minutes, reason, incident_ref,
 	coalesce(renews, ''), method, client_ip, requested_at, alert_deadline, alerts, issued_at, expires_at, ended_at,
 	coalesce(denied_reason, ''), coalesce(revoked_by, ''), coalesce(revoke_reason, ''),
-	review_due_at, reviewed_at, coalesce(reviewed_by, ''), coalesce(review_notes, ''), review_within
+	review_due_at, reviewed_at, coalesce(reviewed_by, ''), coalesce(review_notes, ''), review_within, use_count, last_used_at
 	FROM rbac_break_glass_sessions WHERE `
 
 func scanSession(row pgx.CollectableRow, now time.Time) (s client.Session, err error) {
 	var reviewWithin time.Duration
 	err = row.Scan(&s.SessionID, &s.Status, &s.Requester, &s.Grantee, &s.Scope, &s.Covers, &s.Roles, &s.TTLMinutes, &s.Reason, &s.IncidentRef,
 		&s.Renews, &s.Method, &s.ClientIP, &s.RequestedAt, &s.AlertDeadline, &s.Alerts, &s.IssuedAt, &s.ExpiresAt, &s.EndedAt,
-		&s.DeniedReason, &s.RevokedBy, &s.RevokeReason, &s.ReviewDueAt, &s.ReviewedAt, &s.ReviewedBy, &s.ReviewNotes, &reviewWithin)
+		&s.DeniedReason, &s.RevokedBy, &s.RevokeReason, &s.ReviewDueAt, &s.ReviewedAt, &s.ReviewedBy, &s.ReviewNotes, &reviewWithin,
+		&s.UseCount, &s.LastUsedAt)
 	if s.Status == string(grant.Active) && s.ExpiresAt != nil && !now.Before(*s.ExpiresAt) {
 		s.Status, s.EndedAt, s.ReviewDueAt = string(grant.Expired), s.ExpiresAt, new(s.ExpiresAt.Add(reviewWithin))
 	}

@@ -176,7 +176,7 @@ func TestFollowUpsHoldNothingUpAndArriveLater(t *testing.T) {
 
 func TestHeldRequestsDoNotWaitForEachOther(t *testing.T) {
 	const n = 50
-	w := start(t, options{})
+	w := startAlone(t, options{})
 	admin := w.Admin(alice)
 	// No alert is accepted until all have arrived, which they could not if they took turns.
 	for _, s := range []*standin.Server{w.Slack, w.Postmark} {
@@ -197,7 +197,7 @@ func TestHeldRequestsDoNotWaitForEachOther(t *testing.T) {
 }
 
 func TestReasonsArriveWholeAndAsText(t *testing.T) {
-	w := start(t, options{Postgres: true})
+	w := startAlone(t, options{Postgres: true})
 	admin := w.Admin(alice)
 	for name, reason := range map[string]string{
 		"scripts":  "قاعدة البيانات متوقفة، база данных недоступна, 数据库已停止 👩‍👩‍👧‍👦🔥",

@@ -103,6 +103,7 @@ func TestExpiryNeedsNoGranterAndIsWrittenOnce(t *testing.T) {
 	equal(t, s.EndedAt, s.ExpiresAt)
 	equal(t, len(must(admin.Active(ctx))(t)), 0)
 	eventually(t, w.TablesEqualLog)
+	s.UseCount = new(0)
 	equal(t, must(admin.List(ctx, client.Filter{Status: "expired", Unreviewed: true}))(t).Sessions, []client.Session{s})
 	equal(t, len(must(admin.List(ctx, client.Filter{Status: "active"}))(t).Sessions), 0)
 	wantProblem(t, errOf(admin.Revoke(ctx, id, "late")), 409, "conflict")

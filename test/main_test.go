@@ -32,6 +32,12 @@ func start(t *testing.T, o options) *harness.World {
 	return harness.Start(t, o)
 }
 
+// startAlone is for a test that keeps both cores busy, and would make the others miss their deadlines.
+func startAlone(t *testing.T, o options) *harness.World {
+	t.Helper()
+	return harness.Start(t, o)
+}
+
 func must[T any](v T, err error) func(testing.TB) T { return harness.Must(v, err) }
 
 func errOf[T any](_ T, err error) error { return err }

@@ -19,6 +19,7 @@ import (
 	"github.com/breakglass/breakglass/internal/identity"
 	"github.com/breakglass/breakglass/internal/identity/proxy"
 	"github.com/breakglass/breakglass/internal/setting"
+	"github.com/breakglass/breakglass/services/gate"
 	"github.com/breakglass/breakglass/webauthn"
 )
 
@@ -29,6 +30,7 @@ type Config struct {
 	Postgres Postgres      `toml:"postgres"`
 	Policy   Policy        `toml:"policy"`
 	Alerts   Alerts        `toml:"alerts"`
+	Gate     gate.Config   `toml:"gate"`
 	Auth     Auth          `toml:"auth"`
 }
 
@@ -106,6 +108,14 @@ func (a *Alerts) Channels() []alerting.Provider { return sections[alerting.Provi
 // Auth is [auth]. Each field that is an [identity.Provider] is a way to sign in, tried in this order.
 type Auth struct {
 	Proxy *proxy.Config `toml:"proxy"`
+}
+
+// UserHeader returns the header in which a proxy names the user.
+func (a *Auth) UserHeader() string {
+	if a.Proxy == nil {
+		return "X-Forwarded-User"
+	}
+	return a.Proxy.UserHeader
 }
 
 // Methods returns the settings of each way to sign in that the file mentions.

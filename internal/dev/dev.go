@@ -43,6 +43,7 @@ type stack struct {
 	Options
 	URL, PostgresURL string
 	Slack, Postmark  *standin.Server
+	appURL           string
 	config           *config.Config
 	closers          []func()
 }
@@ -73,7 +74,7 @@ func Run(ctx context.Context, o Options) error {
 }
 
 func (s *stack) start(ctx context.Context) (err error) {
-	for _, step := range []func(context.Context) error{s.claimDir, s.pickPort, s.startStandIns, s.startPostgres, s.writeConfig, s.serve} {
+	for _, step := range []func(context.Context) error{s.claimDir, s.pickPort, s.startStandIns, s.startPostgres, s.writeConfig, s.serve, s.startApp} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -157,6 +158,8 @@ func (s *stack) writeConfig(context.Context) error {
 	_, err = keys.Dir(s.config.Server.KeysDir).Generate()
 	return err
 }
+
+func (s *stack) serviceURL() string { return "http://" + s.config.Server.Listen }
 
 func (s *stack) logPath() string { return filepath.Join(s.Dir, "breakglass.log") }
 

@@ -18,6 +18,14 @@ type Notice struct {
 // Notices returns what ops has still to be told of a subject, oldest first.
 func (st *State) Notices(subject events.Subject) []Notice { return st.notices[subject] }
 
+// NoticesOwed returns how many notices wait, on all subjects.
+func (st *State) NoticesOwed() (n int) {
+	for _, notices := range st.notices {
+		n += len(notices)
+	}
+	return n
+}
+
 // Notice returns the notice about an event, if it is still owed.
 func (st *State) Notice(subject events.Subject, eventID string) (Notice, bool) {
 	for _, n := range st.notices[subject] {

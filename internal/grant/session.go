@@ -47,6 +47,8 @@ type Session struct {
 	Required int
 	Deadline time.Time
 	Tokens   []Token
+	// Doubted is the sequence of the first message that this reader could not check, and that may have been a revocation.
+	Doubted uint64
 
 	Requested, Issued, Ended, Reviewed Moment
 	ExpiresAt                          time.Time

@@ -34,8 +34,9 @@ func NewState() *State {
 
 // Admit takes the next message of the log, with the results of opening it.
 // An error says why the message was skipped.
-func (st *State) Admit(_ events.Message, e events.Event, opened error) error {
+func (st *State) Admit(m events.Message, e events.Event, opened error) error {
 	if err := st.chain.Admit(e, opened); err != nil {
+		st.doubt(m, e, err)
 		return err
 	}
 	if err := st.apply(e); err != nil {
@@ -43,6 +44,17 @@ func (st *State) Admit(_ events.Message, e events.Event, opened error) error {
 	}
 	st.track(e)
 	return nil
+}
+
+// doubt closes the gate on a live session when a skipped message may have been its revocation: one that
+// this reader cannot check, or a real revocation whose writer saw the chain differently.
+func (st *State) doubt(m events.Message, e events.Event, skipped error) {
+	_, revocation := e.Data.(events.GrantRevoked)
+	suspect := revocation || errors.Is(skipped, events.ErrUnknownKey) || errors.Is(skipped, events.ErrNewer)
+	if s := st.SessionOn(m.Subject); suspect && s.Live() && s.Doubted == 0 {
+		s.Doubted = m.Seq
+		st.sessions[s.ID] = s
+	}
 }
 
 func (st *State) apply(e events.Event) error {

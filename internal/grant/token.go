@@ -16,6 +16,13 @@ func FormatToken(session string, secret [TokenSecretSize]byte) string {
 	return "bg_" + session + "_" + hex.EncodeToString(secret[:])
 }
 
+// TokenSession returns the session that a token claims to be for, and whether it has a token's form.
+func TokenSession(token string) (string, bool) {
+	rest, ok := strings.CutPrefix(token, "bg_")
+	id, secret, _ := strings.Cut(rest, "_")
+	return id, ok && isSessionID(id) && len(secret) == 2*TokenSecretSize
+}
+
 // HashToken returns the form in which a token appears in the log.
 func HashToken(token string) string {
 	sum := sha256.Sum256([]byte(token))

@@ -96,6 +96,7 @@ func (w *World) TablesEqualLog() error {
 		return fmt.Errorf("the table has %d sessions, and the log %d", len(list.Sessions), want)
 	}
 	for _, row := range list.Sessions {
+		row.UseCount, row.LastUsedAt = nil, nil
 		got, want := Must(json.Marshal(row))(w.T), Must(json.Marshal(st.Session(row.SessionID).At(now).View()))(w.T)
 		if string(got) != string(want) && !w.forged[events.SessionSubject(row.SessionID)] {
 			return fmt.Errorf("the table has\n%s\nand the log\n%s", got, want)

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
@@ -136,7 +137,10 @@ func (r Reply) Err() error {
 	return p
 }
 
-var plainHTTP = &http.Client{Timeout: 2 * Patience, CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }}
+var plainHTTP = &http.Client{
+	Timeout: 2 * Patience, Transport: &http.Transport{MaxIdleConnsPerHost: 64, IdleConnTimeout: time.Second},
+	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+}
 
 // Try sends exactly these bytes and headers, and follows no redirect.
 func Try(method, url string, header http.Header, body string) (Reply, error) {

@@ -8,7 +8,10 @@ import (
 	"log/slog"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"github.com/oklog/ulid/v2"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -28,6 +31,9 @@ type Ledger struct {
 	logger *slog.Logger
 	store  appender
 	ready  chan struct{}
+	// process names this ledger among the gates' subjects.
+	process string
+	echo    atomic.Pointer[echo]
 
 	mu       sync.RWMutex
 	state    *grant.State
@@ -43,13 +49,13 @@ type Ledger struct {
 // New returns a ledger that is empty until [Ledger.Run] has caught up.
 func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
 	return &Ledger{
-		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}),
+		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}), process: ulid.Make().String(),
 		state: grant.NewState(), last: map[events.Subject]uint64{}, writers: map[events.Subject]*writer{},
 		reconcilers: map[*reconciler]bool{}, changed: make(chan struct{}),
 	}
 }
 
-// followed leaves out the gates' subjects, so that start-up and memory do not grow with past uses.
+// followed leaves out other gates' subjects, so that start-up and memory do not grow with past uses.
 var followed = []events.Subject{events.KindSession.All(), events.KindPerson.All(), events.KindSystem.All()}
 
 // Follows reports whether a ledger reads the messages on a subject.
@@ -72,14 +78,18 @@ func (l *Ledger) Run(ctx context.Context) {
 		}
 		close(l.ready)
 	})
-	for quiet := false; ; {
-		for m, err := range l.Log.Follow(ctx, l.Position(), followed...) {
-			if err == nil {
+	filters := append(slices.Clone(followed), l.GateSubject("*"))
+	for after, quiet := uint64(0), false; ; {
+		for m, err := range l.Log.Follow(ctx, after, filters...) {
+			switch {
+			case err == nil && m.Subject.Kind() == events.KindGate:
+				l.hear(m)
+			case err == nil:
 				l.admit(m)
-			} else if !quiet && ctx.Err() == nil {
+			case !quiet && ctx.Err() == nil:
 				l.logger.Warn("lost the log; reconnecting", "error", err)
 			}
-			quiet = err != nil
+			after, quiet = max(after, m.Seq), err != nil
 		}
 		if !Pause(ctx, retryPause) {
 			return
@@ -108,13 +118,6 @@ func (l *Ledger) admit(m events.Message) {
 
 // Ready is closed once the ledger has caught up with the log for the first time.
 func (l *Ledger) Ready() <-chan struct{} { return l.ready }
-
-// Position returns the sequence of the last message that the ledger has read.
-func (l *Ledger) Position() uint64 {
-	l.mu.RLock()
-	defer l.mu.RUnlock()
-	return l.position
-}
 
 // Skipped returns how many messages were not valid events, or were against the rules.
 func (l *Ledger) Skipped() int {

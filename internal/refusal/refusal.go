@@ -26,6 +26,13 @@ const (
 	StepUpUsed        Code = "step_up_used"
 	PasskeyRequired   Code = "passkey_required"
 	AlertNotDelivered Code = "alert_not_delivered"
+
+	TokenRequired Code = "token_required"
+	TokenInvalid  Code = "token_invalid"
+	GrantExpired  Code = "grant_expired"
+	GrantRevoked  Code = "grant_revoked"
+	WrongScope    Code = "wrong_scope"
+	WrongHolder   Code = "wrong_holder"
 )
 
 // An Error is a refusal whose detail is fit to show to the caller.

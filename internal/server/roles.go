@@ -11,6 +11,7 @@ import (
 	"github.com/breakglass/breakglass/projections"
 	"github.com/breakglass/breakglass/services/alerter"
 	"github.com/breakglass/breakglass/services/api"
+	"github.com/breakglass/breakglass/services/gate"
 	"github.com/breakglass/breakglass/services/granter"
 	"github.com/breakglass/breakglass/services/projector"
 	"github.com/breakglass/breakglass/webauthn"
@@ -22,17 +23,24 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 	case events.API:
 		return s.startAPI(signer, site, routes)
 	case events.Alerter:
-		s.workers.Go(func() {
-			alerter.Run(ctx, alerter.Options{
-				Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), PublicURL: site.Origin(), Logger: s.logger,
-			})
-		})
+		s.spawn(ctx, alerter.New(alerter.Options{
+			Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), PublicURL: site.Origin(), Metrics: s.metrics, Logger: s.logger,
+		}))
 	case events.Granter:
 		s.workers.Go(func() { granter.Run(ctx, s.ledger, signer) })
 	case events.Projector:
 		return s.startProjector(ctx)
+	case events.Gate:
+		s.spawn(ctx, gate.Mount(routes, gate.Options{
+			Config: s.config.Gate, Ledger: s.ledger, Signer: signer, Proxies: web.NewProxies(s.config.Server.TrustedProxies),
+			PublicURL: site.Origin(), UserHeader: s.config.Auth.UserHeader(), Draining: s.draining, Metrics: s.metrics, Logger: s.logger,
+		}))
 	}
 	return nil
+}
+
+func (s *Server) spawn(ctx context.Context, run func(context.Context)) {
+	s.workers.Go(func() { run(ctx) })
 }
 
 func (s *Server) startAPI(signer *events.Signer, site webauthn.RelyingParty, routes *http.ServeMux) error {
@@ -72,7 +80,7 @@ func (s *Server) startProjector(ctx context.Context) error {
 			return nil
 		})
 	}
-	s.workers.Go(func() { projector.Run(ctx, projector.Options{Ledger: s.ledger, Tables: tables, Logger: s.logger}) })
+	s.spawn(ctx, projector.New(projector.Options{Ledger: s.ledger, Tables: tables, Metrics: s.metrics, Logger: s.logger}))
 	return nil
 }
 

@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/broker"
 	"github.com/breakglass/breakglass/internal/config"
@@ -35,8 +37,9 @@ type Server struct {
 
 	listener net.Listener
 	// routes answers 503 until the roles have started.
-	routes atomic.Pointer[http.ServeMux]
-	ready  chan struct{}
+	routes          atomic.Pointer[http.ServeMux]
+	ready, draining chan struct{}
+	metrics         *prometheus.Registry
 
 	// The rest is set while starting.
 	conn    *broker.Conn
@@ -48,7 +51,10 @@ type Server struct {
 
 // Listen reads the roles' keys and opens the listener, so that those faults show before anything runs.
 func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Server, err error) {
-	s = &Server{config: cfg, logger: logger, signers: map[events.Role]*events.Signer{}, ready: make(chan struct{})}
+	s = &Server{
+		config: cfg, logger: logger, signers: map[events.Role]*events.Signer{},
+		ready: make(chan struct{}), draining: make(chan struct{}), metrics: prometheus.NewRegistry(),
+	}
 	dir := keys.Dir(cfg.Server.KeysDir)
 	if s.ring, err = dir.Keyring(); err != nil {
 		return nil, config.Fault(err)
@@ -114,11 +120,7 @@ func (s *Server) Run(ctx context.Context) error {
 			closer()
 		}
 	}()
-	front := &http.Server{
-		Handler:           http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.routes.Load().ServeHTTP(w, r) }),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
-		MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
-	}
+	front := s.httpServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.routes.Load().ServeHTTP(w, r) }))
 	failed := make(chan error, 1)
 	go func() { failed <- front.Serve(s.listener) }()
 	defer front.Close()
@@ -136,9 +138,18 @@ func (s *Server) Run(ctx context.Context) error {
 		return err
 	case <-ctx.Done():
 	}
+	close(s.draining)
 	drain, cancel := context.WithTimeout(work, drainTimeout)
 	defer cancel()
 	return front.Shutdown(drain)
+}
+
+func (s *Server) httpServer(handler http.Handler) *http.Server {
+	return &http.Server{
+		Handler:           handler,
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
+		MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
+	}
 }
 
 func (s *Server) start(ctx, work context.Context) (err error) {
@@ -151,7 +162,7 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 		return err
 	}
 	s.ledger = ledger.New(log, s.ring, s.logger)
-	s.workers.Go(func() { s.ledger.Run(work) })
+	s.spawn(work, s.ledger.Run)
 	select {
 	case <-s.ledger.Ready():
 	case <-ctx.Done():
@@ -164,6 +175,9 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 				return fmt.Errorf("start the %s: %w", role, err)
 			}
 		}
+	}
+	if err := s.serveMetrics(routes); err != nil {
+		return err
 	}
 	s.routes.Store(routes)
 	return nil

@@ -134,3 +134,11 @@ func Squeeze(s string) string {
 		return r
 	}, s)
 }
+
+// Plural counts a noun that takes an s: "1 request", "2 requests".
+func Plural(n int, noun string) string {
+	if n != 1 {
+		noun += "s"
+	}
+	return fmt.Sprintf("%d %s", n, noun)
+}

@@ -9,6 +9,9 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
 	"github.com/breakglass/breakglass/alerting"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -21,6 +24,7 @@ type Options struct {
 	Signer    *events.Signer
 	Channels  []alerting.Provider
 	PublicURL string
+	Metrics   prometheus.Registerer
 	Logger    *slog.Logger
 }
 
@@ -36,14 +40,32 @@ type channel struct {
 	pace *rate.Limiter
 	// alerts counts deliveries under way, which follow-ups wait for.
 	alerts busy
+
+	latency  prometheus.Observer
+	failures prometheus.Counter
 }
 
-// Run alerts until ctx ends. Delivery is at least once: after a crash a message may be repeated.
-func Run(ctx context.Context, o Options) {
-	a := &alerter{Options: o}
+// New returns the alerter's loop, which runs until its context ends.
+// Delivery is at least once: after a crash a message may be repeated.
+func New(o Options) (run func(context.Context)) {
+	a, meter := &alerter{Options: o}, promauto.With(o.Metrics)
 	for _, p := range o.Channels {
-		a.channels = append(a.channels, &channel{Channel: p.Open(), name: p.Name(), pace: rate.NewLimiter(1, 10)})
+		label := prometheus.Labels{"channel": p.Name()}
+		a.channels = append(a.channels, &channel{
+			Channel: p.Open(), name: p.Name(), pace: rate.NewLimiter(1, 10),
+			latency: meter.NewHistogram(prometheus.HistogramOpts{
+				Name: "break_glass_alert_seconds", Help: "From a request to the channel's acceptance of its alert.", ConstLabels: label,
+				Buckets: []float64{.1, .25, .5, 1, 2.5, 5, 10, 20, 30},
+			}),
+			failures: meter.NewCounter(prometheus.CounterOpts{
+				Name: "break_glass_alert_failures_total", Help: "Attempts to send that the channel did not accept.", ConstLabels: label,
+			}),
+		})
 	}
+	return a.run
+}
+
+func (a *alerter) run(ctx context.Context) {
 	a.Ledger.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
 		a.planAlerts(st, plan)
 		a.planNotices(st, plan)

@@ -75,6 +75,9 @@ func (a *alerter) deliver(ctx context.Context, ch *channel, s grant.Session) err
 			waiting++
 			go func() {
 				receipt, err := ch.Send(window, message)
+				if err != nil && !errors.Is(window.Err(), context.Canceled) {
+					ch.failures.Inc()
+				}
 				select {
 				case results <- attempt{receipt, err}:
 				case <-window.Done():
@@ -87,6 +90,7 @@ func (a *alerter) deliver(ctx context.Context, ch *channel, s grant.Session) err
 			next.Reset(patience)
 		case result := <-results:
 			if waiting--; result.err == nil {
+				ch.latency.Observe(time.Since(s.Requested.At).Seconds())
 				return a.recordReceipt(ctx, ch, s.ID, result.receipt)
 			}
 			if window.Err() != nil {

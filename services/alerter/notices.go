@@ -39,13 +39,20 @@ func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
 
 // notify tries for as long as it takes: even a refusal for good ends when someone mends the channel.
 func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error {
+	var used string
+	if s := a.Ledger.Session(n.Subject.Key()); s.Issued.Happened() && s.Ended.Seq == n.Seq {
+		var err error
+		if used, err = a.usage(ctx, s); err != nil {
+			return err
+		}
+	}
 	pauses := &backoff.ExponentialBackOff{InitialInterval: 250 * time.Millisecond, Multiplier: 2, MaxInterval: time.Minute, RandomizationFactor: 0.2}
 	for {
 		if err := ch.pace.Wait(ctx); err != nil {
 			return err
 		}
 		ch.alerts.wait(ctx, noticeTimeout)
-		message, owed := a.compose(ctx, ch, n)
+		message, owed := a.compose(ch, n, used)
 		if !owed {
 			return a.markSent(ctx, ch, n, "")
 		}
@@ -56,6 +63,7 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 			return a.markSent(ctx, ch, n, text.Line(receipt.MessageID, maxProviderText))
 		}
 		if ctx.Err() == nil {
+			ch.failures.Inc()
 			a.Logger.Warn("a channel did not accept a follow-up", "subject", n.Subject, "channel", ch.name, "error", err)
 		}
 		if pause, _ := retryAfter(err); !ledger.Pause(ctx, max(min(pause, time.Hour), pauses.NextBackOff())) {
@@ -64,10 +72,10 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 	}
 }
 
-func (a *alerter) compose(_ context.Context, ch *channel, n grant.Notice) (m alerting.Message, owed bool) {
+func (a *alerter) compose(ch *channel, n grant.Notice, used string) (m alerting.Message, owed bool) {
 	a.Ledger.View(func(st *grant.State) {
 		if n, owed = st.Notice(n.Subject, n.ID); owed {
-			m, owed = a.notice(st, ch, n), slices.Contains(a.owed(st, n), ch)
+			m, owed = a.notice(st, ch, n, used), slices.Contains(a.owed(st, n), ch)
 		}
 	})
 	return m, owed

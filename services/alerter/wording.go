@@ -59,7 +59,7 @@ func (a *alerter) describe(d *draft, s grant.Session) {
 	d.Reference = "Session " + s.ID
 }
 
-func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice) alerting.Message {
+func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice, used string) alerting.Message {
 	d := draft{alerting.Message{Reference: "Event " + n.ID}}
 	if about, ok := n.Data.(events.Personal); ok {
 		personNotice(&d, st.Person(about.Person()), n)
@@ -74,6 +74,7 @@ func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice) alerting.
 		a.describe(&d, s)
 	}
 	sessionNotice(&d, s, n)
+	d.fact("Used", used)
 	return d.Message
 }
 

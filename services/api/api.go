@@ -59,6 +59,8 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "POST "+sessions+"/{id}/review", 200, a.review, "Review an expired or revoked session")
 	serve(a, "GET "+sessions+"/{id}", 200, a.show, "Read a session from the log")
 	serve(a, "GET "+sessions+"/{id}/events", 200, a.history, "Read a session's events from the log")
+	serve(a, "GET "+sessions+"/{id}/uses", 200, a.uses, "List a session's uses from Postgres, oldest first")
+	serve(a, "GET "+sessions+"/{id}/activity", 200, a.activity, "Count a session's uses by the minute, from Postgres")
 	serve(a, "GET "+sessions+"/active", 200, a.active, "List the pending and active sessions from the log")
 	serve(a, "GET "+sessions, 200, a.list, "Search the sessions in Postgres, newest first")
 

@@ -48,6 +48,41 @@ func (a *api) list(c *call, in listQuery) (list client.SessionList, err error) {
 	return list, tablesError(err)
 }
 
+type pageQuery struct {
+	Limit  *int   `query:"limit" minimum:"1" maximum:"1000" default:"50"`
+	Cursor string `query:"cursor"`
+}
+
+func (a *api) uses(c *call, in pageQuery) (list client.UseList, err error) {
+	limit, err := pageSize(in.Limit)
+	if err != nil {
+		return list, err
+	}
+	id, err := a.sessionInTables(c)
+	if err != nil {
+		return list, err
+	}
+	list, err = a.Tables.Uses(c, id, limit, in.Cursor)
+	return list, tablesError(err)
+}
+
+func (a *api) activity(c *call, _ nothing) (activity client.Activity, err error) {
+	id, err := a.sessionInTables(c)
+	if err != nil {
+		return activity, err
+	}
+	activity, err = a.Tables.Activity(c, id)
+	return activity, tablesError(err)
+}
+
+func (a *api) sessionInTables(c *call) (id string, err error) {
+	s, err := a.session(c)
+	if err == nil && a.Tables == nil {
+		err = errNoTables
+	}
+	return s.ID, err
+}
+
 func pageSize(asked *int) (int, error) {
 	switch {
 	case asked == nil:

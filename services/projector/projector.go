@@ -4,35 +4,60 @@ package projector
 
 import (
 	"context"
-	"errors"
 	"log/slog"
+	"math"
+	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/ledger"
 	"github.com/breakglass/breakglass/projections"
 )
 
 const (
 	// linger gathers messages into one transaction, which costs little more than one message does.
-	linger      = 50 * time.Millisecond
-	maxBatch    = 4 << 20 // bytes of messages
-	stepTimeout = 30 * time.Second
+	linger   = 50 * time.Millisecond
+	maxBatch = 4 << 20 // bytes of messages
 )
 
 // Options is what a projector needs.
 type Options struct {
-	Ledger *ledger.Ledger
-	Tables *projections.Store
-	Logger *slog.Logger
+	Ledger  *ledger.Ledger
+	Tables  *projections.Store
+	Metrics prometheus.Registerer
+	Logger  *slog.Logger
 }
 
-type projector struct{ Options }
+type projector struct {
+	Options
+	position atomic.Uint64
+	skipped  prometheus.Counter
+}
 
-// Run keeps the tables up to date until ctx ends. Any number of copies may run.
-func Run(ctx context.Context, o Options) {
-	p := projector{o}
+// New returns the loop that keeps the tables up to date until its context ends. Any number of copies may run.
+func New(o Options) (run func(context.Context)) {
+	meter := promauto.With(o.Metrics)
+	p := &projector{Options: o, skipped: meter.NewCounter(prometheus.CounterOpts{
+		Name: "break_glass_skipped_batches_total", Help: "Messages on the gates' subjects that this projector skipped as no valid batch.",
+	})}
+	meter.NewGaugeFunc(prometheus.GaugeOpts{Name: "break_glass_projector_lag", Help: "Messages in the log that the tables do not reflect yet."}, p.lag)
+	return p.run
+}
+
+func (p *projector) lag() float64 {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	last, err := p.Ledger.Log.Last(ctx, events.Everything)
+	if err != nil {
+		return math.NaN()
+	}
+	return max(float64(last.Seq)-float64(p.position.Load()), 0)
+}
+
+func (p *projector) run(ctx context.Context) {
 	for reported := ""; ; {
 		err := p.follow(ctx, func() { reported = "" })
 		if ctx.Err() != nil {
@@ -46,7 +71,7 @@ func Run(ctx context.Context, o Options) {
 	}
 }
 
-func (p projector) follow(ctx context.Context, progressed func()) error {
+func (p *projector) follow(ctx context.Context, progressed func()) error {
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	position, err := p.prepare(ctx)
@@ -67,6 +92,7 @@ func (p projector) follow(ctx context.Context, progressed func()) error {
 		}
 	}()
 	for after := position.Seq; ; progressed() {
+		p.position.Store(after)
 		batch := gather(ctx, feed)
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
@@ -78,7 +104,7 @@ func (p projector) follow(ctx context.Context, progressed func()) error {
 	}
 }
 
-func (p projector) prepare(ctx context.Context) (projections.Position, error) {
+func (p *projector) prepare(ctx context.Context) (projections.Position, error) {
 	if err := p.Tables.Migrate(ctx); err != nil {
 		return projections.Position{}, err
 	}
@@ -104,37 +130,4 @@ func gather(ctx context.Context, feed <-chan events.Message) (batch []events.Mes
 		}
 	}
 	return batch
-}
-
-// step writes the messages that follow the sequence after, less any that another copy has written.
-func (p projector) step(ctx context.Context, after uint64, batch []events.Message) error {
-	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
-	defer cancel()
-	for _, m := range batch {
-		if ledger.Follows(m.Subject) {
-			if err := p.Ledger.Reach(ctx, m.Seq); err != nil {
-				return err
-			}
-		}
-	}
-	return p.Tables.Update(ctx, func(tx *projections.Tx) error {
-		if tx.Position.Seq < after {
-			return errors.New("the tables went back to an earlier position")
-		}
-		changed := map[string]bool{}
-		var sessions []grant.Session
-		for _, m := range batch {
-			if m.Seq <= tx.Position.Seq {
-				continue
-			}
-			tx.Position = projections.Position{Seq: m.Seq, Hash: m.Hash()}
-			if m.Subject.Kind() != events.KindSession {
-				continue
-			}
-			if s := p.Ledger.Session(m.Subject.Key()); s.Status != "" && !changed[s.ID] {
-				changed[s.ID], sessions = true, append(sessions, s)
-			}
-		}
-		return tx.PutSessions(ctx, sessions)
-	})
 }

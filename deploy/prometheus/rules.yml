@@ -1,0 +1,80 @@
+# Series that come from the log have the same value on every copy: take their max, never their sum.
+groups:
+  - name: breakglass
+    rules:
+      - alert: BreakGlassActivated
+        expr: max by (scope) (increase(break_glass_grants_total{event="created"}[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Emergency access to {{ $labels.scope }} was granted.
+
+      # Unbroken access is what counts, so a chain of renewals fires this too.
+      - alert: BreakGlassStillActiveTooLong
+        expr: max(break_glass_active) > 0
+        for: 2h
+        labels: {severity: critical}
+        annotations:
+          summary: Emergency access has been open for over two hours.
+
+      - alert: BreakGlassDenied
+        expr: max by (scope) (increase(break_glass_grants_total{event="denied"}[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Someone asked for emergency access to {{ $labels.scope }} and was denied.
+
+      - alert: BreakGlassDown
+        expr: absent(break_glass_active)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No breakglass process is reporting.
+
+      - alert: BreakGlassAlertsFailing
+        expr: sum by (channel) (increase(break_glass_alert_failures_total[10m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.channel }} has not been accepting messages.'
+
+      - alert: BreakGlassAlertsSlow
+        expr: sum by (channel) (increase(break_glass_alert_seconds_sum[1h])) / sum by (channel) (increase(break_glass_alert_seconds_count[1h])) > 10
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.channel }} takes over 10 s to accept an alert.'
+
+      - alert: BreakGlassGateUnavailable
+        expr: sum(increase(break_glass_gate_decisions_total{outcome="unavailable"}[5m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A gate refused requests because it could not record them.
+
+      - alert: BreakGlassGateSlow
+        expr: sum(rate(break_glass_gate_decision_seconds_sum[5m])) / sum(rate(break_glass_gate_decision_seconds_count[5m])) > 0.1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The gates take over 100 ms to decide.
+
+      - alert: BreakGlassTokenGuessing
+        expr: sum(increase(break_glass_gate_decisions_total{outcome="token_invalid"}[5m])) > 100
+        labels: {severity: warning}
+        annotations:
+          summary: The gates are being shown many invalid tokens.
+
+      - alert: BreakGlassProjectorBehind
+        expr: min(break_glass_projector_lag) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: The Postgres tables are behind the log.
+
+      - alert: BreakGlassReviewOverdue
+        expr: max(break_glass_reviews_overdue) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A session's review is overdue.
+
+      - alert: BreakGlassEventsSkipped
+        expr: max(increase(break_glass_skipped_events_total[10m])) > 0 or max(increase(break_glass_skipped_batches_total[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Something wrote a message to the log that is no valid event.

@@ -1,0 +1,140 @@
+# promtool test rules rules_test.yml. Each rule is seen quiet, and seen firing.
+rule_files: [rules.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_grants_total{scope="org",event="created",instance="a"}', values: 3 3 _ 3x6 4x20}
+      - {series: 'break_glass_grants_total{scope="org",event="created",instance="b"}', values: 3x9 4x20}
+    alert_rule_test:
+      - {alertname: BreakGlassActivated, eval_time: 8m}
+      - {alertname: BreakGlassActivated, eval_time: 20m}
+      - alertname: BreakGlassActivated
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: org}
+            exp_annotations: {summary: "Emergency access to org was granted."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_active{instance="a"}', values: 1x130 0x10}
+      - {series: 'break_glass_active{instance="b"}', values: 1x50 stale _x9 1x69 0x10}
+    alert_rule_test:
+      - {alertname: BreakGlassStillActiveTooLong, eval_time: 119m}
+      - {alertname: BreakGlassStillActiveTooLong, eval_time: 135m}
+      - alertname: BreakGlassStillActiveTooLong
+        eval_time: 121m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Emergency access has been open for over two hours."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_grants_total{scope="org",event="denied"}', values: 0x9 1x9}
+    alert_rule_test:
+      - {alertname: BreakGlassDenied, eval_time: 8m}
+      - alertname: BreakGlassDenied
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical, scope: org}
+            exp_annotations: {summary: "Someone asked for emergency access to org and was denied."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_active', values: 0x5 stale}
+    alert_rule_test:
+      - {alertname: BreakGlassDown, eval_time: 5m}
+      - alertname: BreakGlassDown
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No breakglass process is reporting."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_alert_failures_total{channel="slack"}', values: 0x9 2x9}
+    alert_rule_test:
+      - {alertname: BreakGlassAlertsFailing, eval_time: 8m}
+      - alertname: BreakGlassAlertsFailing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning, channel: slack}
+            exp_annotations: {summary: "slack has not been accepting messages."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_alert_seconds_sum{channel="slack"}', values: 0 1x8 29x9}
+      - {series: 'break_glass_alert_seconds_count{channel="slack"}', values: 0 1x8 2x9}
+    alert_rule_test:
+      - {alertname: BreakGlassAlertsSlow, eval_time: 8m}
+      - alertname: BreakGlassAlertsSlow
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, channel: slack}
+            exp_annotations: {summary: "slack takes over 10 s to accept an alert."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_gate_decisions_total{outcome="unavailable"}', values: 0x9 5x9}
+    alert_rule_test:
+      - {alertname: BreakGlassGateUnavailable, eval_time: 8m}
+      - alertname: BreakGlassGateUnavailable
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "A gate refused requests because it could not record them."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_gate_decision_seconds_sum', values: 0+1x9 10+50x20}
+      - {series: 'break_glass_gate_decision_seconds_count', values: 0+100x30}
+    alert_rule_test:
+      - {alertname: BreakGlassGateSlow, eval_time: 9m}
+      - alertname: BreakGlassGateSlow
+        eval_time: 25m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The gates take over 100 ms to decide."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_gate_decisions_total{outcome="token_invalid"}', values: 0+1x9 500x9}
+    alert_rule_test:
+      - {alertname: BreakGlassTokenGuessing, eval_time: 8m}
+      - alertname: BreakGlassTokenGuessing
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The gates are being shown many invalid tokens."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_projector_lag', values: 0 3 0 4x20}
+    alert_rule_test:
+      - {alertname: BreakGlassProjectorBehind, eval_time: 9m}
+      - alertname: BreakGlassProjectorBehind
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The Postgres tables are behind the log."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_reviews_overdue', values: 0x5 1x5}
+    alert_rule_test:
+      - {alertname: BreakGlassReviewOverdue, eval_time: 4m}
+      - alertname: BreakGlassReviewOverdue
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "A session's review is overdue."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_skipped_events_total', values: 2x9 3x9}
+    alert_rule_test:
+      - {alertname: BreakGlassEventsSkipped, eval_time: 8m}
+      - alertname: BreakGlassEventsSkipped
+        eval_time: 11m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Something wrote a message to the log that is no valid event."}

@@ -1,0 +1,60 @@
+package dev
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/ledger"
+)
+
+// write tries to change the application, with the drill's token if it has one, and expects this status.
+func (d *drill) write(want int) func(context.Context) error {
+	return func(ctx context.Context) error {
+		req, err := http.NewRequestWithContext(ctx, http.MethodPost, d.appURL+"/flags/new-checkout", nil)
+		if err != nil {
+			return err
+		}
+		req.Header.Set(client.TokenHeader, d.access.Token)
+		res, err := http.DefaultClient.Do(req)
+		if err != nil {
+			return err
+		}
+		defer res.Body.Close()
+		body, err := io.ReadAll(res.Body)
+		if res.StatusCode != want || err != nil {
+			return errors.Join(fmt.Errorf("expected %d, got %s: %s", want, res.Status, body), err)
+		}
+		said := strings.TrimSpace(string(body))
+		if p := new(client.Problem); json.Unmarshal(body, p) == nil {
+			said = p.Code + ": " + p.Detail
+		}
+		d.show("POST %s → %d %s", req.URL.Path, res.StatusCode, said)
+		return nil
+	}
+}
+
+func (d *drill) uses(ctx context.Context) error {
+	if d.PostgresURL == "" {
+		d.show("left out: they are in the log, but listing them takes Postgres")
+		return nil
+	}
+	for {
+		list, err := d.reviewer.Uses(ctx, d.access.SessionID, 0, "")
+		if len(list.Uses) == 2 {
+			for _, u := range list.Uses {
+				d.show("%s  %s %s by %s: %s", u.At.Format("15:04:05.000 UTC"), u.Method, u.Path, u.Actor, u.Outcome)
+			}
+			return nil
+		}
+		if !ledger.Pause(ctx, 20*time.Millisecond) {
+			return errors.Join(errors.New("the uses did not reach Postgres"), err)
+		}
+	}
+}

@@ -1,0 +1,68 @@
+package grant
+
+import (
+	"crypto/subtle"
+	"slices"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/refusal"
+)
+
+// Allowed is the outcome of a use that is not refused. Any other outcome is a refusal's code.
+const Allowed refusal.Code = "allowed"
+
+// Judge returns the outcome of a use whose batch stands at seq. s may be folded beyond seq:
+// later events do not change the answer, so the gate, the tables and a replay always agree.
+func (s Session) Judge(use events.Use, seq uint64) refusal.Code {
+	before := func(at uint64) bool { return at != 0 && at < seq }
+	current := 0
+	for current < len(s.Tokens) && before(s.Tokens[current].Seq) {
+		current++
+	}
+	switch {
+	case !before(s.Issued.Seq) || current == 0 || use.Token != current:
+		return refusal.TokenInvalid
+	case before(s.Ended.Seq) && s.Status == Revoked:
+		return refusal.GrantRevoked
+	case before(s.Ended.Seq) || !use.At.Before(s.ExpiresAt):
+		return refusal.GrantExpired
+	case before(s.Doubted):
+		return refusal.Unavailable
+	case use.Scope != "" && use.Scope != s.Scope && !slices.Contains(s.Covers, use.Scope) && !slices.Contains(s.Covers, "*"):
+		return refusal.WrongScope
+	case use.Holder != nil && *use.Holder != s.Grantee:
+		return refusal.WrongHolder
+	}
+	return Allowed
+}
+
+// TokenNumber returns which of the session's tokens this is, counting from 1, or 0 if it is none of them.
+func (s Session) TokenNumber(token string) int {
+	hash := []byte(HashToken(token))
+	return 1 + slices.IndexFunc(s.Tokens, func(t Token) bool { return subtle.ConstantTimeCompare(hash, []byte(t.Hash)) == 1 })
+}
+
+// A JudgedUse is a use with its place in the log and its outcome.
+type JudgedUse struct {
+	events.Use
+	Seq     uint64
+	Index   int
+	Outcome refusal.Code
+	// Actor and IncidentRef are the session's.
+	Actor, IncidentRef string
+}
+
+// Judge returns the uses in a batch, less any that name a session which the log did not hold by then.
+func (st *State) Judge(seq uint64, batch events.GrantUsed) []JudgedUse {
+	judged := make([]JudgedUse, 0, len(batch.Uses))
+	var s Session
+	for i, use := range batch.Uses {
+		if s.ID != use.Session {
+			s = st.Session(use.Session)
+		}
+		if s.Requested.Happened() && s.Requested.Seq < seq {
+			judged = append(judged, JudgedUse{use, seq, i, s.Judge(use, seq), s.Grantee, s.IncidentRef})
+		}
+	}
+	return judged
+}

@@ -1,0 +1,113 @@
+package harness
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	toxiproxy "github.com/Shopify/toxiproxy/v2"
+	"github.com/rs/zerolog"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+)
+
+// Question returns the headers with which a proxy asks about a write.
+func Question(token string) http.Header {
+	return http.Header{
+		client.TokenHeader: {token}, "X-Forwarded-Method": {"POST"}, "X-Forwarded-Host": {"admin.example.com"}, "X-Forwarded-Uri": {"/users/7"},
+	}
+}
+
+// Use asks the first process's gate about a write in the scope "org".
+func (w *World) Use(token string) Reply { return w.Gate("org", Question(token)) }
+
+// Gate asks the first process's gate, with exactly these headers.
+func (w *World) Gate(path string, h http.Header) Reply {
+	w.T.Helper()
+	return Must(Try(http.MethodGet, w.URL+"/v1/gate/"+path, h, ""))(w.T)
+}
+
+// Uses returns every use in the log, with its outcome.
+func (w *World) Uses() (uses []grant.JudgedUse) {
+	st := grant.NewState()
+	for _, m := range w.Messages(events.Everything) {
+		e, err := w.Keys.Open(m)
+		if batch, ok := e.Data.(events.GrantUsed); st.Admit(m, e, err) == nil && ok {
+			uses = append(uses, st.Judge(m.Seq, batch)...)
+		}
+	}
+	return uses
+}
+
+// AwaitUses returns a session's uses from the API, once there are n.
+func (p *Person) AwaitUses(id string, n int) (uses []client.Use) {
+	p.w.T.Helper()
+	Eventually(p.w.T, func() error {
+		list, err := p.Uses(p.w.Context(), id, 1000, "")
+		if uses = list.Uses; err == nil && len(uses) != n {
+			err = fmt.Errorf("%d uses, want %d", len(uses), n)
+		}
+		return err
+	})
+	return uses
+}
+
+// A Link is a TCP connection's way to a server, which a test can cut, freeze or slow.
+type Link struct {
+	t     testing.TB
+	proxy *toxiproxy.Proxy
+}
+
+// NewLink returns a link to a loopback address.
+func NewLink(t testing.TB, to string) *Link {
+	server := toxiproxy.NewServer(toxiproxy.NewMetricsContainer(nil), zerolog.Nop())
+	proxy := toxiproxy.NewProxy(server, "link", fmt.Sprintf("127.0.0.1:%d", Port(t)), strings.TrimPrefix(to, "nats://"))
+	Check(t, proxy.Start())
+	t.Cleanup(proxy.Stop)
+	return &Link{t, proxy}
+}
+
+// Addr returns the link's near end.
+func (l *Link) Addr() string { return l.proxy.Listen }
+
+// Cut closes every connection and refuses new ones, until mend is called.
+func (l *Link) Cut() (mend func()) {
+	l.proxy.Stop()
+	return func() { Check(l.t, l.proxy.Start()) }
+}
+
+// Freeze keeps the connections open and lets nothing through toward the client. What the client sends still arrives.
+func (l *Link) Freeze() (mend func()) { return l.poison(`"type":"timeout","attributes":{"timeout":0}`) }
+
+// Slow delays every answer by this many milliseconds.
+func (l *Link) Slow(ms int) (mend func()) {
+	return l.poison(fmt.Sprintf(`"type":"latency","attributes":{"latency":%d}`, ms))
+}
+
+func (l *Link) poison(toxic string) (mend func()) {
+	Must(l.proxy.Toxics.AddToxicJson(strings.NewReader(`{"name":"fault",` + toxic + `}`)))(l.t)
+	return func() { Check(l.t, l.proxy.Toxics.RemoveToxic(l.t.Context(), "fault")) }
+}
+
+// Program finds a program that `make test` installs, also where only root's PATH has it.
+func Program(t testing.TB, name string) string {
+	t.Helper()
+	for _, path := range []string{name, "/usr/sbin/" + name, "/opt/homebrew/opt/openldap/libexec/" + name} {
+		if found, err := exec.LookPath(path); err == nil {
+			return found
+		}
+	}
+	t.Fatalf("%s is not installed; `make test` installs it", name)
+	return ""
+}
+
+// ProjectFile returns the content of a file of the project, from a test in a folder just under its root.
+func ProjectFile(t testing.TB, path string) string {
+	return string(Must(os.ReadFile(filepath.Join("..", path)))(t))
+}

@@ -1,0 +1,59 @@
+package alerter
+
+import (
+	"bytes"
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// usage says how much an ended grant was used. It counts from the log, so that it needs no Postgres.
+func (a *alerter) usage(ctx context.Context, s grant.Session) (string, error) {
+	var (
+		allowed, writes, refused int
+		last                     time.Time
+		// Reading from the middle of the gates' chains, a copy is known by its id instead of its link.
+		seen = map[string]bool{}
+	)
+	for m, err := range a.Ledger.Log.Read(ctx, s.Issued.Seq, events.KindGate.All()) {
+		if err != nil {
+			return "", err
+		}
+		if m.Seq > s.Ended.Seq {
+			break
+		}
+		if !bytes.Contains(m.Body, []byte(s.ID)) {
+			continue
+		}
+		e, _ := a.Ledger.Keys.Open(m) // a stray has no data
+		batch, ok := e.Data.(events.GrantUsed)
+		if !ok || seen[e.ID] {
+			continue
+		}
+		seen[e.ID] = true
+		for _, use := range batch.Uses {
+			switch {
+			case use.Session != s.ID:
+			case s.Judge(use, m.Seq) != grant.Allowed:
+				refused++
+			default:
+				if allowed, last = allowed+1, use.At; slices.Contains([]string{"POST", "PUT", "PATCH", "DELETE"}, use.Method) {
+					writes++
+				}
+			}
+		}
+	}
+	summary := "never"
+	if allowed > 0 {
+		summary = fmt.Sprintf("%s (%s), last at %s", text.Plural(allowed, "request"), text.Plural(writes, "write"), clock(last))
+	}
+	if refused > 0 {
+		summary += fmt.Sprintf("; %d refused", refused)
+	}
+	return summary, nil
+}

@@ -1,0 +1,38 @@
+package gate
+
+import (
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/refusal"
+)
+
+type meters struct {
+	decisions map[refusal.Code]prometheus.Counter
+	latency   prometheus.Histogram
+}
+
+func newMeters(registry prometheus.Registerer) meters {
+	decisions := promauto.With(registry).NewCounterVec(prometheus.CounterOpts{
+		Name: "break_glass_gate_decisions_total", Help: "Answers of this gate, by outcome.",
+	}, []string{"outcome"})
+	m := meters{decisions: map[refusal.Code]prometheus.Counter{}, latency: promauto.With(registry).NewHistogram(prometheus.HistogramOpts{
+		Name: "break_glass_gate_decision_seconds", Help: "How long this gate took to record and decide.",
+		Buckets: []float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2},
+	})}
+	for _, outcome := range []refusal.Code{
+		grant.Allowed, passed, refusal.TokenRequired, refusal.TokenInvalid, refusal.GrantExpired, refusal.GrantRevoked,
+		refusal.WrongScope, refusal.WrongHolder, refusal.Forbidden, refusal.Unavailable,
+	} {
+		m.decisions[outcome] = decisions.WithLabelValues(string(outcome))
+	}
+	return m
+}
+
+func (m meters) observe(outcome refusal.Code, began time.Time) {
+	m.decisions[outcome].Inc()
+	m.latency.Observe(time.Since(began).Seconds())
+}

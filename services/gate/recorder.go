@@ -1,0 +1,144 @@
+package gate
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"strconv"
+	"sync"
+	"sync/atomic"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/ledger"
+)
+
+const (
+	// maxBatch keeps a batch under what NATS takes, by an estimate that errs high.
+	maxBatch = 900 << 10
+	// maxQueue bounds the memory that a log which does not answer can tie up.
+	maxQueue = 16
+)
+
+var errBacklog = errors.New("too many uses are waiting for the log")
+
+// A recorder stores uses in batches. While one batch is in flight the next one fills,
+// so one synced write serves many requests, and a lone request waits for nobody.
+type recorder struct {
+	ledger *ledger.Ledger
+	signer *events.Signer
+	logger *slog.Logger
+	wake   chan struct{}
+
+	mu    sync.Mutex
+	queue []*batch
+}
+
+type batch struct {
+	uses []events.Use
+	size int
+	// done ends when the batch is stored, has failed, or has waited too long.
+	done   context.Context
+	finish context.CancelFunc
+	seq    atomic.Uint64
+}
+
+func newRecorder(o Options) *recorder {
+	return &recorder{ledger: o.Ledger, signer: o.Signer, logger: o.Logger, wake: make(chan struct{}, 1)}
+}
+
+// record returns the sequence of the batch that holds use, once the ledger has read that far.
+func (r *recorder) record(use events.Use) (uint64, error) {
+	b := r.join(use)
+	if b == nil {
+		return 0, errBacklog
+	}
+	select {
+	case r.wake <- struct{}{}:
+	default:
+	}
+	<-b.done.Done()
+	if seq := b.seq.Load(); seq != 0 {
+		return seq, nil
+	}
+	return 0, b.done.Err()
+}
+
+func (r *recorder) join(use events.Use) *batch {
+	size := encodedSize(use)
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if n := len(r.queue); n == 0 || r.queue[n-1].size+size > maxBatch || r.queue[n-1].done.Err() != nil {
+		if n == maxQueue {
+			return nil
+		}
+		b := new(batch)
+		b.done, b.finish = context.WithTimeout(context.Background(), patience)
+		r.queue = append(r.queue, b)
+	}
+	b := r.queue[len(r.queue)-1]
+	b.uses, b.size = append(b.uses, use), b.size+size
+	return b
+}
+
+// encodedSize allows for the names of the fields, and for each byte to triple when it is escaped.
+func encodedSize(u events.Use) int {
+	size := len(u.Scope) + len(u.RequestID) + len(u.Method) + len(u.Host) + len(u.Path) + len(u.ClientIP)
+	if u.Holder != nil {
+		size += len(*u.Holder)
+	}
+	return 256 + 3*size
+}
+
+func (r *recorder) next() (b *batch) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if len(r.queue) > 0 {
+		b = r.queue[0]
+		r.queue = slices.Delete(r.queue, 0, 1)
+	}
+	return b
+}
+
+func (r *recorder) run(ctx context.Context) {
+	run, prev, healthy := 0, "", true
+	for {
+		b := r.next()
+		if b == nil {
+			select {
+			case <-r.wake:
+				continue
+			case <-ctx.Done():
+				return
+			}
+		}
+		hash, err := r.store(b, run, prev)
+		if err != nil {
+			// The batch may land yet. A fresh subject keeps it from breaking the links of the next.
+			if run++; healthy {
+				r.logger.Warn("the gate cannot record uses, and refuses them", "error", err)
+			}
+		}
+		prev, healthy = hash, err == nil
+	}
+}
+
+func (r *recorder) store(b *batch, run int, prev string) (hash string, err error) {
+	defer b.finish()
+	if err := b.done.Err(); err != nil {
+		return "", err
+	}
+	m, err := r.signer.Seal(events.Event{
+		Subject: r.ledger.GateSubject(strconv.Itoa(run)), At: events.Now(), Actor: string(events.Gate), Prev: prev,
+		Data: events.GrantUsed{Uses: b.uses},
+	})
+	if err != nil {
+		return "", err
+	}
+	seq, err := r.ledger.AppendBatch(b.done, m)
+	if err != nil {
+		return "", err
+	}
+	b.seq.Store(seq)
+	return m.Hash(), nil
+}

@@ -1,0 +1,92 @@
+package projector
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/projections"
+)
+
+const stepTimeout = 30 * time.Second
+
+// step writes the messages that follow the sequence after, less any that another copy has written.
+// The rows come from the ledger, which may have read further: that only makes them fresher.
+func (p *projector) step(ctx context.Context, after uint64, messages []events.Message) error {
+	ctx, cancel := context.WithTimeout(ctx, stepTimeout)
+	defer cancel()
+	for _, m := range messages {
+		if ledger.Follows(m.Subject) {
+			if err := p.Ledger.Reach(ctx, m.Seq); err != nil {
+				return err
+			}
+		}
+	}
+	return p.Tables.Update(ctx, func(tx *projections.Tx) error {
+		if tx.Position.Seq < after {
+			return errors.New("the tables went back to an earlier position")
+		}
+		messages = slices.DeleteFunc(messages, func(m events.Message) bool { return m.Seq <= tx.Position.Seq })
+		if len(messages) == 0 {
+			return nil
+		}
+		last := messages[len(messages)-1]
+		tx.Position = projections.Position{Seq: last.Seq, Hash: last.Hash()}
+		if err := tx.PutSessions(ctx, p.sessions(messages)); err != nil {
+			return err
+		}
+		return p.addUses(ctx, tx, messages)
+	})
+}
+
+// subjects returns each subject of one kind that the messages stand on.
+func subjects(messages []events.Message, kind events.Kind) (found []events.Subject) {
+	for _, m := range messages {
+		if m.Subject.Kind() == kind {
+			found = append(found, m.Subject)
+		}
+	}
+	slices.Sort(found)
+	return slices.Compact(found)
+}
+
+func (p *projector) sessions(messages []events.Message) (changed []grant.Session) {
+	for _, subject := range subjects(messages, events.KindSession) {
+		if s := p.Ledger.Session(subject.Key()); s.Status != "" {
+			changed = append(changed, s)
+		}
+	}
+	return changed
+}
+
+func (p *projector) addUses(ctx context.Context, tx *projections.Tx, messages []events.Message) error {
+	gates := subjects(messages, events.KindGate)
+	if len(gates) == 0 {
+		return nil
+	}
+	chain, err := tx.Heads(ctx, gates)
+	if err != nil {
+		return err
+	}
+	var uses []grant.JudgedUse
+	for _, m := range messages {
+		if m.Subject.Kind() != events.KindGate {
+			continue
+		}
+		e, err := p.Ledger.Keys.Open(m)
+		if err = chain.Admit(e, err); err != nil {
+			p.skipped.Inc()
+			p.Logger.Warn("skipped a message in the log", "seq", m.Seq, "subject", m.Subject, "error", err)
+			continue
+		}
+		p.Ledger.View(func(st *grant.State) { uses = append(uses, st.Judge(m.Seq, e.Data.(events.GrantUsed))...) })
+	}
+	if err := tx.AddUses(ctx, uses); err != nil {
+		return err
+	}
+	return tx.PutHeads(ctx, chain)
+}
