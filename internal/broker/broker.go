@@ -60,7 +60,7 @@ func Connect(c Config, dataDir string, logger *slog.Logger) (*Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn, err := dial(embedded.Config, logger)
+	conn, err := dial(embedded.Config, logger, nats.InProcessServer(embedded.server))
 	if err != nil {
 		embedded.Close()
 		return nil, err

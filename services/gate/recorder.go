@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/ledger"
@@ -18,6 +19,8 @@ const (
 	maxBatch = 900 << 10
 	// maxQueue bounds the memory that a log which does not answer can tie up.
 	maxQueue = 16
+	// Where more than a few requests come at once, a batch waits up to linger for the rest of them.
+	few, linger = 8, 4 * time.Millisecond
 )
 
 var errBacklog = errors.New("too many uses are waiting for the log")
@@ -32,6 +35,8 @@ type recorder struct {
 
 	mu    sync.Mutex
 	queue []*batch
+	// company is how many requests were at the gate when the last batch was stored.
+	company int
 }
 
 type batch struct {
@@ -52,10 +57,6 @@ func (r *recorder) record(use events.Use) (uint64, error) {
 	b := r.join(use)
 	if b == nil {
 		return 0, errBacklog
-	}
-	select {
-	case r.wake <- struct{}{}:
-	default:
 	}
 	<-b.done.Done()
 	if seq := b.seq.Load(); seq != 0 {
@@ -78,6 +79,12 @@ func (r *recorder) join(use events.Use) *batch {
 	}
 	b := r.queue[len(r.queue)-1]
 	b.uses, b.size = append(b.uses, use), b.size+size
+	if len(b.uses) == 1 || len(b.uses) == r.company {
+		select {
+		case r.wake <- struct{}{}:
+		default:
+		}
+	}
 	return b
 }
 
@@ -90,28 +97,52 @@ func encodedSize(u events.Use) int {
 	return 256 + 3*size
 }
 
-func (r *recorder) next() (b *batch) {
+// next waits for a batch, or returns nil when ctx ends. A synced write costs as much as dozens
+// of requests do, so under load it pays to let the callers who were just answered come back first.
+func (r *recorder) next(ctx context.Context) *batch {
+	var lingered <-chan time.Time
+	for impatient := false; ; {
+		b, waiting := r.take(impatient)
+		if b != nil {
+			return b
+		}
+		if waiting && lingered == nil {
+			lingered = time.After(linger)
+		}
+		select {
+		case <-r.wake:
+		case <-lingered:
+			impatient = true
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (r *recorder) take(impatient bool) (b *batch, waiting bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if len(r.queue) > 0 {
-		b = r.queue[0]
-		r.queue = slices.Delete(r.queue, 0, 1)
+	if len(r.queue) == 0 {
+		return nil, false
 	}
-	return b
+	if b = r.queue[0]; !impatient && len(r.queue) == 1 && r.company > few && len(b.uses) < r.company {
+		return nil, true
+	}
+	r.queue = slices.Delete(r.queue, 0, 1)
+	return b, false
+}
+
+func (r *recorder) countCompany(stored *batch) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.company = len(stored.uses); len(r.queue) > 0 {
+		r.company += len(r.queue[0].uses)
+	}
 }
 
 func (r *recorder) run(ctx context.Context) {
 	run, prev, healthy := 0, "", true
-	for {
-		b := r.next()
-		if b == nil {
-			select {
-			case <-r.wake:
-				continue
-			case <-ctx.Done():
-				return
-			}
-		}
+	for b := r.next(ctx); b != nil; b = r.next(ctx) {
 		hash, err := r.store(b, run, prev)
 		if err != nil {
 			// The batch may land yet. A fresh subject keeps it from breaking the links of the next.
@@ -139,6 +170,7 @@ func (r *recorder) store(b *batch, run int, prev string) (hash string, err error
 	if err != nil {
 		return "", err
 	}
+	r.countCompany(b)
 	b.seq.Store(seq)
 	return m.Hash(), nil
 }
