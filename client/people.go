@@ -95,8 +95,7 @@ func (c *Client) Passkeys(ctx context.Context, user string) ([]Passkey, error) {
 
 // RemovePasskey removes one of the caller's passkeys, or for an admin anyone's.
 func (c *Client) RemovePasskey(ctx context.Context, id string) error {
-	_, err := postApproved[nothing](ctx, c, "/v1/passkeys/"+url.PathEscape(id)+"/remove", &Approval{})
-	return err
+	return c.act(ctx, "/v1/passkeys/"+url.PathEscape(id)+"/remove")
 }
 
 // Invite makes an invite for user. It takes an admin.

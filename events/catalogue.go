@@ -36,6 +36,15 @@ var catalogue = index(
 	entry[PasskeyUsed](on(KindPerson), API),
 	entry[PasskeyRefused](on(KindPerson), API),
 	entry[PasskeyRemoved](on(KindPerson), API),
+	entry[FallbackSignedIn](on(KindPerson), API),
+	entry[PasswordSet](on(KindPerson), API),
+	entry[PasswordRemoved](on(KindPerson), API),
+	entry[PasswordLocked](on(KindPerson), API),
+	entry[PasswordUnlocked](on(KindPerson), API),
+	entry[PersonRemoved](on(KindPerson), API),
+
+	entry[AddressLocked](on(KindSystem), API),
+	entry[AddressUnlocked](on(KindSystem), API),
 
 	entry[NoticeSent](on(KindSession, KindPerson, KindSystem), Alerter),
 )

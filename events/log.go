@@ -38,12 +38,17 @@ func NewLog(js jetstream.JetStream, stream jetstream.Stream) *Log { return &Log{
 // After any other error it may have landed, or may yet: read the subject before deciding again.
 func (l *Log) Append(ctx context.Context, m Message, after uint64) (uint64, error) {
 	seq, err := l.publish(ctx, m, jetstream.WithExpectLastSequencePerSubject(after))
-	// 10164 is a cluster's answer while another guarded write is in flight.
-	if api, ok := errors.AsType[*jetstream.APIError](err); ok &&
-		(api.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence || api.ErrorCode == 10164) {
+	if IsConflict(err) {
 		return 0, ErrConflict
 	}
 	return seq, err
+}
+
+// IsConflict reports whether err is JetStream's refusal of a guarded write, which stored nothing.
+func IsConflict(err error) bool {
+	const anotherInFlight = 10164 // a cluster's answer while it is storing another guarded write
+	api, ok := errors.AsType[*jetstream.APIError](err)
+	return ok && (api.ErrorCode == jetstream.JSErrCodeStreamWrongLastSequence || api.ErrorCode == anotherInFlight)
 }
 
 // AppendUnguarded stores m on a subject that has a single writer.

@@ -46,11 +46,12 @@ type Credential struct {
 type PasskeyEnrolled struct {
 	Whose
 	Credential
-	Name      string `json:"name"`
-	Caller    Caller `json:"caller"`
-	InviteID  string `json:"invite_id,omitempty"`
-	InvitedBy string `json:"invited_by,omitempty"`
-	StepUp    StepUp `json:"step_up,omitzero"`
+	Name      string    `json:"name"`
+	Caller    Caller    `json:"caller"`
+	InviteID  string    `json:"invite_id,omitempty"`
+	InvitedBy string    `json:"invited_by,omitempty"`
+	InvitedAt time.Time `json:"invited_at,omitzero"`
+	StepUp    StepUp    `json:"step_up,omitzero"`
 }
 
 // PasskeyUsed spends a step-up, and keeps what the authenticator reported.

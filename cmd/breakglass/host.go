@@ -15,6 +15,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/config"
 	"github.com/breakglass/breakglass/internal/dev"
+	"github.com/breakglass/breakglass/internal/host"
 	"github.com/breakglass/breakglass/internal/invite"
 	"github.com/breakglass/breakglass/internal/keys"
 	"github.com/breakglass/breakglass/internal/server"
@@ -37,6 +38,22 @@ func loadConfig(cmd *cobra.Command, needs ...string) (*config.Config, error) {
 		err = fmt.Errorf("%w; name the config with --config, or write one with `breakglass init`", err)
 	}
 	return cfg, err
+}
+
+// withHost opens the installation's log for the length of a command.
+func withHost(run func(*cobra.Command, []string, *host.Host) error, needs ...string) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		cfg, err := loadConfig(cmd, slices.Concat(host.Needs, needs)...)
+		if err != nil {
+			return err
+		}
+		h, err := host.Open(cmd.Context(), cfg)
+		if err != nil {
+			return err
+		}
+		defer h.Close()
+		return run(cmd, args, h)
+	}
 }
 
 func devCommand() *cobra.Command {

@@ -71,7 +71,7 @@ func rootCommand() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
-	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand())
+	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), unlockCommand(), hashPasswordCommand())
 	root.AddCommand(&cobra.Command{
 		Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "breakglass", root.Version) },

@@ -3,6 +3,7 @@ package broker
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -105,11 +106,18 @@ func dial(c Config, logger *slog.Logger, options ...nats.Option) (*Conn, error) 
 	if c.Credentials != "" {
 		options = append(options, nats.UserCredentials(string(c.Credentials)))
 	}
+	var (
+		roots nats.RootCAsHandler
+		own   nats.TLSCertHandler
+	)
 	if c.TLSCA != "" {
-		options = append(options, nats.RootCAs(string(c.TLSCA)))
+		roots = c.TLSCA.Certificates
 	}
 	if c.TLSCert != "" {
-		options = append(options, nats.ClientCert(string(c.TLSCert), string(c.TLSKey)))
+		own = func() (tls.Certificate, error) { return setting.KeyPair(c.TLSCert, c.TLSKey) }
+	}
+	if roots != nil || own != nil {
+		options = append(options, nats.ClientTLSConfig(own, roots))
 	}
 	nc, err := nats.Connect(c.URL, options...)
 	if err != nil {

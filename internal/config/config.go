@@ -17,6 +17,10 @@ import (
 	"github.com/breakglass/breakglass/internal/broker"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity"
+	"github.com/breakglass/breakglass/internal/identity/emergency"
+	"github.com/breakglass/breakglass/internal/identity/ldap"
+	"github.com/breakglass/breakglass/internal/identity/oidc"
+	"github.com/breakglass/breakglass/internal/identity/passwords"
 	"github.com/breakglass/breakglass/internal/identity/proxy"
 	"github.com/breakglass/breakglass/internal/setting"
 	"github.com/breakglass/breakglass/services/gate"
@@ -107,7 +111,22 @@ func (a *Alerts) Channels() []alerting.Provider { return sections[alerting.Provi
 
 // Auth is [auth]. Each field that is an [identity.Provider] is a way to sign in, tried in this order.
 type Auth struct {
-	Proxy *proxy.Config `toml:"proxy"`
+	MFARequired       bool             `toml:"mfa_required"`
+	MFARequiredGroups setting.Names    `toml:"mfa_required_groups"`
+	SessionTTL        setting.Duration `toml:"session_ttl" default:"8h"`
+
+	Emergency emergency.Config `toml:"emergency"`
+	OIDC      *oidc.Config     `toml:"oidc"`
+	Proxy     *proxy.Config    `toml:"proxy"`
+	LDAP      *ldap.Config     `toml:"ldap"`
+	Passwords passwords.Config `toml:"passwords"`
+}
+
+// Validate is called by the decoder.
+func (a *Auth) Validate() error {
+	var ps setting.Problems
+	ps.AtMost("session_ttl", a.SessionTTL, broker.Retention)
+	return ps.Err()
 }
 
 // UserHeader returns the header in which a proxy names the user.

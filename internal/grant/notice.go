@@ -37,12 +37,24 @@ func (st *State) Notice(subject events.Subject, eventID string) (Notice, bool) {
 }
 
 func (st *State) track(e events.Event) {
-	notices := st.notices[e.Subject]
+	notices, loud := st.notices[e.Subject], Notice{Event: e, Loud: true}
 	switch d := e.Data.(type) {
 	case events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed:
 		notices = append(notices, Notice{Event: e})
-	case events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved:
-		notices = append(notices, Notice{Event: e, Loud: true})
+	case events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
+		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.PersonRemoved, events.AddressUnlocked:
+		notices = append(notices, loud)
+	case events.FallbackSignedIn:
+		if !st.repeats(e, d.Caller.Method+" "+d.Caller.ClientIP) {
+			notices = append(notices, loud)
+		}
+	case events.PasswordLocked:
+		if !st.repeats(e, "locked") {
+			notices = append(notices, loud)
+		}
+	case events.AddressLocked:
+		st.noteLockout(e.At)
+		notices = append(notices, loud)
 	case events.NoticeSent:
 		if i := slices.IndexFunc(notices, func(n Notice) bool { return n.ID == d.About }); i >= 0 && d.Last {
 			notices = slices.Delete(notices, i, i+1)

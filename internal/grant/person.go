@@ -22,6 +22,12 @@ type Person struct {
 	// passkeys keeps removed ones too, since old assertions are checked against them.
 	passkeys []Passkey
 	spent    []spentTicket
+
+	Password Password
+	// Removed is when the person was last offboarded, and restored when the log was last restored.
+	Removed, restored Moment
+	// signedOut is the sequence of the last event that ended the person's sign-ins.
+	signedOut uint64
 }
 
 // A Passkey is an enrolled credential.
@@ -95,6 +101,8 @@ func (p Person) CheckEnrolment(d events.PasskeyEnrolled) error {
 	switch {
 	case d.InviteID == "" && p.usable(d.StepUp.CredentialID) < 0:
 		return refusal.New(refusal.StepUpFailed, "the passkey that approved this enrolment has been removed")
+	case d.InviteID != "" && (d.InvitedAt.Before(p.Removed.At) || d.InvitedAt.Before(p.restored.At)):
+		return refusal.New(refusal.Forbidden, "the invite has been withdrawn; ask for a new one")
 	case p.Spent(enrolmentTicket(d)):
 		return refusal.New(refusal.Conflict, "this invite or approval has been used for a passkey already; get a new one")
 	case len(p.Passkeys()) >= maxPasskeys:
@@ -136,7 +144,7 @@ func (p *Person) apply(e events.Event) error {
 	case events.PasskeyRemoved:
 		return p.change(d.CredentialID, func(k *Passkey) { k.Removed = moment(e) })
 	}
-	return nil
+	return p.applySignIn(e)
 }
 
 func (p *Person) change(id string, edit func(*Passkey)) error {

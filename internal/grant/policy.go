@@ -10,6 +10,14 @@ type Identity struct {
 	User   string
 	Groups []string
 	Method string
+	// MFA means that whoever signed the person in says that they used a second factor.
+	MFA bool
+	// Fallback means that the sign-in went round the identity provider.
+	Fallback bool
+	// Until is when the sign-in ends, if it has an end of its own.
+	Until time.Time
+	// Caveat says why the person may lack a group that they expect.
+	Caveat string
 }
 
 // In reports whether the person is in any of the groups.
@@ -26,6 +34,10 @@ type Policy struct {
 	AllowSelfReview   bool
 	ReviewWithin      time.Duration
 
+	// MFARequired applies to the people in MFAGroups, or to everyone if there are none.
+	MFARequired bool
+	MFAGroups   []string
+
 	Channels         []string
 	RequiredReceipts int
 	AlertTimeout     time.Duration
@@ -38,6 +50,11 @@ type Scope struct {
 	Roles         []string
 	Covers        []string
 	MaxTTLMinutes int
+}
+
+// lacksMFA exempts a fallback sign-in: the provider that would assert a second factor is down.
+func (p Policy) lacksMFA(who Identity) bool {
+	return p.MFARequired && !who.MFA && !who.Fallback && (len(p.MFAGroups) == 0 || who.In(p.MFAGroups))
 }
 
 // ScopesFor returns the scopes that who may request.

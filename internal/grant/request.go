@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"strings"
@@ -39,6 +40,9 @@ func (p Policy) Terms(st *State, who Identity, ask Ask) (t events.Terms, err err
 	if err != nil {
 		return t, err
 	}
+	if p.lacksMFA(who) {
+		return t, refusal.New(refusal.MFARequired, "asking for access takes a sign-in with a second factor; sign in again with one")
+	}
 	t.Scope, t.Covers, t.Roles = scope.Name, scope.Covers, scope.Roles
 	if t.Reason, err = Justification(ask.Reason); err != nil {
 		return t, err
@@ -74,8 +78,8 @@ func (p Policy) scope(who Identity, name string) (Scope, error) {
 		}
 	}
 	if !who.In(scope.Eligible) {
-		return scope, refusal.New(refusal.Forbidden, "scope %q takes one of the groups %s; ask someone eligible to name you as grantee",
-			scope.Name, strings.Join(scope.Eligible, ", "))
+		return scope, refusal.New(refusal.Forbidden, "scope %q takes one of the groups %s; %s",
+			scope.Name, strings.Join(scope.Eligible, ", "), cmp.Or(who.Caveat, "ask someone eligible to name you as grantee"))
 	}
 	return scope, nil
 }

@@ -22,13 +22,17 @@ type State struct {
 	live     map[string]bool
 	people   map[events.Subject]Person
 	notices  map[events.Subject][]Notice
+	// told is when ops was last alerted to each thing whose repeats are folded.
+	told     map[string]time.Time
+	lockouts []time.Time
+	restored Moment
 }
 
 // NewState returns the state of an empty log.
 func NewState() *State {
 	return &State{
 		chain: events.Chain{}, sessions: map[string]Session{}, live: map[string]bool{},
-		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{},
+		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, told: map[string]time.Time{},
 	}
 }
 
@@ -72,7 +76,7 @@ func (st *State) apply(e events.Event) error {
 			delete(st.live, s.ID)
 		}
 	case events.KindPerson:
-		p, err := st.people[e.Subject].Apply(e)
+		p, err := st.PersonOn(e.Subject).Apply(e)
 		if err != nil {
 			return err
 		}
@@ -119,8 +123,15 @@ func (st *State) Live() []Session {
 
 // Person returns what the log knows of the person with this normalised name, which may be nothing.
 func (st *State) Person(name string) Person {
-	p := st.people[events.PersonSubject(name)]
+	p := st.PersonOn(events.PersonSubject(name))
 	p.Name = name
+	return p
+}
+
+// PersonOn is [State.Person] by subject. The person has no Name if the log knows nothing of them.
+func (st *State) PersonOn(subject events.Subject) Person {
+	p := st.people[subject]
+	p.restored = st.restored
 	return p
 }
 

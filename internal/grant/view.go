@@ -36,6 +36,15 @@ func (p Person) View(k Passkey) client.Passkey {
 	}
 }
 
+// Credential returns p's password as the API shows it.
+func (p Person) Credential(now time.Time) client.Credential {
+	c := client.Credential{ActorID: p.Name, Groups: p.Password.Groups, SetAt: p.Password.Set.At, SetBy: p.Password.SetBy}
+	if now.Before(p.Password.LockedUntil) {
+		c.LockedUntil = &p.Password.LockedUntil
+	}
+	return c
+}
+
 func optional(t time.Time) *time.Time {
 	if t.IsZero() {
 		return nil

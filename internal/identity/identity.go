@@ -1,30 +1,54 @@
 // Package identity turns a request into a person, their groups and the method used.
-// Each method is a sub-package.
+// Each method is a sub-package; this one holds what they share: cookies, lockouts, and the record of a fallback.
 package identity
 
 import (
+	"context"
 	"errors"
 	"net/http"
 	"slices"
 	"strings"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/refusal"
 	"github.com/breakglass/breakglass/internal/text"
 )
 
-// ErrAbsent means that a request carries nothing for a method, and the next should be tried.
-var ErrAbsent = errors.New("no credential for this method")
+// EmergencyPrefix starts the name of every emergency account, and of nobody else.
+const EmergencyPrefix = "emergency:"
+
+// ErrNext means that a method does not know the caller, and the next should be tried.
+// Joined to a refusal, it gives the answer for when no later method does either.
+var ErrNext = errors.New("try the next sign-in method")
 
 // A Method recognises people by one kind of credential.
 type Method interface {
-	// Identify returns the person, ErrAbsent, or a refusal that ends the search.
+	// Identify returns the person, ErrNext, or a refusal that ends the search.
 	Identify(r *http.Request) (grant.Identity, error)
+	// Status names the ways in which the method signs people in, and says how each fares. It must not block.
+	Status() []client.SignInMethod
 }
 
 // A Provider is a method's section of the config.
 type Provider interface {
-	Open() Method
+	// Open returns nil if the section turns the method off. Work in the background ends with ctx.
+	Open(ctx context.Context, env *Env) (Method, error)
+}
+
+// A Fallback is a method with accounts of its own.
+type Fallback interface {
+	Accounts() []grant.Identity
+}
+
+// A Directory is a method that checks the name and password sent to /auth/login.
+type Directory interface {
+	Login(r *http.Request, name, password string) (grant.Identity, error)
+}
+
+// A Redirector is a method with browser routes of its own.
+type Redirector interface {
+	Mount(mux *http.ServeMux)
 }
 
 // Methods are tried in order.
@@ -32,17 +56,44 @@ type Methods []Method
 
 // Identify returns the first person whom a method recognises.
 func (ms Methods) Identify(r *http.Request) (grant.Identity, error) {
+	var refused error
 	for _, m := range ms {
-		if who, err := m.Identify(r); !errors.Is(err, ErrAbsent) {
+		who, err := m.Identify(r)
+		if !errors.Is(err, ErrNext) {
 			return who, err
 		}
+		if refused == nil && refusal.CodeOf(err) != "" {
+			refused = err
+		}
 	}
-	return grant.Identity{}, refusal.New(refusal.Unauthenticated, "sign in first")
+	if refused == nil {
+		refused = refusal.New(refusal.Unauthenticated, "sign in first")
+	}
+	return grant.Identity{}, refused
 }
 
-// Asserted returns the person whom an outside party names.
+// Status lists every way to sign in that is on.
+func (ms Methods) Status() (all []client.SignInMethod) {
+	for _, m := range ms {
+		all = append(all, m.Status()...)
+	}
+	return all
+}
+
+// Find returns the methods that are a T.
+func Find[T any](ms Methods) (found []T) {
+	for _, m := range ms {
+		if t, ok := m.(T); ok {
+			found = append(found, t)
+		}
+	}
+	return found
+}
+
+// Asserted returns the person whom a provider, directory or proxy names.
+// Such a party can name no emergency account, and give no group that starts with an underscore.
 func Asserted(method, user string, groups []string) (grant.Identity, error) {
-	name, err := text.Name(user)
+	name, err := PersonName(user)
 	if err != nil {
 		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the user name from %s %v", method, err)
 	}
@@ -55,4 +106,22 @@ func Asserted(method, user string, groups []string) (grant.Identity, error) {
 	slices.Sort(who.Groups)
 	who.Groups = slices.Compact(who.Groups)
 	return who, nil
+}
+
+// PersonName is [text.Name] for anyone but an emergency account.
+func PersonName(s string) (string, error) {
+	name, err := text.Name(s)
+	if strings.HasPrefix(name, EmergencyPrefix) {
+		return "", errors.New("is reserved for emergency accounts")
+	}
+	return name, err
+}
+
+// Credential returns what follows the scheme in r's Authorization header, or "".
+func Credential(r *http.Request, scheme string) string {
+	given, credential, _ := strings.Cut(strings.TrimSpace(r.Header.Get("Authorization")), " ")
+	if !strings.EqualFold(given, scheme) {
+		return ""
+	}
+	return strings.TrimSpace(credential)
 }

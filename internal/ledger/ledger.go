@@ -119,6 +119,13 @@ func (l *Ledger) admit(m events.Message) {
 // Ready is closed once the ledger has caught up with the log for the first time.
 func (l *Ledger) Ready() <-chan struct{} { return l.ready }
 
+// Position returns the sequence of the last message that the ledger has folded.
+func (l *Ledger) Position() uint64 {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.position
+}
+
 // Skipped returns how many messages were not valid events, or were against the rules.
 func (l *Ledger) Skipped() int {
 	l.mu.RLock()

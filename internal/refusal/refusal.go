@@ -25,6 +25,7 @@ const (
 	StepUpFailed      Code = "step_up_failed"
 	StepUpUsed        Code = "step_up_used"
 	PasskeyRequired   Code = "passkey_required"
+	MFARequired       Code = "mfa_required"
 	AlertNotDelivered Code = "alert_not_delivered"
 
 	TokenRequired Code = "token_required"

@@ -3,8 +3,10 @@ package server
 import (
 	"context"
 	"net/http"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/config"
 	"github.com/breakglass/breakglass/internal/identity"
 	"github.com/breakglass/breakglass/internal/refusal"
 	"github.com/breakglass/breakglass/internal/web"
@@ -21,7 +23,7 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 	site, _ := webauthn.NewRelyingParty(s.config.Server.PublicURL.Base()) // checked on loading, for the roles that need it
 	switch role {
 	case events.API:
-		return s.startAPI(signer, site, routes)
+		return s.startAPI(ctx, signer, site, routes)
 	case events.Alerter:
 		s.spawn(ctx, alerter.New(alerter.Options{
 			Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), PublicURL: site.Origin(), Metrics: s.metrics, Logger: s.logger,
@@ -43,21 +45,27 @@ func (s *Server) spawn(ctx context.Context, run func(context.Context)) {
 	s.workers.Go(func() { run(ctx) })
 }
 
-func (s *Server) startAPI(signer *events.Signer, site webauthn.RelyingParty, routes *http.ServeMux) error {
+func (s *Server) startAPI(ctx context.Context, signer *events.Signer, site webauthn.RelyingParty, routes *http.ServeMux) error {
 	tables, err := s.openTables(projections.OpenReadOnly)
 	if err != nil {
 		return err
 	}
-	var methods identity.Methods
-	for _, provider := range s.config.Auth.Methods() {
-		methods = append(methods, provider.Open())
+	auth, proxies := &s.config.Auth, web.NewProxies(s.config.Server.TrustedProxies)
+	shared := identity.Settings{Origin: site.Origin(), Proxies: proxies, SessionTTL: time.Duration(auth.SessionTTL), Guesses: auth.Emergency.RateLimit.Limit()}
+	var signIn *identity.Env
+	if err := s.await("the sign-in buckets", func(ctx context.Context) (err error) {
+		signIn, err = identity.NewEnv(ctx, shared, s.conn, s.ledger, signer, s.logger)
+		return err
+	}); err != nil {
+		return err
 	}
-	if len(methods) == 0 {
-		s.logger.Warn("nobody can sign in: the config has no section under [auth]")
+	methods, err := signIn.Open(ctx, auth.Methods())
+	if err != nil {
+		return config.Fault(err)
 	}
 	return api.Mount(routes, api.Options{
 		Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,
-		Proxies: web.NewProxies(s.config.Server.TrustedProxies), Tables: tables,
+		SignIn: signIn, Proxies: proxies, Tables: tables,
 		StepUpsPerMinute: s.config.Policy.MaxRequestsPerMinute, Logger: s.logger,
 	})
 }

@@ -22,6 +22,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/keys"
 	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/setting"
 	"github.com/breakglass/breakglass/internal/web"
 )
 
@@ -42,11 +43,12 @@ type Server struct {
 	metrics         *prometheus.Registry
 
 	// The rest is set while starting.
-	conn    *broker.Conn
-	ledger  *ledger.Ledger
-	workers sync.WaitGroup
-	closers []func()
-	checks  []func(context.Context) error
+	starting context.Context
+	conn     *broker.Conn
+	ledger   *ledger.Ledger
+	workers  sync.WaitGroup
+	closers  []func()
+	checks   []func(context.Context) error
 }
 
 // Listen reads the roles' keys and opens the listener, so that those faults show before anything runs.
@@ -66,7 +68,7 @@ func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Se
 	}
 	var secure *tls.Config
 	if cfg.Server.TLSCert != "" {
-		certificate, err := tls.LoadX509KeyPair(string(cfg.Server.TLSCert), string(cfg.Server.TLSKey))
+		certificate, err := setting.KeyPair(cfg.Server.TLSCert, cfg.Server.TLSKey)
 		if err != nil {
 			return nil, config.Fault(fmt.Errorf("server.tls_cert: %w", err))
 		}
@@ -153,12 +155,16 @@ func (s *Server) httpServer(handler http.Handler) *http.Server {
 }
 
 func (s *Server) start(ctx, work context.Context) (err error) {
+	s.starting = ctx
 	if s.conn, err = broker.Connect(s.config.NATS, string(s.config.Server.DataDir), s.logger); err != nil {
 		return err
 	}
 	s.closers = append(s.closers, s.conn.Close)
-	log, err := s.awaitLog(ctx)
-	if err != nil {
+	var log *events.Log
+	if err := s.await("the log", func(ctx context.Context) (err error) {
+		log, err = s.conn.EnsureLog(ctx)
+		return err
+	}); err != nil {
 		return err
 	}
 	s.ledger = ledger.New(log, s.ring, s.logger)
@@ -183,18 +189,19 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 	return nil
 }
 
-func (s *Server) awaitLog(ctx context.Context) (*events.Log, error) {
+// await tries until NATS has what the start needs, so that the parts of a system can come up in any order.
+func (s *Server) await(what string, try func(context.Context) error) error {
 	for reported := ""; ; {
-		log, err := s.conn.EnsureLog(ctx)
+		err := try(s.starting)
 		if errors.Is(err, broker.ErrUnsafe) {
-			return nil, config.Fault(err)
+			return config.Fault(err)
 		}
-		if err == nil || !ledger.Pause(ctx, 250*time.Millisecond) {
-			return log, err
+		if err == nil || !ledger.Pause(s.starting, 250*time.Millisecond) {
+			return err
 		}
 		if err.Error() != reported {
 			reported = err.Error()
-			s.logger.Warn("waiting for the log", "error", err)
+			s.logger.Warn("waiting for "+what, "error", err)
 		}
 	}
 }

@@ -3,6 +3,7 @@ package setting
 import (
 	"fmt"
 	"strings"
+	"time"
 )
 
 // A Problem is what is wrong with one key.
@@ -30,6 +31,13 @@ func (ps *Problems) Add(key, format string, args ...any) {
 func (ps *Problems) Within(key string, n, low, high int) {
 	if n < low || n > high {
 		ps.Add(key, "must be from %d to %d, not %d", low, high, n)
+	}
+}
+
+// AtMost notes a problem if d is longer than limit.
+func (ps *Problems) AtMost(key string, d Duration, limit time.Duration) {
+	if time.Duration(d) > limit {
+		ps.Add(key, "may be at most %vh", limit.Hours())
 	}
 }
 

@@ -1,6 +1,8 @@
 package setting
 
 import (
+	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/netip"
@@ -14,6 +16,32 @@ import (
 
 // A Path starts at the config file's folder if it is relative.
 type Path string
+
+// Certificates reads the PEM certificates in the file at p. With no path it returns nil, which means the system's.
+func (p Path) Certificates() (*x509.CertPool, error) {
+	if p == "" {
+		return nil, nil
+	}
+	content, err := text.ReadFile(string(p))
+	if err != nil {
+		return nil, err
+	}
+	pool := x509.NewCertPool()
+	if !pool.AppendCertsFromPEM([]byte(content)) {
+		return nil, fmt.Errorf("%s holds no PEM certificate", p)
+	}
+	return pool, nil
+}
+
+// KeyPair reads a PEM certificate and its key, however they were saved.
+func KeyPair(certificate, key Path) (tls.Certificate, error) {
+	public, badCertificate := text.ReadFile(string(certificate))
+	private, badKey := text.ReadFile(string(key))
+	if err := errors.Join(badCertificate, badKey); err != nil {
+		return tls.Certificate{}, err
+	}
+	return tls.X509KeyPair([]byte(public), []byte(private))
+}
 
 // Verbatim is a string that keeps the white space around it, as a password must.
 type Verbatim string

@@ -6,6 +6,8 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"strings"
+	"unicode"
 
 	"github.com/realclientip/realclientip-go"
 
@@ -52,4 +54,14 @@ func (p Proxies) Client(r *http.Request) netip.Addr {
 func SameSecret(a, b string) bool {
 	x, y := sha256.Sum256([]byte(a)), sha256.Sum256([]byte(b))
 	return subtle.ConstantTimeCompare(x[:], y[:]) == 1
+}
+
+// LocalPath returns next if it is a path on this host, and otherwise the front page.
+func LocalPath(next string) string {
+	// Browsers read a backslash as a slash, and drop tabs and line ends.
+	if len(next) > 2000 || !strings.HasPrefix(next, "/") || strings.HasPrefix(next, "//") ||
+		strings.ContainsFunc(next, func(r rune) bool { return r == '\\' || unicode.IsControl(r) }) {
+		return "/"
+	}
+	return next
 }

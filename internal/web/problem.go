@@ -26,6 +26,7 @@ var statuses = map[refusal.Code]int{
 	refusal.WrongHolder:       http.StatusForbidden,
 	refusal.Forbidden:         http.StatusForbidden,
 	refusal.PasskeyRequired:   http.StatusForbidden,
+	refusal.MFARequired:       http.StatusForbidden,
 	refusal.NotFound:          http.StatusNotFound,
 	refusal.Conflict:          http.StatusConflict,
 	refusal.StepUpUsed:        http.StatusConflict,

@@ -1,7 +1,6 @@
 package alerter
 
 import (
-	"cmp"
 	"fmt"
 	"strings"
 	"time"
@@ -61,8 +60,9 @@ func (a *alerter) describe(d *draft, s grant.Session) {
 
 func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice, used string) alerting.Message {
 	d := draft{alerting.Message{Reference: "Event " + n.ID}}
-	if about, ok := n.Data.(events.Personal); ok {
-		personNotice(&d, st.Person(about.Person()), n)
+	if n.Subject.Kind() != events.KindSession {
+		personNotice(&d, st.PersonOn(n.Subject), n)
+		systemNotice(&d, n)
 		d.fact("When", clock(n.At))
 		return d.Message
 	}
@@ -106,30 +106,6 @@ func (d *draft) remark(label, words string) {
 		return
 	}
 	d.quote(label, words)
-}
-
-func personNotice(d *draft, p grant.Person, n grant.Notice) {
-	switch e := n.Data.(type) {
-	case events.PasskeyEnrolled:
-		d.headline("Break-glass passkey added for %s", p.Name)
-		d.fact("Passkey", e.Name)
-		if e.InviteID != "" {
-			d.fact("Allowed by", "an invite from "+cmp.Or(e.InvitedBy, "the host's command line"))
-		} else {
-			d.fact("Allowed by", "their passkey "+p.PasskeyName(e.StepUp.CredentialID))
-		}
-		d.fact("From", origin(e.Caller))
-	case events.PasskeyRemoved:
-		d.headline("Break-glass passkey of %s removed", p.Name)
-		d.fact("Passkey", p.PasskeyName(e.CredentialID))
-		d.fact("Removed by", n.Actor)
-	case events.PasskeyRefused:
-		d.headline("🚨 Break-glass passkey of %s refused: it may have been cloned", p.Name)
-		d.fact("Passkey", p.PasskeyName(e.CredentialID))
-		d.fact("Counter", fmt.Sprintf("%d, after %d; it should only rise", e.SignCount, e.StoredCount))
-		d.fact("From", origin(e.Caller))
-		d.fact("What to do", "ask its owner, and remove the passkey if in doubt")
-	}
 }
 
 func origin(c events.Caller) string { return c.ClientIP + ", signed in by " + c.Method }

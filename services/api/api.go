@@ -11,6 +11,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity"
+	"github.com/breakglass/breakglass/internal/identity/passwords"
 	"github.com/breakglass/breakglass/internal/ledger"
 	"github.com/breakglass/breakglass/internal/ticket"
 	"github.com/breakglass/breakglass/internal/web"
@@ -24,6 +25,7 @@ type Options struct {
 	Signer  *events.Signer
 	Policy  grant.Policy
 	Methods identity.Methods
+	SignIn  *identity.Env
 	Site    webauthn.RelyingParty
 	Proxies web.Proxies
 	// Tables is nil when no Postgres is configured.
@@ -40,6 +42,8 @@ type api struct {
 	stepUps    ticket.Sealer[stepUpTicket]
 	enrolments ticket.Sealer[enrolmentTicket]
 	limiter    *limiter
+	// passwords is nil while they are off.
+	passwords *passwords.Method
 }
 
 // Mount adds the api's routes to mux.
@@ -53,22 +57,39 @@ func Mount(mux *http.ServeMux, o Options) error {
 		return err
 	}
 	const sessions = "/v1/admin/break-glass"
-	serve(a, "POST "+sessions+"/start", 200, a.start, "Ask for emergency access, and wait until ops is alerted")
-	serve(a, "POST "+sessions+"/{id}/claim", 200, a.claim, "Take a token for a grant, in place of any earlier one")
-	serve(a, "POST "+sessions+"/{id}/revoke", 200, a.revoke, "End a pending or active session")
-	serve(a, "POST "+sessions+"/{id}/review", 200, a.review, "Review an expired or revoked session")
-	serve(a, "GET "+sessions+"/{id}", 200, a.show, "Read a session from the log")
-	serve(a, "GET "+sessions+"/{id}/events", 200, a.history, "Read a session's events from the log")
-	serve(a, "GET "+sessions+"/{id}/uses", 200, a.uses, "List a session's uses from Postgres, oldest first")
-	serve(a, "GET "+sessions+"/{id}/activity", 200, a.activity, "Count a session's uses by the minute, from Postgres")
-	serve(a, "GET "+sessions+"/active", 200, a.active, "List the pending and active sessions from the log")
-	serve(a, "GET "+sessions, 200, a.list, "Search the sessions in Postgres, newest first")
+	serve(a, "POST "+sessions+"/start", signedIn, 200, a.start, "Ask for emergency access, and wait until ops is alerted")
+	serve(a, "POST "+sessions+"/{id}/claim", signedIn, 200, a.claim, "Take a token for a grant, in place of any earlier one")
+	serve(a, "POST "+sessions+"/{id}/revoke", signedIn, 200, a.revoke, "End a pending or active session")
+	serve(a, "POST "+sessions+"/{id}/review", signedIn, 200, a.review, "Review an expired or revoked session")
+	serve(a, "GET "+sessions+"/{id}", signedIn, 200, a.show, "Read a session from the log")
+	serve(a, "GET "+sessions+"/{id}/events", signedIn, 200, a.history, "Read a session's events from the log")
+	serve(a, "GET "+sessions+"/{id}/uses", signedIn, 200, a.uses, "List a session's uses from Postgres, oldest first")
+	serve(a, "GET "+sessions+"/{id}/activity", signedIn, 200, a.activity, "Count a session's uses by the minute, from Postgres")
+	serve(a, "GET "+sessions+"/active", signedIn, 200, a.active, "List the pending and active sessions from the log")
+	serve(a, "GET "+sessions, signedIn, 200, a.list, "Search the sessions in Postgres, newest first")
 
-	serve(a, "GET /v1/me", 200, a.me, "Say who the caller is")
-	serve(a, "GET /v1/passkeys", 200, a.passkeys, "List one's own passkeys; for an admin, anyone's")
-	serve(a, "POST /v1/passkeys/begin", 200, a.beginEnrolment, "Begin to enrol a passkey, with an invite or a step-up")
-	serve(a, "POST /v1/passkeys/finish", 201, a.finishEnrolment, "Finish enrolling a passkey")
-	serve(a, "POST /v1/passkeys/{id}/remove", 204, a.removePasskey, "Remove a passkey")
-	serve(a, "POST /v1/passkeys/invites", 201, a.invite, "Invite someone to enrol a passkey")
+	serve(a, "GET /v1/me", signedIn, 200, a.me, "Say who the caller is")
+	serve(a, "GET /v1/passkeys", signedIn, 200, a.passkeys, "List one's own passkeys; for an admin, anyone's")
+	serve(a, "POST /v1/passkeys/begin", signedIn, 200, a.beginEnrolment, "Begin to enrol a passkey, with an invite or a step-up")
+	serve(a, "POST /v1/passkeys/finish", signedIn, 201, a.finishEnrolment, "Finish enrolling a passkey")
+	serve(a, "POST /v1/passkeys/{id}/remove", signedIn, 204, a.removePasskey, "Remove a passkey")
+	serve(a, "POST /v1/passkeys/invites", admins, 201, a.invite, "Invite someone to enrol a passkey")
+	serve(a, "POST /v1/people/{user}/remove", admins, 204, a.removePerson, "End someone's grants and sign-ins, and remove their passkeys and password")
+
+	serve(a, "POST /auth/login", anyone, 204, a.login, "Sign in to the directory, or with its outage login")
+	serve(a, "POST /auth/logout", anyone, 204, a.logout, "End the sign-in in the cookie")
+	serve(a, "GET /v1/auth/status", admins, 200, a.signInStatus, "Report on the ways to sign in")
+	for _, method := range identity.Find[identity.Redirector](o.Methods) {
+		method.Mount(mux)
+	}
+	// While passwords are off, their routes are as unknown as any other.
+	for _, a.passwords = range identity.Find[*passwords.Method](o.Methods) {
+		const credentials = "/v1/auth/breakglass/credentials"
+		serve(a, "POST /auth/breakglass/login", anyone, 204, a.passwordLogin, "Sign in with a personal break-glass password")
+		serve(a, "GET "+credentials, admins, 200, a.credentials, "List who has a break-glass password")
+		serve(a, "POST "+credentials, admins, 201, a.setCredential, "Set or rotate someone's break-glass password")
+		serve(a, "POST "+credentials+"/{actor_id}/unlock", admins, 204, a.unlockCredential, "Lift a password's lockout")
+		serve(a, "POST "+credentials+"/{actor_id}/remove", admins, 204, a.removeCredential, "Remove a break-glass password")
+	}
 	return a.serveSpec()
 }

@@ -4,9 +4,10 @@ import (
 	"github.com/breakglass/breakglass/client"
 )
 
-// me needs nothing to be up, so that it can tell a sign-in problem from any other.
+// me does not wait for the log, so that it can tell a sign-in problem from any other.
 func (a *api) me(c *call, _ nothing) (client.Me, error) {
-	me := client.Me{User: c.who.User, Groups: c.who.Groups, Method: c.who.Method, Passkeys: len(a.Ledger.Person(c.who.User).Passkeys())}
+	person := a.Ledger.Person(c.who.User)
+	me := client.Me{User: c.who.User, Groups: c.who.Groups, Method: c.who.Method, Passkeys: len(person.Passkeys())}
 	for _, s := range a.Policy.ScopesFor(c.who) {
 		me.Scopes = append(me.Scopes, client.Scope{
 			Name: s.Name, DefaultTTLMinutes: min(a.Policy.DefaultTTLMinutes, s.MaxTTLMinutes), MaxTTLMinutes: s.MaxTTLMinutes,
@@ -22,5 +23,6 @@ func (a *api) me(c *call, _ nothing) (client.Me, error) {
 	permit("sessions.revoke", c.who.In(a.Policy.Eligible) || c.who.In(a.Policy.Reviewers))
 	permit("sessions.review", c.who.In(a.Policy.Reviewers))
 	permit("auth.breakglass.admin", c.who.In(a.Policy.Admins))
+	permit("auth.breakglass.login", a.passwords != nil && person.Password.Set.Happened())
 	return me, nil
 }

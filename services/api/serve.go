@@ -12,7 +12,7 @@ import (
 	"github.com/breakglass/breakglass/internal/web"
 )
 
-// A call is one request by a known person.
+// A call is one request, and the person who made it.
 type call struct {
 	context.Context
 	w   http.ResponseWriter
@@ -23,9 +23,18 @@ type call struct {
 // nothing is the input or output of a route that has none.
 type nothing struct{}
 
+// An audience is who gets as far as a route's handler. The rules may narrow it from there.
+type audience int
+
+const (
+	admins audience = iota
+	signedIn
+	anyone
+)
+
 // serve mounts a handler behind the one adapter, which identifies, decodes, calls and encodes.
 // In is the query of a GET, or the body of a POST.
-func serve[In, Out any](a *api, route string, status int, handle func(*call, In) (Out, error), summary string) {
+func serve[In, Out any](a *api, route string, open audience, status int, handle func(*call, In) (Out, error), summary string) {
 	describe[In, Out](a.spec, route, status, summary)
 	a.mux.HandleFunc(route, func(w http.ResponseWriter, r *http.Request) {
 		var (
@@ -33,7 +42,7 @@ func serve[In, Out any](a *api, route string, status int, handle func(*call, In)
 			out Out
 		)
 		c := &call{Context: r.Context(), w: w, r: r}
-		err := a.admit(c)
+		err := a.admit(c, open)
 		if err == nil {
 			err = decode(w, r, &in)
 		}
@@ -51,13 +60,18 @@ func serve[In, Out any](a *api, route string, status int, handle func(*call, In)
 	})
 }
 
-func (a *api) admit(c *call) (err error) {
+func (a *api) admit(c *call, open audience) (err error) {
 	// A browser attaches cookies, ours or a proxy's, to a request that another site makes.
 	if a.origins.Check(c.r) != nil {
 		return refusal.New(refusal.Forbidden, "a page on another origin may not make this call")
 	}
-	c.who, err = a.Methods.Identify(c.r)
-	return err
+	if open == anyone {
+		return nil
+	}
+	if c.who, err = a.Methods.Identify(c.r); err != nil || open == signedIn {
+		return err
+	}
+	return a.requireAdmin(c)
 }
 
 func (a *api) caller(c *call) events.Caller {

@@ -39,6 +39,9 @@ func (p *projector) step(ctx context.Context, after uint64, messages []events.Me
 		if err := tx.PutSessions(ctx, p.sessions(messages)); err != nil {
 			return err
 		}
+		if err := tx.PutCredentials(ctx, p.people(messages)); err != nil {
+			return err
+		}
 		return p.addUses(ctx, tx, messages)
 	})
 }
@@ -60,6 +63,15 @@ func (p *projector) sessions(messages []events.Message) (changed []grant.Session
 			changed = append(changed, s)
 		}
 	}
+	return changed
+}
+
+func (p *projector) people(messages []events.Message) (changed []grant.Person) {
+	p.Ledger.View(func(st *grant.State) {
+		for _, subject := range subjects(messages, events.KindPerson) {
+			changed = append(changed, st.PersonOn(subject))
+		}
+	})
 	return changed
 }
 

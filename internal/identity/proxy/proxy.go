@@ -2,9 +2,12 @@
 package proxy
 
 import (
+	"context"
 	"net/http"
+	"slices"
 	"strings"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity"
 	"github.com/breakglass/breakglass/internal/refusal"
@@ -31,19 +34,27 @@ func (c *Config) Validate() error {
 }
 
 // Open implements [identity.Provider].
-func (c *Config) Open() identity.Method { return c }
+func (c *Config) Open(context.Context, *identity.Env) (identity.Method, error) { return c, nil }
+
+// Status implements [identity.Method].
+func (*Config) Status() []client.SignInMethod {
+	return []client.SignInMethod{{Name: "proxy", State: "up"}}
+}
 
 // Identify implements [identity.Method].
 func (c *Config) Identify(r *http.Request) (grant.Identity, error) {
 	users := r.Header.Values(c.UserHeader)
 	switch {
 	case len(users) == 0 || len(users) == 1 && users[0] == "" || !c.From.Contain(web.Peer(r)):
-		return grant.Identity{}, identity.ErrAbsent
+		return grant.Identity{}, identity.ErrNext
 	case c.Secret != "" && !web.SameSecret(r.Header.Get("X-Proxy-Secret"), c.Secret):
-		return grant.Identity{}, identity.ErrAbsent
+		return grant.Identity{}, identity.ErrNext
 	case len(users) > 1:
 		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "%s came twice; the proxy must overwrite it, not add to it", c.UserHeader)
 	}
 	groups := strings.Split(strings.Join(r.Header.Values(c.GroupsHeader), ","), ",")
-	return identity.Asserted("proxy", users[0], groups)
+	who, err := identity.Asserted("proxy", users[0], groups)
+	mfa := r.Header.Values(c.MFAHeader)
+	who.MFA = len(mfa) == 1 && slices.Contains([]string{"true", "1", "yes"}, strings.ToLower(mfa[0]))
+	return who, err
 }

@@ -1,0 +1,86 @@
+// Package host is the work of the commands that run beside the service and reach its log directly.
+// They work whether or not the service is running.
+package host
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/broker"
+	"github.com/breakglass/breakglass/internal/config"
+	"github.com/breakglass/breakglass/internal/keys"
+	"github.com/breakglass/breakglass/internal/ledger"
+)
+
+// actor stands in events for whoever ran a host command.
+const actor = "host"
+
+// Needs are the parts of the config that every host command reads.
+var Needs = []string{"nats", "server.data_dir", "server.keys_dir"}
+
+// A Host is an installation, opened from its config.
+type Host struct {
+	Config *config.Config
+	Keys   *events.Keyring
+	Log    *events.Log
+	conn   *broker.Conn
+	logger *slog.Logger
+
+	following sync.WaitGroup
+	stop      context.CancelFunc
+}
+
+// Open reaches the log, which must exist.
+func Open(ctx context.Context, cfg *config.Config) (*Host, error) {
+	h, err := connect(cfg)
+	if err != nil {
+		return nil, err
+	}
+	if h.Log, err = h.conn.OpenLog(ctx); err != nil {
+		h.Close()
+		return nil, err
+	}
+	return h, nil
+}
+
+func connect(cfg *config.Config) (h *Host, err error) {
+	h = &Host{Config: cfg, logger: slog.New(slog.DiscardHandler), stop: func() {}}
+	if h.Keys, err = keys.Dir(cfg.Server.KeysDir).Keyring(); err != nil {
+		return nil, config.Fault(err)
+	}
+	if h.conn, err = broker.Visit(cfg.NATS, string(cfg.Server.DataDir), h.logger); err != nil {
+		return nil, err
+	}
+	return h, nil
+}
+
+// Close lets go of the log.
+func (h *Host) Close() {
+	h.stop()
+	h.following.Wait()
+	h.conn.Close()
+}
+
+// Signer reads a role's key, which must be on this host.
+func (h *Host) Signer(role events.Role) (*events.Signer, error) {
+	signer, err := keys.Dir(h.Config.Server.KeysDir).Signer(h.Keys, role)
+	if err != nil {
+		return nil, config.Fault(err)
+	}
+	return signer, nil
+}
+
+// follow returns a ledger that has caught up. Call it once.
+func (h *Host) follow(ctx context.Context) (*ledger.Ledger, error) {
+	l := ledger.New(h.Log, h.Keys, h.logger)
+	ctx, h.stop = context.WithCancel(ctx)
+	h.following.Go(func() { l.Run(ctx) })
+	select {
+	case <-l.Ready():
+		return l, nil
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}

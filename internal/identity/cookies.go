@@ -1,0 +1,108 @@
+package identity
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/vault"
+)
+
+// Cookies keeps people signed in. A cookie is a random secret; what it means is in a bucket
+// that every copy of the api reads, so a logout ends it everywhere.
+type Cookies struct {
+	env     *Env
+	bucket  *vault.Sealed[signIn]
+	methods []client.SignInMethod
+}
+
+type signIn struct {
+	Who grant.Identity `json:"who"`
+	// Seq is where the log stood before the credential was checked.
+	Seq uint64 `json:"seq"`
+}
+
+// Cookie returns a cookie that only this host gets, and that no script reads. Over HTTPS its
+// prefix also keeps a neighbouring host, such as a protected application, from setting it.
+func (e *Env) Cookie(name, value string, life time.Duration) *http.Cookie {
+	c := &http.Cookie{Name: name, Value: value, Path: "/", MaxAge: int(life / time.Second), HttpOnly: true, SameSite: http.SameSiteLaxMode}
+	if c.Secure = strings.HasPrefix(e.Origin, "https:"); c.Secure {
+		c.Name = "__Host-" + name
+	}
+	return c
+}
+
+// CookieValue returns what r holds for [Env.Cookie], or "".
+func (e *Env) CookieValue(r *http.Request, name string) string {
+	c, err := r.Cookie(e.Cookie(name, "", 0).Name)
+	if err != nil {
+		return ""
+	}
+	return c.Value
+}
+
+const cookieName = "breakglass_session"
+
+// Issue returns a cookie for the person whom check recognises. It never outlasts their Until.
+func (c *Cookies) Issue(ctx context.Context, check func() (grant.Identity, error)) (*http.Cookie, error) {
+	// Reading the position first means that a password rotated during the check ends this sign-in too.
+	if err := c.env.Ledger.SyncAll(ctx); err != nil {
+		return nil, err
+	}
+	seq := c.env.Ledger.Position()
+	who, err := check()
+	if err != nil {
+		return nil, err
+	}
+	if latest := time.Now().Add(c.env.SessionTTL); who.Until.IsZero() || who.Until.After(latest) {
+		who.Until = latest
+	}
+	secret := rand.Text() + rand.Text()
+	return c.env.Cookie(cookieName, secret, time.Until(who.Until)), c.bucket.Put(ctx, secret, signIn{who, seq})
+}
+
+// End signs out whoever holds r's cookie.
+func (c *Cookies) End(w http.ResponseWriter, r *http.Request) error {
+	secret := c.env.CookieValue(r, cookieName)
+	// Deleting writes a marker, which a stranger must not be able to do.
+	if _, known, err := c.bucket.Get(r.Context(), secret); err != nil {
+		return err
+	} else if known {
+		if err := c.bucket.Delete(r.Context(), secret); err != nil {
+			return err
+		}
+	}
+	http.SetCookie(w, c.env.Cookie(cookieName, "", -time.Second))
+	return nil
+}
+
+// Identify implements [Method].
+func (c *Cookies) Identify(r *http.Request) (grant.Identity, error) {
+	secret := c.env.CookieValue(r, cookieName)
+	if secret == "" {
+		return grant.Identity{}, ErrNext
+	}
+	s, ok, err := c.bucket.Get(r.Context(), secret)
+	if ok {
+		err = c.env.Ledger.Sync(r.Context(), events.PersonSubject(s.Who.User))
+	}
+	if err != nil {
+		return grant.Identity{}, err
+	}
+	stillOn := slices.ContainsFunc(c.methods, func(m client.SignInMethod) bool { return m.Name == s.Who.Method })
+	if !ok || !stillOn || !time.Now().Before(s.Who.Until) || !c.env.Ledger.Person(s.Who.User).SignInStands(s.Seq) {
+		return grant.Identity{}, errors.Join(ErrNext, refusal.New(refusal.Unauthenticated, "your sign-in has ended; sign in again"))
+	}
+	return s.Who, nil
+}
+
+// Status implements [Method]. A cookie is no way to sign in by itself.
+func (*Cookies) Status() []client.SignInMethod { return nil }

@@ -1,0 +1,89 @@
+package identity
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/broker"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/vault"
+	"github.com/breakglass/breakglass/internal/web"
+)
+
+// Settings are the parts of the config that all methods share.
+type Settings struct {
+	Origin     string
+	Proxies    web.Proxies
+	SessionTTL time.Duration
+	// Guesses limits an address at the emergency keys and at the outage login.
+	Guesses Limit
+}
+
+// An Env is what a method is given to work with.
+type Env struct {
+	Settings
+	Ledger   *ledger.Ledger
+	Signer   *events.Signer
+	Logger   *slog.Logger
+	Cookies  *Cookies
+	Lockouts *Lockouts
+	// Hashes holds password hashes, which the log authenticates.
+	Hashes vault.Raw
+}
+
+// NewEnv opens the buckets.
+func NewEnv(ctx context.Context, s Settings, conn *broker.Conn, l *ledger.Ledger, api *events.Signer, logger *slog.Logger) (*Env, error) {
+	env := &Env{Settings: s, Ledger: l, Signer: api, Logger: logger}
+	signIns, err := conn.EnsureBucket(ctx, broker.SignIns)
+	if err != nil {
+		return nil, err
+	}
+	lockouts, err := conn.EnsureBucket(ctx, broker.Lockouts)
+	if err != nil {
+		return nil, err
+	}
+	env.Cookies = &Cookies{env: env, bucket: vault.Seal[signIn](signIns, api)}
+	env.Lockouts = &Lockouts{env: env, bucket: vault.Seal[counter](lockouts, api)}
+	env.Hashes.KV, err = conn.EnsureBucket(ctx, broker.Passwords)
+	return env, err
+}
+
+// Open returns the methods that are on, in order, and last the cookie.
+func (e *Env) Open(ctx context.Context, providers []Provider) (methods Methods, err error) {
+	for _, p := range providers {
+		m, err := p.Open(ctx, e)
+		if err != nil {
+			return nil, err
+		}
+		if m != nil {
+			methods = append(methods, m)
+		}
+	}
+	if e.Cookies.methods = methods.Status(); len(methods) == 0 {
+		e.Logger.Warn("nobody can sign in: no method is turned on under [auth]")
+	}
+	return append(methods, e.Cookies), nil
+}
+
+// Warn writes the line that log monitors look for.
+func (e *Env) Warn(r *http.Request, event string, attrs ...slog.Attr) {
+	e.Logger.LogAttrs(r.Context(), slog.LevelWarn, event,
+		append(attrs, slog.String("event", event), slog.String("client_ip", e.Proxies.Client(r).String()))...)
+}
+
+// Admit completes a fallback sign-in: it holds only once it is in the log. The alert follows from that event.
+func (e *Env) Admit(r *http.Request, who grant.Identity, warning string, attrs ...slog.Attr) (grant.Identity, error) {
+	who.Fallback = true
+	signedIn := events.FallbackSignedIn{
+		Whose: events.Whose{User: who.User}, Caller: events.Caller{Method: who.Method, Groups: who.Groups, ClientIP: e.Proxies.Client(r).String()},
+	}
+	if err := e.Ledger.Append(r.Context(), e.Signer, events.PersonSubject(who.User), who.User, ledger.Always(signedIn)); err != nil {
+		return grant.Identity{}, err
+	}
+	e.Warn(r, warning, append(attrs, slog.String("user", who.User))...)
+	return who, nil
+}

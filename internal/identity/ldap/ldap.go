@@ -1,0 +1,116 @@
+// Package ldap signs people in against a directory, and, only while that directory
+// does not answer, with one outage login from the config.
+package ldap
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/identity"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+const (
+	name       = "ldap"
+	outageName = "ldap-outage"
+	maxLogins  = 64
+)
+
+// Open implements [identity.Provider].
+func (c *Config) Open(ctx context.Context, env *identity.Env) (identity.Method, error) {
+	if c.URL == "" {
+		if c.OutageLogin != nil {
+			env.Logger.Warn("auth.ldap.outage_login is ignored, because auth.ldap names no directory that could be down")
+		}
+		return nil, nil
+	}
+	m := &method{directory: directory{Config: c}, env: env, logins: semaphore.NewWeighted(maxLogins)}
+	m.address, _ = url.Parse(c.URL) // checked by Validate
+	var err error
+	if m.roots, err = c.TLSCA.Certificates(); err != nil {
+		return nil, fmt.Errorf("auth.ldap.tls_ca: %w", err)
+	}
+	m.health = env.StartProbe(ctx, name, time.Duration(c.ProbeInterval), m.probe)
+	return m, nil
+}
+
+type method struct {
+	directory
+	env    *identity.Env
+	health *identity.Probe
+	logins *semaphore.Weighted
+}
+
+func (*method) Identify(*http.Request) (grant.Identity, error) {
+	return grant.Identity{}, identity.ErrNext
+}
+
+func (m *method) Status() []client.SignInMethod {
+	status := []client.SignInMethod{m.health.Status()}
+	if m.OutageLogin != nil {
+		outage := client.SignInMethod{Name: outageName, State: "standby", Fallback: true}
+		if m.health.Down() {
+			outage.State = "up"
+		}
+		status = append(status, outage)
+	}
+	return status
+}
+
+func (m *method) Accounts() []grant.Identity {
+	if m.OutageLogin == nil {
+		return nil
+	}
+	return []grant.Identity{{User: string(m.OutageLogin.Username), Groups: m.OutageLogin.Roles.Strings(), Method: outageName}}
+}
+
+// Login implements [identity.Directory]. Only the probe declares an outage, so no login can fake one.
+func (m *method) Login(r *http.Request, typed, password string) (grant.Identity, error) {
+	if m.OutageLogin != nil && m.health.Down() {
+		return m.outageLogin(r, typed, password)
+	}
+	if !m.logins.TryAcquire(1) {
+		return grant.Identity{}, refusal.New(refusal.RateLimited, "too many logins are under way; try again in a moment")
+	}
+	defer m.logins.Release(1)
+	wrong := refusal.New(refusal.Unauthenticated, "the name or the password is wrong")
+	typed, err := identity.PersonName(typed)
+	if err != nil {
+		return grant.Identity{}, wrong
+	}
+	user, groups, err := m.authenticate(r.Context(), typed, password)
+	switch {
+	case errors.Is(err, errWrongLogin):
+		return grant.Identity{}, wrong
+	case err != nil:
+		return grant.Identity{}, refusal.Down("the directory (LDAP)", err)
+	}
+	return identity.Asserted(name, user, groups)
+}
+
+func (m *method) outageLogin(r *http.Request, typed, password string) (grant.Identity, error) {
+	const event = "auth.login.break-glass"
+	// The hash is computed whatever the name, so that the time taken does not give the name away.
+	matches, err := m.OutageLogin.PasswordHash.Matches(r.Context(), password)
+	if err != nil {
+		return grant.Identity{}, err
+	}
+	account := m.Accounts()[0]
+	stands, err := m.env.Lockouts.Guess(r, outageName, event, matches && text.Fold(typed) == account.User)
+	switch {
+	case err != nil:
+		return grant.Identity{}, err
+	case !stands:
+		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the directory is down, so only the outage login works, and this is not its name and password")
+	}
+	return m.env.Admit(r, account, event)
+}
