@@ -122,7 +122,7 @@ func (g Gate) ask(ctx context.Context, question http.Header) (http.Header, error
 }
 
 var gateTransport = &http.Transport{
-	DialContext:         (&net.Dialer{Timeout: time.Second, KeepAliveConfig: net.KeepAliveConfig{Enable: true, Idle: time.Second, Interval: time.Second, Count: 2}}).DialContext,
+	DialContext:         (&net.Dialer{Timeout: time.Second}).DialContext,
 	MaxIdleConnsPerHost: 128, IdleConnTimeout: time.Minute, TLSHandshakeTimeout: 5 * time.Second,
 }
 
@@ -140,7 +140,7 @@ func (g Gate) call(ctx context.Context, path string, question http.Header) (http
 		return nil, err
 	}
 	defer res.Body.Close()
-	if res.StatusCode != http.StatusOK {
+	if res.StatusCode != http.StatusOK && res.StatusCode != http.StatusNoContent {
 		return res.Header, problemFrom(res)
 	}
 	return res.Header, nil

@@ -34,13 +34,20 @@ func (g Gate) supervise(w http.ResponseWriter, r *http.Request, next http.Handle
 }
 
 // watch returns when the grant has ended, or nobody can say that it has not.
+// It asks in short rounds, so that a gate which has frozen is noticed.
 func (g Gate) watch(ctx context.Context, question http.Header) {
-	for {
-		began := time.Now()
-		_, err := g.call(ctx, "/v1/watch", question)
-		// Something in between may drop a quiet connection. That is worth another try, unless it was at once.
-		if code := Code(err); ctx.Err() != nil || code != "" && code != unexpectedAnswer || time.Since(began) < 5*time.Second {
+	for failures := 0; failures < 2 && ctx.Err() == nil; {
+		round, cancel := context.WithTimeout(ctx, 2*time.Second)
+		_, err := g.call(round, "/v1/watch?wait=500ms", question)
+		silent := round.Err() != nil
+		cancel()
+		switch code := Code(err); {
+		case err == nil:
+			failures = 0
+		case silent || code != "" && code != unexpectedAnswer:
 			return
+		default: // one dropped connection is no verdict, and another gate may answer
+			failures++
 		}
 	}
 }
@@ -58,6 +65,32 @@ type supervised struct {
 func (s *supervised) Unwrap() http.ResponseWriter { return s.ResponseWriter }
 
 func (s *supervised) Flush() { _ = http.NewResponseController(s.ResponseWriter).Flush() } // http.Flusher has no error
+
+func (s *supervised) Write(b []byte) (int, error) {
+	if err := s.unlessOver(func(*http.ResponseController) error { return nil }); err != nil {
+		return 0, err
+	}
+	return s.ResponseWriter.Write(b)
+}
+
+// A handler that renews its deadlines must not undo the cut.
+
+func (s *supervised) SetReadDeadline(t time.Time) error {
+	return s.unlessOver(func(c *http.ResponseController) error { return c.SetReadDeadline(t) })
+}
+
+func (s *supervised) SetWriteDeadline(t time.Time) error {
+	return s.unlessOver(func(c *http.ResponseController) error { return c.SetWriteDeadline(t) })
+}
+
+func (s *supervised) unlessOver(do func(*http.ResponseController) error) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.over {
+		return ErrGrantEnded
+	}
+	return do(http.NewResponseController(s.ResponseWriter))
+}
 
 func (s *supervised) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	s.mu.Lock()

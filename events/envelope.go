@@ -31,7 +31,7 @@ const (
 var (
 	// ErrInvalid marks a message that no role of this installation wrote there.
 	ErrInvalid = errors.New("not a valid event")
-	// ErrUnknownKey marks a message that this reader has no key to check.
+	// ErrUnknownKey marks a message whose key this reader does not know, or no longer trusts.
 	ErrUnknownKey = errors.New("signed by a key that is not trusted")
 	// ErrNewer marks a properly signed event that this version cannot read.
 	ErrNewer = errors.New("written by a newer version of breakglass")
@@ -169,7 +169,7 @@ func (k *Keyring) authenticate(m Message) (Role, error) {
 		return "", fmt.Errorf("%w: its signature does not match its content", ErrInvalid)
 	}
 	if key.LastSeq != nil && m.Seq > *key.LastSeq {
-		return "", fmt.Errorf("%w: key %s was replaced at sequence %d", ErrInvalid, key.ID, *key.LastSeq)
+		return "", fmt.Errorf("%w: %s was replaced at sequence %d", ErrUnknownKey, key.ID, *key.LastSeq)
 	}
 	return key.Role, nil
 }

@@ -87,7 +87,7 @@ func TestOpenRefuses(t *testing.T) {
 func TestReplacedKeyCountsUpToItsLastSequence(t *testing.T) {
 	ring, signers := testKeys(t)
 	m := seal(t, signers[API], revoked)
-	for last, want := range map[uint64]error{10: nil, 9: ErrInvalid, 0: ErrInvalid} {
+	for last, want := range map[uint64]error{10: nil, 9: ErrUnknownKey, 0: ErrUnknownKey} {
 		ring.Keys[0].LastSeq = &last
 		if _, err := ring.Open(m); !errors.Is(err, want) {
 			t.Errorf("last_seq %d: got %v, want %v", last, err, want)

@@ -116,6 +116,7 @@ func (l *Log) follow(ctx context.Context, after uint64, filters []Subject, yield
 	if err != nil {
 		return err
 	}
+	defer l.release(ctx, consumer)
 	// Up to 256 messages at a time, but no more than 4 MiB: batches of uses are large.
 	messages, err := consumer.Messages(jetstream.PullMaxMessagesWithBytesLimit(256, 4<<20),
 		jetstream.PullHeartbeat(time.Second), jetstream.PullExpiry(10*time.Second))
@@ -161,6 +162,26 @@ func (l *Log) consumer(ctx context.Context, after uint64, filters []Subject) (je
 		config.FilterSubjects = append(config.FilterSubjects, string(filter))
 	}
 	return l.stream.CreateConsumer(ctx, config)
+}
+
+// release deletes a consumer at once, since a stream may have only so many. If that fails, it expires by itself.
+func (l *Log) release(ctx context.Context, consumer jetstream.Consumer) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 100*time.Millisecond)
+	defer cancel()
+	_ = l.stream.DeleteConsumer(ctx, consumer.CachedInfo().Name)
+}
+
+// Subject is [Log.Read] for the few messages of one subject. It takes no consumer, so any number of callers may use it.
+func (l *Log) Subject(ctx context.Context, subject Subject) iter.Seq2[Message, error] {
+	return func(yield func(Message, error) bool) {
+		for after := uint64(0); ; {
+			m, err := l.Next(ctx, subject, after)
+			if err == nil && m.Seq == 0 || !yield(m, err) || err != nil {
+				return
+			}
+			after = m.Seq
+		}
+	}
 }
 
 // Read yields the messages after a sequence that match filter, up to the newest

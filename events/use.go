@@ -12,12 +12,14 @@ type Use struct {
 	// Scope is the scope asked for. It is empty where the caller only asks about the token.
 	Scope string `json:"scope"`
 	// Holder is the user whom the proxy named, if the gate requires one.
-	Holder    *string `json:"holder,omitzero"`
-	RequestID string  `json:"request_id"`
-	Method    string  `json:"method"`
-	Host      string  `json:"host"`
-	Path      string  `json:"path"`
-	ClientIP  string  `json:"client_ip"`
+	Holder *string `json:"holder,omitzero"`
+	// MadeUpHeader is a header of the client's that was named like the gate's own.
+	MadeUpHeader string `json:"made_up_header,omitzero"`
+	RequestID    string `json:"request_id"`
+	Method       string `json:"method"`
+	Host         string `json:"host"`
+	Path         string `json:"path"`
+	ClientIP     string `json:"client_ip"`
 }
 
 // GrantUsed is a batch of uses, stored before any of them is answered.

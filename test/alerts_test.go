@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -229,4 +230,42 @@ func TestReasonsArriveWholeAndAsText(t *testing.T) {
 		lacks(t, shown, "\x1b", "\u202e")
 		lacks(t, alert.Markup, "<!", "<@", "click")
 	}
+}
+
+func TestHangThatPassesLateStillGrants(t *testing.T) {
+	w := start(t, options{Alerts: `timeout = "9s"`})
+	admin := w.Admin(alice)
+	w.Slack.FailNext(3, standin.Hold(nil)) // the attempts at 0, 3 and 6 s
+	admin.Granted()
+}
+
+func TestLongTextGetsThroughARateLimit(t *testing.T) {
+	w := start(t, options{})
+	admin := w.Admin(alice)
+	var calls atomic.Int32
+	w.Slack.FailNext(4, func(rw http.ResponseWriter, r *http.Request, accept func()) {
+		if calls.Add(1) == 3 { // the second part
+			standin.Answer(429, "", "Retry-After", "1")(rw, r, accept)
+			return
+		}
+		accept()
+	})
+	r := ask
+	r.Reason = "abcde" + strings.Repeat("🇩🇪", 3995)
+	id := must(admin.Start(t.Context(), r))(t).SessionID
+	equal(t, len(w.Slack.Messages(id, "asks for")), 1)
+
+	must(admin.Revoke(t.Context(), id, "done"+strings.Repeat("\u202e", 21000)))(t)
+	must(w.User(bob, "security").Review(t.Context(), id, "fine"))(t)
+	w.Await(w.Slack, id, "Reviewed")
+}
+
+func TestPastedTokenReachesNoAlertAndNoEvent(t *testing.T) {
+	w := start(t, options{})
+	admin := w.Admin(alice)
+	token, r := admin.Granted().Token, ask
+	r.Reason = "this failed: curl -H 'X-Break-Glass-Token: " + token + "' https://admin.example.com"
+	s := must(admin.Revoke(t.Context(), must(admin.Start(t.Context(), r))(t).SessionID, token))(t)
+	equal(t, s.RevokeReason, token[:30]+"…")
+	contains(t, w.Await(w.Postmark, s.SessionID, "asks for").Text, token[:30]+"…'")
 }

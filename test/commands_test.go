@@ -25,13 +25,6 @@ func read(t testing.TB, path ...string) string {
 	return string(must(os.ReadFile(filepath.Join(path...)))(t))
 }
 
-func write(t testing.TB, content string) string {
-	t.Helper()
-	path := filepath.Join(t.TempDir(), "file")
-	check(t, os.WriteFile(path, []byte(content), 0o600))
-	return path
-}
-
 func TestInitOverwritesNothing(t *testing.T) {
 	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "new")

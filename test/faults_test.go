@@ -1,6 +1,7 @@
 package test
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"testing"
@@ -141,4 +142,34 @@ func TestGranterChecksTheAssertionItself(t *testing.T) {
 	honest, _ := admin.Request(events.Now())
 	w.Forge(events.API, honest)
 	admin.AwaitStatus(honest.Subject.Key(), "active")
+}
+
+func TestVerdictThatLandsAfterTheCallerWasTurnedAwayIsWithdrawn(t *testing.T) {
+	w := start(t, options{Manual: true, Alerts: `timeout = "2s"`})
+	link := harness.NewLink(t, w.NATS().URL)
+	w.ServeVia(link.Addr(), events.API)
+	w.Serve(events.Alerter)
+	admin := w.Admin(alice)
+	held := admin.Hold(ask)
+	mend := link.Cut()
+	w.Serve(events.Granter)
+	wantProblem(t, errOf(held.Answer()), 503, "unavailable", "no token")
+	mend()
+	eventually(t, func() error {
+		s, err := admin.Session(t.Context(), held.ID)
+		return errors.Join(err, errIf(s.Status != "revoked" && s.Status != "denied", "the session is %s", s.Status))
+	})
+}
+
+func TestReadersLeaveNoConsumerBehind(t *testing.T) {
+	w := start(t, options{})
+	admin := w.Admin(alice)
+	id := admin.Granted().SessionID
+	for range 20 {
+		must(admin.Events(t.Context(), id))(t)
+		w.Messages(events.Everything)
+	}
+	if n := must(w.Conn().JS.Stream(t.Context(), events.Stream))(t).CachedInfo().State.Consumers; n > 10 {
+		t.Errorf("%d consumers", n)
+	}
 }

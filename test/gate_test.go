@@ -120,8 +120,10 @@ func TestRequireIdentityAndRecordQuery(t *testing.T) {
 	token := w.Admin(alice).Granted().Token
 	wantProblem(t, w.Use(token).Err(), 403, "wrong_holder")
 	wantProblem(t, w.Gate("org", question(token, "X-Forwarded-User", bob)).Err(), 403, "wrong_holder")
+	wantProblem(t, w.Gate("org", question(token, "X-Break-Glass-Admin", "1")).Err(), 403, "forbidden", "X-Break-Glass-Admin")
+	equal(t, w.Uses()[2].Outcome, "forbidden")
 	check(t, w.Gate("org", question(token, "X-Forwarded-User", "ADMIN@example.com", "X-Forwarded-Uri", "/?a=1&t="+token)).Err())
-	equal(t, w.Uses()[2].Path, "/?a=1&t="+token[:30]+"…")
+	equal(t, w.Uses()[3].Path, "/?a=1&t="+token[:30]+"…")
 }
 
 func TestOnlyATrustedProxyMayAsk(t *testing.T) {

@@ -122,14 +122,15 @@ func TestProtectingAnApplication(t *testing.T) {
 
 func TestMiddlewareCutsLongRequests(t *testing.T) {
 	t.Parallel()
-	for _, ending := range []string{"revoke", "claim", "expiry", "no log"} {
+	for _, ending := range []string{"revoke", "claim", "expiry", "no log", "frozen gate"} {
 		t.Run(ending, func(t *testing.T) {
 			w := start(t, options{Manual: true})
 			w.Serve(events.API, events.Gate)
 			admin := w.Admin(alice)
 			access := admin.Expiring(map[bool]time.Duration{true: 4 * time.Second, false: time.Minute}[ending == "expiry"])
 			cause := make(chan error, 1)
-			front := guard(t, "middleware", w.URL, false, http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
+			link := harness.NewLink(t, strings.TrimPrefix(w.URL, "http://"))
+			front := guard(t, "middleware", "http://"+link.Addr(), false, http.HandlerFunc(func(rw http.ResponseWriter, r *http.Request) {
 				if r.URL.Path == "/socket" { // the connection outlives the handler, and ignores the context
 					conn, _, err := rw.(http.Hijacker).Hijack()
 					check(t, err)
@@ -138,6 +139,10 @@ func TestMiddlewareCutsLongRequests(t *testing.T) {
 				}
 				rw.(http.Flusher).Flush()
 				<-r.Context().Done()
+				eventually(t, func() error { // a handler that renews its deadline and writes on
+					_ = http.NewResponseController(rw).SetWriteDeadline(time.Now().Add(time.Minute))
+					return errIf(errOf(io.WriteString(rw, "more")) == nil, "it can still write")
+				})
 				cause <- context.Cause(r.Context())
 			}))
 			open := func(path string) *bufio.Reader {
@@ -158,6 +163,8 @@ func TestMiddlewareCutsLongRequests(t *testing.T) {
 				must(admin.Claim(t.Context(), access.SessionID))(t)
 			case "no log":
 				w.StopNATS()
+			case "frozen gate":
+				link.Freeze()
 			}
 			must(io.ReadAll(socket))(t)
 			if err := <-cause; !errors.Is(err, client.ErrGrantEnded) || ending == "expiry" && time.Now().Before(access.ExpiresAt) {
@@ -171,4 +178,18 @@ func TestClientNeedsOnlyTheStandardLibrary(t *testing.T) {
 	t.Parallel()
 	out := must(exec.Command("go", "list", "-deps", "-f", "{{if not .Standard}}{{.ImportPath}}{{end}}", "../client").Output())(t)
 	equal(t, strings.Fields(string(out)), []string{"github.com/breakglass/breakglass/client"})
+}
+
+func TestWatchAnswersAsTheGateWould(t *testing.T) {
+	w := start(t, options{})
+	admin := w.Admin(alice)
+	access := admin.Granted()
+	watch := func(query string) harness.Reply {
+		return must(harness.Try("GET", w.URL+"/v1/watch"+query, question(access.Token), ""))(t)
+	}
+	equal(t, watch("?wait=10ms").Status, 204)
+	ended := make(chan harness.Reply)
+	go func() { ended <- watch("") }()
+	must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
+	wantProblem(t, (<-ended).Err(), 403, "grant_revoked")
 }

@@ -17,6 +17,7 @@ const (
 	maxSection = 3000
 	maxField   = 2000
 	maxFields  = 10
+	maxParts   = 40 // of 50 blocks
 )
 
 // blocks puts users' text in plain_text objects only, where no mention, link or markup is read.
@@ -34,10 +35,7 @@ func blocks(m alerting.Message, quote []string) []api.Block {
 	}
 	if len(quote) > 0 {
 		out = append(out, api.NewDividerBlock(), markup("*"+m.QuoteLabel+"*"))
-		for _, part := range quote {
-			out = append(out, section(part))
-		}
-		out = append(out, api.NewDividerBlock())
+		out = append(append(out, sections(quote)...), api.NewDividerBlock())
 	}
 	if m.Link != "" {
 		out = append(out, markup("*<"+m.Link+"|"+m.LinkLabel+">*"))
@@ -50,6 +48,13 @@ func plain(s string) *api.TextBlockObject {
 }
 
 func section(s string) api.Block { return api.NewSectionBlock(plain(s), nil, nil) }
+
+func sections(parts []string) (out []api.Block) {
+	for _, part := range parts {
+		out = append(out, section(part))
+	}
+	return out
+}
 
 // markup is for our own words only.
 func markup(s string) api.Block {

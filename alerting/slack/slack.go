@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	api "github.com/slack-go/slack"
 
@@ -40,22 +41,46 @@ func (*channel) Threads() bool { return true }
 
 func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receipt, error) {
 	parts := split(m.Quote, maxSection)
+	if len(parts) > maxParts {
+		return c.sendInParts(ctx, m, parts)
+	}
 	ts, err := c.post(ctx, m.Thread, m.Headline, blocks(m, parts))
-	// Slack also limits the blocks' total size, and does not say to what. A reason
-	// that is too long for one message goes on in the thread, and must all be accepted.
+	// Slack also limits the blocks' total size, and does not say to what.
 	if refused, ok := errors.AsType[*alerting.Failure](err); ok && refused.Reason == "msg_blocks_too_long" && len(parts) > 1 {
-		m.QuoteLabel += " (continued in the thread)"
-		ts, err = c.post(ctx, m.Thread, m.Headline, blocks(m, parts[:1]))
-		for _, part := range parts[1:] {
-			if err == nil {
-				_, err = c.post(ctx, cmp.Or(m.Thread, ts), "continued", []api.Block{section(part)})
-			}
+		return c.sendInParts(ctx, m, parts)
+	}
+	return alerting.Receipt{MessageID: ts}, err
+}
+
+// sendInParts goes on in the thread with a quote that is too long for one message. Every part must be accepted.
+func (c *channel) sendInParts(ctx context.Context, m alerting.Message, parts []string) (alerting.Receipt, error) {
+	m.QuoteLabel += " (continued in the thread)"
+	ts, err := c.postPatiently(ctx, m.Thread, m.Headline, blocks(m, parts[:1]))
+	for some := range slices.Chunk(parts[1:], 3) {
+		if err == nil {
+			_, err = c.postPatiently(ctx, cmp.Or(m.Thread, ts), "continued", sections(some))
 		}
 	}
 	if err != nil {
 		return alerting.Receipt{}, err
 	}
 	return alerting.Receipt{MessageID: ts}, nil
+}
+
+// postPatiently waits out the rate limit, since starting over would run into it at the same part.
+func (c *channel) postPatiently(ctx context.Context, thread, notification string, blocks []api.Block) (string, error) {
+	for {
+		ts, err := c.post(ctx, thread, notification, blocks)
+		limited, ok := errors.AsType[*alerting.Failure](err)
+		if !ok || limited.RetryAfter == 0 {
+			return ts, err
+		}
+		select {
+		case <-time.After(limited.RetryAfter):
+		case <-ctx.Done():
+			return "", err
+		}
+	}
 }
 
 func (c *channel) post(ctx context.Context, thread, notification string, blocks []api.Block) (string, error) {

@@ -123,6 +123,9 @@ func (p *Process) Output() string {
 
 // Stop ends the program, and waits for it. The folder stays.
 func (p *Process) Stop() {
+	if p.cmd.ProcessState != nil {
+		return
+	}
 	_, _ = io.WriteString(p.leash, "stop\n") // it may have ended already
 	p.leash.Close()
 	_ = p.cmd.Wait() // a program that is told to stop need not exit with 0

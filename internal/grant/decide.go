@@ -35,6 +35,14 @@ func (s Session) Lapse(now time.Time) events.Data {
 	return s.denial(now)
 }
 
+// Withdraw returns the event that ends a request whose caller was told that it had failed, or nil.
+func (s Session) Withdraw(now time.Time) events.Data {
+	if s.At(now).Status == Active {
+		return events.GrantRevoked{Reason: "its verdict reached the log only after the caller had been turned away"}
+	}
+	return s.Lapse(now)
+}
+
 func (s Session) denial(now time.Time) events.GrantDenied {
 	if s.count(Alert.Delivered) >= s.Required {
 		return events.GrantDenied{Code: string(refusal.Unavailable), Reason: "the alerts were accepted, but no granter answered before the deadline"}

@@ -26,6 +26,8 @@ func (s Session) Judge(use events.Use, seq uint64) refusal.Code {
 		return refusal.GrantRevoked
 	case before(s.Ended.Seq) || !use.At.Before(s.ExpiresAt):
 		return refusal.GrantExpired
+	case use.MadeUpHeader != "":
+		return refusal.Forbidden
 	case before(s.Doubted):
 		return refusal.Unavailable
 	case use.Scope != "" && use.Scope != s.Scope && !slices.Contains(s.Covers, use.Scope) && !slices.Contains(s.Covers, "*"):

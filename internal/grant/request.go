@@ -181,6 +181,7 @@ func measure(field, s string, maxCharacters, maxBytes int) (tidy string, charact
 	if len(tidy) > maxBytes {
 		return "", 0, 0, refusal.Field(field, "takes %d bytes and may take at most %d", len(tidy), maxBytes)
 	}
+	tidy = WithoutTokens(tidy)
 	if characters, distinct = text.Count(tidy); characters > maxCharacters {
 		return "", 0, 0, refusal.Field(field, "has %d characters and may have at most %d", characters, maxCharacters)
 	}

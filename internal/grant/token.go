@@ -3,6 +3,7 @@ package grant
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"regexp"
 	"strings"
 
 	"github.com/oklog/ulid/v2"
@@ -21,6 +22,16 @@ func TokenSession(token string) (string, bool) {
 	rest, ok := strings.CutPrefix(token, "bg_")
 	id, secret, _ := strings.Cut(rest, "_")
 	return id, ok && isSessionID(id) && len(secret) == 2*TokenSecretSize
+}
+
+var tokenSecret = regexp.MustCompile(`(bg_[0-9A-Z]{26}_)[0-9a-f]+`)
+
+// WithoutTokens cuts the secret out of any token in s, such as one in a pasted command line.
+func WithoutTokens(s string) string {
+	if !strings.Contains(s, "bg_") {
+		return s
+	}
+	return tokenSecret.ReplaceAllString(s, "${1}…")
 }
 
 // HashToken returns the form in which a token appears in the log.

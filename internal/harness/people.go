@@ -180,3 +180,23 @@ func WantProblem(t testing.TB, err error, status int, code string, words ...stri
 	}
 	return *p
 }
+
+// With returns someone who sends these headers, given as name and value, and no others.
+func (w *World) With(name string, header ...string) *Person {
+	p := &Person{Client: &client.Client{Server: w.URL, Header: http.Header{}}, Name: name, w: w}
+	for pair := range slices.Chunk(header, 2) {
+		p.Header.Set(pair[0], pair[1])
+	}
+	return p
+}
+
+// Login posts a name and a password to a login route, and on success keeps the cookie.
+func (p *Person) Login(path, password string) Reply {
+	p.w.T.Helper()
+	field := map[string]string{"/auth/login": "username", "/auth/breakglass/login": "actor_id"}[path]
+	reply := p.Send(http.MethodPost, path, string(Must(json.Marshal(map[string]string{field: p.Name, "password": password}))(p.w.T)))
+	if cookie, _, _ := strings.Cut(reply.Header.Get("Set-Cookie"), ";"); cookie != "" {
+		p.Header.Set("Cookie", cookie)
+	}
+	return reply
+}

@@ -64,7 +64,7 @@ func (s *Server) startAPI(ctx context.Context, signer *events.Signer, site webau
 		return config.Fault(err)
 	}
 	return api.Mount(routes, api.Options{
-		Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,
+		Lifetime: ctx, Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,
 		SignIn: signIn, Proxies: proxies, Tables: tables,
 		StepUpsPerMinute: s.config.Policy.MaxRequestsPerMinute, Logger: s.logger,
 	})

@@ -121,7 +121,7 @@ func readBlocks(raw string) (m Message, refused string) {
 			return m, "invalid_blocks"
 		case b.Type == "header":
 			add(*b.Text, 150, "\n")
-		case b.Text != nil && i > 0 && b.Text.Type == "plain_text":
+		case b.Text != nil && b.Text.Type == "plain_text" && (i > 0 || blocks[len(blocks)-1].Type != "context"):
 			add(*b.Text, 3000, "") // the parts of one quote run on
 		case b.Text != nil:
 			add(*b.Text, 3000, "\n")

@@ -3,7 +3,6 @@ package alerter
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
@@ -84,10 +83,10 @@ func (a *alerter) deliver(ctx context.Context, ch *channel, s grant.Session) err
 				}
 			}()
 			if overdue {
-				_ = fail(fmt.Sprintf("no answer within %v", patience.Round(time.Second)), false) // a note for the denial; the attempts go on
+				_ = fail("no answer to an attempt", false) // a note for the denial; the attempts go on
 			}
 			overdue = true
-			next.Reset(patience)
+			next.Reset(min(patience, max(time.Until(s.Deadline)/2, time.Second/2)))
 		case result := <-results:
 			if waiting--; result.err == nil {
 				ch.latency.Observe(time.Since(s.Requested.At).Seconds())

@@ -15,7 +15,8 @@ import (
 	"github.com/breakglass/breakglass/internal/text"
 )
 
-const noticeTimeout = 10 * time.Second
+// A follow-up gets time for all the parts of a long one, and gives way to alerts only for so long.
+const noticeTimeout, noticeDelay = 45 * time.Second, 10 * time.Second
 
 // planNotices sends a subject's notices in order, since only one job of a name runs at a time.
 func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
@@ -51,7 +52,7 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 		if err := ch.pace.Wait(ctx); err != nil {
 			return err
 		}
-		ch.alerts.wait(ctx, noticeTimeout)
+		ch.alerts.wait(ctx, noticeDelay)
 		message, owed := a.compose(ch, n, used)
 		if !owed {
 			return a.markSent(ctx, ch, n, "")

@@ -3,6 +3,7 @@
 package api
 
 import (
+	"context"
 	"log/slog"
 	"net/http"
 
@@ -21,13 +22,15 @@ import (
 
 // Options is what the api needs.
 type Options struct {
-	Ledger  *ledger.Ledger
-	Signer  *events.Signer
-	Policy  grant.Policy
-	Methods identity.Methods
-	SignIn  *identity.Env
-	Site    webauthn.RelyingParty
-	Proxies web.Proxies
+	// Lifetime ends the work that outlives a call.
+	Lifetime context.Context
+	Ledger   *ledger.Ledger
+	Signer   *events.Signer
+	Policy   grant.Policy
+	Methods  identity.Methods
+	SignIn   *identity.Env
+	Site     webauthn.RelyingParty
+	Proxies  web.Proxies
 	// Tables is nil when no Postgres is configured.
 	Tables           *projections.Store
 	StepUpsPerMinute int

@@ -76,7 +76,7 @@ func (a *api) history(c *call, _ nothing) (list client.EventList, err error) {
 		return list, err
 	}
 	st := grant.NewState()
-	for m, err := range a.Ledger.Log.Read(c, 0, events.SessionSubject(s.ID)) {
+	for m, err := range a.Ledger.Log.Subject(c, events.SessionSubject(s.ID)) {
 		if err != nil {
 			return list, refusal.LogDown(err)
 		}

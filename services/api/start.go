@@ -7,6 +7,7 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/ledger"
 	"github.com/breakglass/breakglass/internal/refusal"
 )
 
@@ -85,11 +86,26 @@ func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
 		problem.Code, problem.Detail = s.Denial.Code, "no access was granted: "+s.Denial.Reason
 	case grant.Pending:
 		a.Logger.Warn("a request has no verdict at its deadline", "session", id, "error", err)
+		go a.withdraw(s)
 		problem.Code, problem.Detail = string(refusal.Unavailable), "the event log (NATS) became unavailable before the verdict; no token was given"
 	default:
 		problem.Code, problem.Detail = string(refusal.Conflict), "the request was revoked by "+s.RevokedBy+": "+s.RevokeReason
 	}
 	return s, problem
+}
+
+// withdraw ends a request whose caller was turned away with no verdict. A GrantIssued that was
+// signed in time may still be on its way to the log, and must not leave a grant that nobody expects.
+func (a *api) withdraw(s grant.Session) {
+	ctx, cancel := context.WithDeadline(a.Lifetime, s.Deadline.Add(s.TTL()))
+	defer cancel()
+	for ledger.Pause(ctx, verdictGrace) {
+		if a.Ledger.Append(ctx, a.Signer, events.SessionSubject(s.ID), string(events.API), func(st *grant.State, now time.Time) (events.Data, error) {
+			return st.Session(s.ID).Withdraw(now), nil
+		}) == nil {
+			return
+		}
+	}
 }
 
 func (a *api) claim(c *call, in client.Approval) (client.Access, error) {

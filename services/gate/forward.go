@@ -22,15 +22,15 @@ const passed refusal.Code = "passed"
 
 func (g *gate) forwardAuth(w http.ResponseWriter, r *http.Request, readsPass bool) {
 	began, token := time.Now(), tokenOf(r)
-	var d decision
+	d, forged := decision{}, madeUp(r.Header)
 	switch {
-	case !g.Proxies.Trust(r) || madeUp(r.Header) != "":
+	case !g.Proxies.Trust(r) || forged != "" && token == "":
 		d.outcome = refusal.Forbidden
 	case readsPass && token == "" && isRead(r.Header):
 		d.outcome = passed
 	default:
 		use := g.describe(r)
-		use.Holder = g.holder(r)
+		use.Holder, use.MadeUpHeader = g.holder(r), recordable(forged, 64)
 		d = g.decide(r.Context(), token, use)
 	}
 	g.meters.observe(d.outcome, began)

@@ -90,7 +90,7 @@ func (r *recorder) join(use events.Use) *batch {
 
 // encodedSize allows for the names of the fields, and for each byte to triple when it is escaped.
 func encodedSize(u events.Use) int {
-	size := len(u.Scope) + len(u.RequestID) + len(u.Method) + len(u.Host) + len(u.Path) + len(u.ClientIP)
+	size := len(u.Scope) + len(u.RequestID) + len(u.Method) + len(u.Host) + len(u.Path) + len(u.ClientIP) + len(u.MadeUpHeader)
 	if u.Holder != nil {
 		size += len(*u.Holder)
 	}

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -13,6 +12,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/text"
 )
 
@@ -102,15 +102,10 @@ func withoutValues(uri string) string {
 	return path + "?" + strings.Join(pairs, "&")
 }
 
-var tokenSecret = regexp.MustCompile(`(?i)(bg_[0-9a-z]{26}_)[0-9a-f]+`)
-
 // recordable returns s as it came, but with no token in it, with each byte that
 // cannot be shown written as %XX, and cut to about limit bytes.
 func recordable(s string, limit int) string {
-	if strings.Contains(s, "bg_") {
-		s = tokenSecret.ReplaceAllString(s, "${1}…")
-	}
-	if len(s) <= limit && !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' }) {
+	if s = grant.WithoutTokens(s); len(s) <= limit && !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' }) {
 		return s
 	}
 	var b []byte

@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"net/http"
@@ -12,45 +13,56 @@ import (
 	"github.com/breakglass/breakglass/internal/web"
 )
 
-// watch answers once the token has stopped working, or once this gate can no longer tell. It never allows anything.
+// watch answers once the token has stopped working, or once this gate can no longer tell.
+// With ?wait= it answers 204 after that long if neither has happened. It never allows anything.
 func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 	// A watch outlasts the server's usual time-outs; the grant's own end bounds it.
 	control := http.NewResponseController(w)
 	_, _ = control.SetReadDeadline(time.Time{}), control.SetWriteDeadline(time.Time{})
 
+	wait, err := time.ParseDuration(cmp.Or(r.URL.Query().Get("wait"), "24h"))
+	if err != nil || wait <= 0 {
+		web.Refuse(w, web.Problem(refusal.Field("wait", `must be a duration like "500ms"`)))
+		return
+	}
 	token := tokenOf(r)
 	s, number, refused := g.recognise(r.Context(), token)
 	if refused != "" {
 		g.refuse(w, r, decision{outcome: refused})
 		return
 	}
-	if err := g.awaitEnd(r.Context(), s.ID, number); err != nil {
+	switch ended, err := g.awaitEnd(r.Context(), s.ID, number, time.Now().Add(wait)); {
+	case err != nil:
 		web.Refuse(w, web.Problem(err))
-		return
+	case !ended:
+		w.Header().Set("Cache-Control", "no-store")
+		w.WriteHeader(http.StatusNoContent)
+	default:
+		use := g.describe(r)
+		use.Method, use.Host, use.Path = "WATCH", "", r.URL.Path
+		g.refuse(w, r, g.decide(r.Context(), token, use))
 	}
-	use := g.describe(r)
-	use.Method, use.Host, use.Path = "WATCH", "", r.URL.Path
-	g.refuse(w, r, g.decide(r.Context(), token, use))
 }
 
-func (g *gate) awaitEnd(ctx context.Context, id string, token int) error {
-	// Silence may also mean that this gate is cut off from the log, so it asks now and then.
+func (g *gate) awaitEnd(ctx context.Context, id string, token int, limit time.Time) (ended bool, err error) {
+	over := func(st *grant.State) bool {
+		return st.Session(id).Judge(events.Use{Token: token, At: events.Now()}, math.MaxUint64) != grant.Allowed
+	}
 	for {
+		// Silence may also mean that this gate is cut off from the log, so each round asks it.
 		if err := g.catchUp(ctx, id); err != nil {
-			return refusal.LogDown(err)
+			return false, refusal.LogDown(err)
 		}
-		round, cancel := context.WithTimeout(ctx, min(time.Until(g.Ledger.Session(id).ExpiresAt), 500*time.Millisecond))
-		err := g.Ledger.Await(round, func(st *grant.State) bool {
-			return st.Session(id).Judge(events.Use{Token: token, At: events.Now()}, math.MaxUint64) != grant.Allowed
-		})
+		round, cancel := context.WithTimeout(ctx, min(time.Until(g.Ledger.Session(id).ExpiresAt), time.Until(limit), 500*time.Millisecond))
+		ended = g.Ledger.Await(round, over) == nil
 		cancel()
+		if ended || !time.Now().Before(limit) {
+			return ended, nil
+		}
 		select {
 		case <-g.Draining:
-			return refusal.New(refusal.Unavailable, "this gate is stopping; watch again")
+			return false, refusal.New(refusal.Unavailable, "this gate is stopping; watch again")
 		default:
-		}
-		if err == nil {
-			return nil
 		}
 	}
 }
