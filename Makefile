@@ -13,7 +13,7 @@ run: build
 	@exec bin/breakglass dev --dir .dev
 
 test:
-	@scripts/need cc postgres nginx caddy promtool slapd
+	@scripts/need cc postgres nginx caddy promtool slapd chromium
 	go test -race -parallel 6 -timeout 20m ./...
 
 lint: $(LINT)

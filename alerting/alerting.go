@@ -20,6 +20,8 @@ type Message struct {
 	Reference string
 	// Thread is the id that this channel gave to the alert that the message follows, if any.
 	Thread string
+	// Resurface means that the thread is old, and the message should be seen outside it too.
+	Resurface bool
 }
 
 // A Fact is one labelled line.

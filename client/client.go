@@ -23,6 +23,8 @@ type Client struct {
 	// Passkey answers step-ups. Without one, a call that needs it
 	// returns a [Problem] with the code "step_up_required".
 	Passkey Authenticator
+	// Approver, if set, answers step-ups in place of Passkey.
+	Approver Approver
 	// HTTP makes the calls. If nil, a client is used that allows for a held request and follows no redirect.
 	HTTP *http.Client
 }
@@ -33,6 +35,12 @@ type Authenticator interface {
 	Get(ctx context.Context, options json.RawMessage) (json.RawMessage, error)
 	// Create makes a new passkey, as navigator.credentials.create does.
 	Create(ctx context.Context, options json.RawMessage) (json.RawMessage, error)
+}
+
+// An Approver answers a step-up by other means than a passkey at hand, such as the page at its URL.
+type Approver interface {
+	// Approve is given the whole "step_up_required" answer, and returns the assertion.
+	Approve(ctx context.Context, asked *Problem) (json.RawMessage, error)
 }
 
 // A Problem is the server's refusal. Every method returns one as its error when the server said no.
@@ -66,6 +74,7 @@ func Code(err error) string {
 type Challenge struct {
 	ID      string          `json:"id"`
 	Options json.RawMessage `json:"options"`
+	URL     string          `json:"url,omitempty" doc:"For a request or a claim: a page that shows it and signs it, for callers with no browser."`
 }
 
 // A StepUp answers a [Challenge].
@@ -105,10 +114,15 @@ func post[Out, In any](ctx context.Context, c *Client, path string, in In) (out 
 func postApproved[Out any, In interface{ approve(*StepUp) }](ctx context.Context, c *Client, path string, in In) (Out, error) {
 	out, err := post[Out](ctx, c, path, in)
 	p, ok := errors.AsType[*Problem](err)
-	if !ok || p.StepUp == nil || c.Passkey == nil {
+	var assertion json.RawMessage
+	switch asked := ok && p.StepUp != nil; {
+	case asked && c.Approver != nil:
+		assertion, err = c.Approver.Approve(ctx, p)
+	case asked && c.Passkey != nil:
+		assertion, err = c.Passkey.Get(ctx, p.StepUp.Options)
+	default:
 		return out, err
 	}
-	assertion, err := c.Passkey.Get(ctx, p.StepUp.Options)
 	if err != nil {
 		return out, fmt.Errorf("passkey: %w", err)
 	}

@@ -2,7 +2,11 @@ package client
 
 import (
 	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
 	"net/url"
+	"strings"
 	"time"
 )
 
@@ -61,6 +65,24 @@ type NewCredential struct {
 	Approval
 }
 
+// A DirectoryLogin is the body of [Client.Login].
+type DirectoryLogin struct {
+	Username string `json:"username"`
+	Password string `json:"password"`
+}
+
+// A PasswordLogin is the body of [Client.LoginWithPassword].
+type PasswordLogin struct {
+	ActorID  string `json:"actor_id"`
+	Password string `json:"password"`
+}
+
+// A CodeLogin is the body of [Client.RedeemLogin].
+type CodeLogin struct {
+	Code     string `json:"code"`
+	Verifier string `json:"verifier"`
+}
+
 // SignInStatus reports on the ways to sign in. It takes an admin.
 func (c *Client) SignInStatus(ctx context.Context) (SignInStatus, error) {
 	return get[SignInStatus](ctx, c, "/v1/auth/status")
@@ -90,6 +112,39 @@ func (c *Client) RemoveCredential(ctx context.Context, user string) error {
 // RemovePerson ends someone's grants and sign-ins, and removes their passkeys and password. It takes an admin.
 func (c *Client) RemovePerson(ctx context.Context, user string) error {
 	return c.act(ctx, "/v1/people/"+url.PathEscape(user)+"/remove")
+}
+
+// Login signs in to the directory, or with its outage login. Send the cookie in [Client.Header].
+func (c *Client) Login(ctx context.Context, username, password string) (*http.Cookie, error) {
+	return cookieFrom(ctx, c, "/auth/login", DirectoryLogin{username, password})
+}
+
+// LoginWithPassword signs in with a personal break-glass password.
+func (c *Client) LoginWithPassword(ctx context.Context, user, password string) (*http.Cookie, error) {
+	return cookieFrom(ctx, c, "/auth/breakglass/login", PasswordLogin{user, password})
+}
+
+// RedeemLogin signs in with the code from the console's /cli page, and the verifier whose hash that page was given.
+func (c *Client) RedeemLogin(ctx context.Context, code, verifier string) (*http.Cookie, error) {
+	return cookieFrom(ctx, c, "/auth/cli/token", CodeLogin{code, verifier})
+}
+
+func cookieFrom[In any](ctx context.Context, c *Client, path string, in In) (*http.Cookie, error) {
+	body, err := json.Marshal(in)
+	if err != nil {
+		return nil, err
+	}
+	res, err := c.do(ctx, http.MethodPost, path, body)
+	if err != nil {
+		return nil, err
+	}
+	defer res.Body.Close()
+	for _, cookie := range res.Cookies() {
+		if strings.HasSuffix(cookie.Name, "breakglass_session") { // a load balancer may add its own
+			return cookie, nil
+		}
+	}
+	return nil, errors.New("the answer had no sign-in cookie")
 }
 
 // Logout ends the sign-in whose cookie c sends.

@@ -27,6 +27,7 @@ var catalogue = index(
 	entry[GrantClaimed](on(KindSession), API),
 	entry[GrantRevoked](on(KindSession), API),
 	entry[GrantExpired](on(KindSession), Granter),
+	entry[ReviewOverdue](on(KindSession), Alerter),
 	entry[GrantReviewed](on(KindSession), API),
 
 	entry[GrantUsed](on(KindGate), Gate),

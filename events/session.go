@@ -95,6 +95,9 @@ type GrantReviewed struct {
 	AllowSelfReview bool   `json:"allow_self_review"`
 }
 
+// ReviewOverdue is the one reminder of a review that has not come in time.
+type ReviewOverdue struct{ data }
+
 // NoticeSent marks that a channel accepted the follow-up about an earlier event on the subject.
 type NoticeSent struct {
 	data

@@ -44,7 +44,7 @@ func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receip
 	if len(parts) > maxParts {
 		return c.sendInParts(ctx, m, parts)
 	}
-	ts, err := c.post(ctx, m.Thread, m.Headline, blocks(m, parts))
+	ts, err := c.post(ctx, m, blocks(m, parts))
 	// Slack also limits the blocks' total size, and does not say to what.
 	if refused, ok := errors.AsType[*alerting.Failure](err); ok && refused.Reason == "msg_blocks_too_long" && len(parts) > 1 {
 		return c.sendInParts(ctx, m, parts)
@@ -55,10 +55,10 @@ func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receip
 // sendInParts goes on in the thread with a quote that is too long for one message. Every part must be accepted.
 func (c *channel) sendInParts(ctx context.Context, m alerting.Message, parts []string) (alerting.Receipt, error) {
 	m.QuoteLabel += " (continued in the thread)"
-	ts, err := c.postPatiently(ctx, m.Thread, m.Headline, blocks(m, parts[:1]))
+	ts, err := c.postPatiently(ctx, m, blocks(m, parts[:1]))
 	for some := range slices.Chunk(parts[1:], 3) {
 		if err == nil {
-			_, err = c.postPatiently(ctx, cmp.Or(m.Thread, ts), "continued", sections(some))
+			_, err = c.postPatiently(ctx, alerting.Message{Thread: cmp.Or(m.Thread, ts), Headline: "continued"}, sections(some))
 		}
 	}
 	if err != nil {
@@ -68,9 +68,9 @@ func (c *channel) sendInParts(ctx context.Context, m alerting.Message, parts []s
 }
 
 // postPatiently waits out the rate limit, since starting over would run into it at the same part.
-func (c *channel) postPatiently(ctx context.Context, thread, notification string, blocks []api.Block) (string, error) {
+func (c *channel) postPatiently(ctx context.Context, m alerting.Message, blocks []api.Block) (string, error) {
 	for {
-		ts, err := c.post(ctx, thread, notification, blocks)
+		ts, err := c.post(ctx, m, blocks)
 		limited, ok := errors.AsType[*alerting.Failure](err)
 		if !ok || limited.RetryAfter == 0 {
 			return ts, err
@@ -83,13 +83,15 @@ func (c *channel) postPatiently(ctx context.Context, thread, notification string
 	}
 }
 
-func (c *channel) post(ctx context.Context, thread, notification string, blocks []api.Block) (string, error) {
+func (c *channel) post(ctx context.Context, m alerting.Message, blocks []api.Block) (string, error) {
 	options := []api.MsgOption{
-		api.MsgOptionText(notification, true), api.MsgOptionDisableMarkdown(), api.MsgOptionBlocks(blocks...),
+		api.MsgOptionText(m.Headline, true), api.MsgOptionDisableMarkdown(), api.MsgOptionBlocks(blocks...),
 		api.MsgOptionDisableLinkUnfurl(), api.MsgOptionDisableMediaUnfurl(),
 	}
-	if thread != "" {
-		options = append(options, api.MsgOptionTS(thread))
+	if m.Thread != "" {
+		if options = append(options, api.MsgOptionTS(m.Thread)); m.Resurface {
+			options = append(options, api.MsgOptionBroadcast())
+		}
 	}
 	ctx, reply := outbound.Watch(ctx)
 	_, ts, err := c.client.PostMessageContext(ctx, c.id, options...)

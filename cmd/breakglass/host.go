@@ -29,7 +29,7 @@ func onHost(cmd *cobra.Command) *cobra.Command {
 }
 
 func configPath(cmd *cobra.Command) string {
-	return cmp.Or(cmd.Flag("config").Value.String(), os.Getenv("BREAKGLASS_CONFIG"), config.FileName)
+	return cmp.Or(flag(cmd, "config"), os.Getenv("BREAKGLASS_CONFIG"), config.FileName)
 }
 
 func loadConfig(cmd *cobra.Command, needs ...string) (*config.Config, error) {

@@ -30,6 +30,11 @@ type usageError struct{ error }
 
 func usage(format string, args ...any) error { return usageError{fmt.Errorf(format, args...)} }
 
+// An exitCode is another program's, passed on without a word.
+type exitCode int
+
+func (c exitCode) Error() string { return fmt.Sprintf("exit code %d", int(c)) }
+
 func main() { os.Exit(run()) }
 
 func run() int {
@@ -48,6 +53,9 @@ func run() int {
 	if err == nil {
 		return 0
 	}
+	if code, passed := errors.AsType[exitCode](err); passed {
+		return int(code)
+	}
 	fmt.Fprintln(os.Stderr, "breakglass:", text.Visible(err.Error()))
 	if _, misused := errors.AsType[usageError](err); misused || !understood {
 		fmt.Fprintf(os.Stderr, "Run '%s --help' for usage.\n", cmd.CommandPath())
@@ -60,6 +68,7 @@ func run() int {
 }
 
 func rootCommand() *cobra.Command {
+	cobra.EnableCommandSorting = false
 	root := &cobra.Command{
 		Use: "breakglass", Short: "Emergency access that nobody can take quietly", Version: buildVersion(),
 		SilenceUsage: true, SilenceErrors: true,
@@ -71,6 +80,8 @@ func rootCommand() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
+	group("Getting and watching access", loginCommand(), logoutCommand(), requestCommand(), execCommand(), claimCommand(),
+		listCommand(), showCommand(), revokeCommand(), reviewCommand())
 	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), unlockCommand(), hashPasswordCommand())
 	root.AddCommand(&cobra.Command{
 		Use: "version", Short: "Print the version", Args: cobra.NoArgs,

@@ -4,6 +4,7 @@ package config
 import (
 	"fmt"
 	"net"
+	"net/url"
 	"reflect"
 	"slices"
 	"time"
@@ -23,6 +24,7 @@ import (
 	"github.com/breakglass/breakglass/internal/identity/passwords"
 	"github.com/breakglass/breakglass/internal/identity/proxy"
 	"github.com/breakglass/breakglass/internal/setting"
+	"github.com/breakglass/breakglass/internal/web"
 	"github.com/breakglass/breakglass/services/gate"
 	"github.com/breakglass/breakglass/webauthn"
 )
@@ -36,6 +38,15 @@ type Config struct {
 	Alerts   Alerts        `toml:"alerts"`
 	Gate     gate.Config   `toml:"gate"`
 	Auth     Auth          `toml:"auth"`
+}
+
+// Validate is called by the decoder.
+func (c *Config) Validate() error {
+	var ps setting.Problems
+	if u, err := url.Parse(string(c.Server.PublicURL)); err == nil && c.Gate.CookieDomain != "" && !web.Under(u.Hostname(), c.Gate.CookieDomain) {
+		ps.Add("gate.cookie_domain", "must hold the host of server.public_url, or no browser would take the cookie")
+	}
+	return ps.Err()
 }
 
 // Server is [server].

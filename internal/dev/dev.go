@@ -43,6 +43,8 @@ type stack struct {
 	Options
 	URL, PostgresURL string
 	Slack, Postmark  *standin.Server
+	ServicePort      int
+	front            net.Listener
 	appURL           string
 	config           *config.Config
 	closers          []func()
@@ -74,7 +76,7 @@ func Run(ctx context.Context, o Options) error {
 }
 
 func (s *stack) start(ctx context.Context) (err error) {
-	for _, step := range []func(context.Context) error{s.claimDir, s.pickPort, s.startStandIns, s.startPostgres, s.writeConfig, s.serve, s.startApp} {
+	for _, step := range []func(context.Context) error{s.claimDir, s.listen, s.startStandIns, s.startPostgres, s.writeConfig, s.serve, s.startApp, s.startFront} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -107,17 +109,16 @@ func firstLine(s string) string { line, _, _ := strings.Cut(s, "\n"); return lin
 
 func (s *stack) configPath() string { return filepath.Join(s.Dir, config.FileName) }
 
-func (s *stack) pickPort(context.Context) error {
-	listener, err := net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", cmp.Or(s.Port, 8080)))
-	switch {
-	case err == nil:
-		s.Port, err = cmp.Or(s.Port, 8080), listener.Close()
-	case s.Port == 0:
-		s.Port, err = child.FreePort()
-	default:
-		err = fmt.Errorf("%w; pick another --port", err)
+func (s *stack) listen(context.Context) (err error) {
+	if s.front, err = net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", cmp.Or(s.Port, 8080))); err != nil && s.Port == 0 {
+		s.front, err = net.Listen("tcp", "127.0.0.1:0")
 	}
-	s.URL = fmt.Sprintf("http://localhost:%d", s.Port)
+	if err != nil {
+		return fmt.Errorf("%w; pick another --port", err)
+	}
+	s.closers = append(s.closers, func() { s.front.Close() })
+	s.URL = fmt.Sprintf("http://localhost:%d", s.front.Addr().(*net.TCPAddr).Port)
+	s.ServicePort, err = child.FreePort()
 	return err
 }
 
@@ -183,9 +184,11 @@ func (s *stack) serve(ctx context.Context) error {
 func (s *stack) say(format string, args ...any) { fmt.Fprintf(s.Out, format+"\n", args...) }
 
 func (s *stack) suggest() {
-	s.say("\nbreakglass is running at %s. Ctrl-C stops it. Try:\n", s.URL)
-	s.say("  curl -H 'X-Forwarded-User: %s' -H 'X-Forwarded-Groups: %s' %s/v1/admin/break-glass", admin.name, admin.groups, s.URL)
-	s.say("  curl %s/openapi.json", s.URL)
+	s.say("\nbreakglass is running. Ctrl-C stops it. Now by hand:\n")
+	s.say("  %s/dev/  pick a user, enrol your own passkey, read the alerts, break a channel", s.URL)
+	s.say("  %s      the application behind the gate\n", s.appURL)
+	s.say("  %s login --server %s", os.Args[0], s.URL)
+	s.say("  curl -H 'X-Forwarded-User: %s' -H 'X-Forwarded-Groups: %s' %s/v1/admin/break-glass", admin.Name, admin.Groups, s.URL)
 	if s.PostgresURL != "" {
 		s.say("  psql '%s' -c 'TABLE rbac_break_glass_sessions' -x", s.PostgresURL)
 	}

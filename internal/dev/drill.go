@@ -34,7 +34,7 @@ func (s *stack) drill(ctx context.Context) error {
 	d := &drill{stack: s, admin: s.clientFor(admin), reviewer: s.clientFor(reviewer)}
 	s.say("A drill, through the public API. Slack and Postmark are local stand-ins.")
 	for i, step := range []step{
-		{admin.name + " has a passkey (in software, for the drill)", d.enrol},
+		{admin.Name + " has a passkey (in software, for the drill)", d.enrol},
 		{"An admin application behind the gate refuses a write", d.write(http.StatusUnauthorized)},
 		{"A reason that is too short is refused", d.shortReason},
 		{"A real request: passkey, both alerts, and only then the grant", d.request},
@@ -42,7 +42,7 @@ func (s *stack) drill(ctx context.Context) error {
 		{"The grant is revoked", d.revoke},
 		{"The same token is now refused", d.write(http.StatusForbidden)},
 		{"Both uses are on record", d.uses},
-		{reviewer.name + " reviews it", d.review},
+		{reviewer.Name + " reviews it", d.review},
 		{"While Slack is failing, a request is denied", d.denial},
 		{"What a responder sees in Postgres", d.rows},
 	} {

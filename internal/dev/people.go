@@ -18,15 +18,22 @@ import (
 )
 
 // A persona is someone whom dev can sign in.
-type persona struct{ name, groups string }
+type persona struct{ Name, Groups, Can string }
 
 var (
-	admin    = persona{"drill@example.com", "platform-admins"}
-	reviewer = persona{"reviewer@example.com", "security"}
+	// The drill has a user of its own, so that the admin's first passkey is yours.
+	admin    = persona{Name: "drill@example.com", Groups: "platform-admins"}
+	reviewer = persona{"reviewer@example.com", "security", "reads, revokes and reviews"}
+	personas = []persona{
+		{"admin@example.com", "platform-admins", "asks for access, revokes and invites"},
+		{"responder@example.com", "incident-responders", "reads every session"},
+		reviewer,
+		{"engineer@example.com", "", "can only be granted access by an admin"},
+	}
 )
 
 func (s *stack) clientFor(p persona) *client.Client {
-	return &client.Client{Server: s.URL, Header: http.Header{"X-Forwarded-User": {p.name}, "X-Forwarded-Groups": {p.groups}}}
+	return &client.Client{Server: s.URL, Header: http.Header{"X-Forwarded-User": {p.Name}, "X-Forwarded-Groups": {p.Groups}}}
 }
 
 func (s *stack) invite(user string) (client.Invite, error) {
@@ -44,7 +51,7 @@ func (d *drill) enrol(ctx context.Context) error {
 		key = softkey.New(d.URL)
 	}
 	d.admin.Passkey = key
-	enrolled, err := d.admin.Passkeys(ctx, admin.name)
+	enrolled, err := d.admin.Passkeys(ctx, admin.Name)
 	if err != nil {
 		return err
 	}
@@ -59,7 +66,7 @@ func (d *drill) enrol(ctx context.Context) error {
 	if err := disk.WriteFile(path, stored, 0o600); err != nil {
 		return err
 	}
-	ticket, err := d.invite(admin.name)
+	ticket, err := d.invite(admin.Name)
 	if err != nil {
 		return err
 	}

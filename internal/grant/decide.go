@@ -131,3 +131,11 @@ func (s Session) AwaitsReview() bool {
 
 // ReviewDue returns when the review of an ended session becomes overdue.
 func (s Session) ReviewDue() time.Time { return s.Ended.At.Add(s.ReviewWithin) }
+
+// Remind returns the reminder that s is due, or nil.
+func (s Session) Remind(now time.Time) events.Data {
+	if s = s.At(now); !s.AwaitsReview() || s.Reminded || now.Before(s.ReviewDue()) {
+		return nil
+	}
+	return events.ReviewOverdue{}
+}

@@ -39,7 +39,7 @@ func (st *State) Notice(subject events.Subject, eventID string) (Notice, bool) {
 func (st *State) track(e events.Event) {
 	notices, loud := st.notices[e.Subject], Notice{Event: e, Loud: true}
 	switch d := e.Data.(type) {
-	case events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed:
+	case events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed, events.ReviewOverdue:
 		notices = append(notices, Notice{Event: e})
 	case events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
 		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.PersonRemoved, events.AddressUnlocked:

@@ -16,6 +16,8 @@ type Identity struct {
 	Fallback bool
 	// Until is when the sign-in ends, if it has an end of its own.
 	Until time.Time
+	// Proof ties a cookie to the secret that it was made from, for methods that check it again.
+	Proof string
 	// Caveat says why the person may lack a group that they expect.
 	Caveat string
 }

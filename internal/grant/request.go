@@ -137,10 +137,16 @@ func Justification(s string) (string, error) {
 		return "", refusal.Field("reason", "needs at least %d different letters or digits; say what is broken and what you will do", minDistinct)
 	}
 	// Dots and other filler make a short reason long without making it a reason.
-	if said, _ := text.Count(text.Squeeze(s)); said < MinReason {
+	if said := ReasonLength(s); said < MinReason {
 		return "", refusal.Field("reason", "has %d characters without its padding and needs at least %d; say what is broken and what you will do", said, MinReason)
 	}
 	return s, nil
+}
+
+// ReasonLength returns how many characters of a reason count toward the least that it needs.
+func ReasonLength(s string) int {
+	characters, _ := text.Count(text.Squeeze(WithoutTokens(s[:min(len(s), maxReasonBytes)])))
+	return characters
 }
 
 // Label checks a field that holds one short line.

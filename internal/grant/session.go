@@ -59,6 +59,7 @@ type Session struct {
 	RevokeReason string
 	ReviewedBy   string
 	ReviewNotes  string
+	Reminded     bool
 }
 
 // A Moment places an event in the log and in time. It is zero until the event has happened.
@@ -155,6 +156,11 @@ func (s *Session) apply(e events.Event) error {
 			return errors.New("no grant was due to expire")
 		}
 		s.Status, s.Ended = Expired, Moment{e.Seq, s.ExpiresAt}
+	case events.ReviewOverdue:
+		if s.Remind(e.At) == nil {
+			return errors.New("no reminder was due")
+		}
+		s.Reminded = true
 	case events.GrantReviewed:
 		if err := s.checkReview(e.Actor, d.AllowSelfReview, e.At); err != nil {
 			return err

@@ -21,7 +21,7 @@ import (
 type Cookies struct {
 	env     *Env
 	bucket  *vault.Sealed[signIn]
-	methods []client.SignInMethod
+	methods Methods
 }
 
 type signIn struct {
@@ -97,7 +97,8 @@ func (c *Cookies) Identify(r *http.Request) (grant.Identity, error) {
 	if err != nil {
 		return grant.Identity{}, err
 	}
-	stillOn := slices.ContainsFunc(c.methods, func(m client.SignInMethod) bool { return m.Name == s.Who.Method })
+	stillOn := slices.ContainsFunc(c.methods.Status(), func(m client.SignInMethod) bool { return m.Name == s.Who.Method }) &&
+		!slices.ContainsFunc(Find[Guarantor](c.methods), func(g Guarantor) bool { return !g.Vouches(r, s.Who) })
 	if !ok || !stillOn || !time.Now().Before(s.Who.Until) || !c.env.Ledger.Person(s.Who.User).SignInStands(s.Seq) {
 		return grant.Identity{}, errors.Join(ErrNext, refusal.New(refusal.Unauthenticated, "your sign-in has ended; sign in again"))
 	}

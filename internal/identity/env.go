@@ -63,7 +63,7 @@ func (e *Env) Open(ctx context.Context, providers []Provider) (methods Methods, 
 			methods = append(methods, m)
 		}
 	}
-	if e.Cookies.methods = methods.Status(); len(methods) == 0 {
+	if e.Cookies.methods = methods; len(methods) == 0 {
 		e.Logger.Warn("nobody can sign in: no method is turned on under [auth]")
 	}
 	return append(methods, e.Cookies), nil

@@ -41,6 +41,12 @@ type Fallback interface {
 	Accounts() []grant.Identity
 }
 
+// A Guarantor is a method that has a say each time that one of its cookies is used.
+type Guarantor interface {
+	// Vouches returns true for someone whom another method signed in.
+	Vouches(r *http.Request, who grant.Identity) bool
+}
+
 // A Directory is a method that checks the name and password sent to /auth/login.
 type Directory interface {
 	Login(r *http.Request, name, password string) (grant.Identity, error)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/config"
+	"github.com/breakglass/breakglass/internal/console"
 	"github.com/breakglass/breakglass/internal/identity"
 	"github.com/breakglass/breakglass/internal/refusal"
 	"github.com/breakglass/breakglass/internal/web"
@@ -62,6 +63,11 @@ func (s *Server) startAPI(ctx context.Context, signer *events.Signer, site webau
 	methods, err := signIn.Open(ctx, auth.Methods())
 	if err != nil {
 		return config.Fault(err)
+	}
+	if err := console.Mount(routes, console.Options{
+		Origin: site.Origin(), CookieDomain: s.config.Gate.CookieDomain, Methods: methods.Status, Logger: s.logger,
+	}); err != nil {
+		return err
 	}
 	return api.Mount(routes, api.Options{
 		Lifetime: ctx, Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,

@@ -4,8 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"regexp"
+	"strconv"
 	"strings"
 	"time"
+	"unicode"
 )
 
 // Span writes a duration as a person would say it, to the minute: "45 min", "1 h 30 min".
@@ -43,4 +45,35 @@ func ParseTime(s string, zone *time.Location) (time.Time, error) {
 		return time.Time{}, bad
 	}
 	return t, nil
+}
+
+var spanUnits = strings.NewReplacer(" ", "", "minutes", "m", "minute", "m", "mins", "m", "min", "m",
+	"hours", "h", "hour", "h", "hrs", "h", "hr", "h", "days", "d", "day", "d")
+
+// ParseSpan reads a duration like "45m", "1h30m", "1 h 30 min" or "7d". A bare number is minutes.
+func ParseSpan(s string) (time.Duration, error) {
+	span := spanUnits.Replace(strings.ToLower(s))
+	if _, err := strconv.ParseUint(span, 10, 16); err == nil {
+		span += "m"
+	}
+	var days uint64
+	var err error
+	if count, rest, found := strings.Cut(span, "d"); found {
+		days, err = strconv.ParseUint(count, 10, 15)
+		span = cmp.Or(rest, "0s")
+	}
+	d, bad := time.ParseDuration(span)
+	total := d + time.Duration(days)*24*time.Hour
+	if err != nil || bad != nil || d < 0 || total <= 0 {
+		return 0, fmt.Errorf("must be a duration like 45m, 1h30m or 7d, not %q", Line(s, 40))
+	}
+	return total, nil
+}
+
+// ParseMoment is [ParseTime] in now's zone. It also reads a duration with a unit, as that long before now.
+func ParseMoment(s string, now time.Time) (time.Time, error) {
+	if ago, err := ParseSpan(strings.TrimSuffix(strings.TrimSpace(s), "ago")); err == nil && strings.ContainsFunc(s, unicode.IsLetter) {
+		return now.Add(-ago), nil
+	}
+	return ParseTime(s, now.Location())
 }

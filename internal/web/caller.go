@@ -11,6 +11,7 @@ import (
 
 	"github.com/realclientip/realclientip-go"
 
+	"github.com/breakglass/breakglass/internal/refusal"
 	"github.com/breakglass/breakglass/internal/setting"
 )
 
@@ -64,4 +65,19 @@ func LocalPath(next string) string {
 		return "/"
 	}
 	return next
+}
+
+// SameOrigin refuses a write that a page on another origin makes, to which a browser would attach cookies, ours or a proxy's.
+func SameOrigin(origins *http.CrossOriginProtection, r *http.Request) error {
+	if origins.Check(r) != nil {
+		return refusal.New(refusal.Forbidden, "a page on another origin may not make this call")
+	}
+	return nil
+}
+
+// Under reports whether host is domain, or lies below it.
+func Under(host, domain string) bool {
+	host = strings.ToLower(host)
+	plain := !strings.ContainsFunc(host, func(r rune) bool { return !strings.ContainsRune("abcdefghijklmnopqrstuvwxyz0123456789.-", r) })
+	return plain && (host == domain || strings.HasSuffix(host, "."+domain))
 }

@@ -69,6 +69,7 @@ func (a *alerter) run(ctx context.Context) {
 	a.Ledger.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
 		a.planAlerts(st, plan)
 		a.planNotices(st, plan)
+		a.planReminder(st, plan)
 	})
 }
 

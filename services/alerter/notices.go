@@ -27,6 +27,16 @@ func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 	}
 }
 
+func (a *alerter) planReminder(st *grant.State, plan *ledger.Plan) {
+	if s := st.SessionOn(plan.Subject); s.Remind(plan.Now) != nil {
+		plan.Do("remind", func(ctx context.Context) error {
+			return a.record(ctx, plan.Subject, func(st *grant.State, now time.Time) events.Data { return st.Session(s.ID).Remind(now) })
+		})
+	} else if s.AwaitsReview() && !s.Reminded {
+		plan.WakeAt(s.ReviewDue())
+	}
+}
+
 // owed returns the channels that have still to accept n.
 func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
 	return slices.DeleteFunc(slices.Clone(a.channels), func(ch *channel) bool {

@@ -54,7 +54,7 @@ func (a *alerter) describe(d *draft, s grant.Session) {
 	d.fact("Asked at", clock(s.Requested.At))
 	d.fact("Renews", s.Renews)
 	d.quote("Reason, as typed", s.Reason)
-	d.LinkLabel, d.Link = "Open the session", a.PublicURL+"/sessions/"+s.ID
+	d.LinkLabel, d.Link = "Open the session", a.link(s)
 	d.Reference = "Session " + s.ID
 }
 
@@ -73,12 +73,12 @@ func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice, used stri
 	} else {
 		a.describe(&d, s)
 	}
-	sessionNotice(&d, s, n)
+	a.sessionNotice(&d, s, n)
 	d.fact("Used", used)
 	return d.Message
 }
 
-func sessionNotice(d *draft, s grant.Session, n grant.Notice) {
+func (a *alerter) sessionNotice(d *draft, s grant.Session, n grant.Notice) {
 	switch e := n.Data.(type) {
 	case events.GrantIssued:
 		d.headline("Granted: %s has %s access until %s", s.Grantee, s.Scope, clock(e.ExpiresAt))
@@ -93,6 +93,9 @@ func sessionNotice(d *draft, s grant.Session, n grant.Notice) {
 		d.remark("Why revoked", e.Reason)
 	case events.GrantExpired:
 		d.headline("Expired: the %s access of %s ended at %s", s.Scope, s.Grantee, clock(s.ExpiresAt))
+	case events.ReviewOverdue:
+		d.headline("Review overdue: nobody has reviewed the %s access of %s (%s)", s.Scope, s.Grantee, s.IncidentRef)
+		d.LinkLabel, d.Link, d.Resurface = "Review it", a.link(s), true
 	case events.GrantReviewed:
 		d.headline("Reviewed by %s", n.Actor)
 		d.remark("Notes", e.Notes)
@@ -107,6 +110,8 @@ func (d *draft) remark(label, words string) {
 	}
 	d.quote(label, words)
 }
+
+func (a *alerter) link(s grant.Session) string { return a.PublicURL + "/sessions/" + s.ID }
 
 func origin(c events.Caller) string { return c.ClientIP + ", signed in by " + c.Method }
 

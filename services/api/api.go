@@ -44,6 +44,8 @@ type api struct {
 	origins    *http.CrossOriginProtection
 	stepUps    ticket.Sealer[stepUpTicket]
 	enrolments ticket.Sealer[enrolmentTicket]
+	approvals  ticket.Sealer[approvalTicket]
+	logins     ticket.Sealer[loginTicket]
 	limiter    *limiter
 	// passwords is nil while they are off.
 	passwords *passwords.Method
@@ -54,6 +56,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 	a := &api{
 		Options: o, mux: mux, spec: newSpec(o.Site.Origin()), origins: http.NewCrossOriginProtection(),
 		stepUps: ticket.New[stepUpTicket](o.Signer, "step-up"), enrolments: ticket.New[enrolmentTicket](o.Signer, "enrolment"),
+		approvals: ticket.New[approvalTicket](o.Signer, "approval"), logins: ticket.New[loginTicket](o.Signer, "login"),
 		limiter: newLimiter(o.StepUpsPerMinute),
 	}
 	if err := a.origins.AddTrustedOrigin(o.Site.Origin()); err != nil {
@@ -80,6 +83,10 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "POST /v1/people/{user}/remove", admins, 204, a.removePerson, "End someone's grants and sign-ins, and remove their passkeys and password")
 
 	serve(a, "POST /auth/login", anyone, 204, a.login, "Sign in to the directory, or with its outage login")
+	serve(a, "POST /auth/session", signedIn, 204, a.keepSignedIn, "Take a cookie for the caller's sign-in")
+	serve(a, "POST /auth/cli/code", signedIn, 200, a.loginCode, "Make a code that signs the command line in")
+	serve(a, "POST /auth/cli/token", anyone, 204, a.redeemLogin, "Trade that code for a cookie")
+	serve(a, "POST /v1/step-up/describe", anyone, 200, a.describeApproval, "Say what the link in a step-up would approve")
 	serve(a, "POST /auth/logout", anyone, 204, a.logout, "End the sign-in in the cookie")
 	serve(a, "GET /v1/auth/status", admins, 200, a.signInStatus, "Report on the ways to sign in")
 	for _, method := range identity.Find[identity.Redirector](o.Methods) {

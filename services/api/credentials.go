@@ -15,12 +15,7 @@ import (
 	"github.com/breakglass/breakglass/internal/text"
 )
 
-type passwordLogin struct {
-	ActorID  string `json:"actor_id"`
-	Password string `json:"password"`
-}
-
-func (a *api) passwordLogin(c *call, in passwordLogin) (nothing, error) {
+func (a *api) passwordLogin(c *call, in client.PasswordLogin) (nothing, error) {
 	return a.setCookie(c, func() (grant.Identity, error) { return a.passwords.Check(c.r, in.ActorID, in.Password) })
 }
 

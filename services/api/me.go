@@ -22,6 +22,7 @@ func (a *api) me(c *call, _ nothing) (client.Me, error) {
 	permit("sessions.read", a.Policy.ReadsAll(c.who))
 	permit("sessions.revoke", c.who.In(a.Policy.Eligible) || c.who.In(a.Policy.Reviewers))
 	permit("sessions.review", c.who.In(a.Policy.Reviewers))
+	permit("sessions.review_own", c.who.In(a.Policy.Reviewers) && a.Policy.AllowSelfReview)
 	permit("auth.breakglass.admin", c.who.In(a.Policy.Admins))
 	permit("auth.breakglass.login", a.passwords != nil && person.Password.Set.Happened())
 	return me, nil

@@ -18,6 +18,8 @@ type call struct {
 	w   http.ResponseWriter
 	r   *http.Request
 	who grant.Identity
+	// seq is where the ledger stood before who was recognised.
+	seq uint64
 }
 
 // nothing is the input or output of a route that has none.
@@ -41,10 +43,10 @@ func serve[In, Out any](a *api, route string, open audience, status int, handle 
 			in  In
 			out Out
 		)
-		c := &call{Context: r.Context(), w: w, r: r}
+		c := &call{Context: r.Context(), w: w, r: r, seq: a.Ledger.Position()}
 		err := a.admit(c, open)
 		if err == nil {
-			err = decode(w, r, &in)
+			err = web.Decode(w, r, &in)
 		}
 		if err == nil {
 			out, err = handle(c, in)
@@ -61,12 +63,8 @@ func serve[In, Out any](a *api, route string, open audience, status int, handle 
 }
 
 func (a *api) admit(c *call, open audience) (err error) {
-	// A browser attaches cookies, ours or a proxy's, to a request that another site makes.
-	if a.origins.Check(c.r) != nil {
-		return refusal.New(refusal.Forbidden, "a page on another origin may not make this call")
-	}
-	if open == anyone {
-		return nil
+	if err := web.SameOrigin(a.origins, c.r); err != nil || open == anyone {
+		return err
 	}
 	if c.who, err = a.Methods.Identify(c.r); err != nil || open == signedIn {
 		return err

@@ -15,17 +15,21 @@ import (
 	"github.com/breakglass/breakglass/internal/refusal"
 )
 
-type directoryLogin struct {
-	Username string `json:"username"`
-	Password string `json:"password"`
-}
-
-func (a *api) login(c *call, in directoryLogin) (nothing, error) {
+func (a *api) login(c *call, in client.DirectoryLogin) (nothing, error) {
 	directories := identity.Find[identity.Directory](a.Methods)
 	if len(directories) == 0 {
 		return nothing{}, refusal.New(refusal.Unauthenticated, "no directory is configured; sign in another way")
 	}
 	return a.setCookie(c, func() (grant.Identity, error) { return directories[0].Login(c.r, in.Username, in.Password) })
+}
+
+func (a *api) keepSignedIn(c *call, _ nothing) (nothing, error) {
+	return a.setCookie(c, func() (grant.Identity, error) {
+		if !a.Ledger.Person(c.who.User).SignInStands(c.seq) {
+			return grant.Identity{}, refusal.New(refusal.Unauthenticated, "your sign-in has ended; sign in again")
+		}
+		return c.who, nil
+	})
 }
 
 func (a *api) setCookie(c *call, check func() (grant.Identity, error)) (nothing, error) {

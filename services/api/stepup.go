@@ -2,6 +2,7 @@ package api
 
 import (
 	"crypto/rand"
+	"encoding/json"
 	"time"
 
 	"github.com/oklog/ulid/v2"
@@ -48,7 +49,7 @@ func (a *api) approve(c *call, given client.Approval, subject events.Subject, d 
 	}
 	_, intent := d.Approval(subject)
 	if given.StepUp == nil {
-		return events.StepUp{}, a.challenge(person, intent, secrets)
+		return events.StepUp{}, a.challenge(person, subject, d, secrets)
 	}
 	stepUp, counters, err := a.verify(person, *given.StepUp, intent, secrets)
 	if err != nil {
@@ -72,21 +73,26 @@ func (a *api) approve(c *call, given client.Approval, subject events.Subject, d 
 	return stepUp, nil
 }
 
-func (a *api) challenge(p grant.Person, intent events.Intent, secrets []string) error {
+func (a *api) challenge(p grant.Person, subject events.Subject, d events.Approved, secrets []string) error {
+	_, intent := d.Approval(subject)
 	nonce := random()
 	t := stepUpTicket{ulid.Make().String(), nonce[:], events.Now().Add(grant.StepUpLifetime).Unix()}
-	options, err := a.Site.RequestOptions(t.stepUp().Challenge(a.Signer.Installation(), p.Name, intent), credentials(p))
+	options, err := a.requestOptions(p, t, intent)
 	if err != nil {
 		return err
 	}
 	problem := &client.Problem{
 		Code: string(refusal.StepUpRequired), Detail: "sign this challenge with your passkey, and repeat the call with step_up within 5 minutes",
-		StepUp: &client.Challenge{ID: a.stepUps.Seal(t, append(secrets, p.Name)...), Options: options},
+		StepUp: &client.Challenge{ID: a.stepUps.Seal(t, append(secrets, p.Name)...), Options: options, URL: a.approvalURL(t, p.Name, subject, d)},
 	}
 	if intent.OpensSession() {
 		problem.SessionID = t.ID
 	}
 	return problem
+}
+
+func (a *api) requestOptions(p grant.Person, t stepUpTicket, intent events.Intent) (json.RawMessage, error) {
+	return a.Site.RequestOptions(t.stepUp().Challenge(a.Signer.Installation(), p.Name, intent), credentials(p))
 }
 
 func (a *api) verify(p grant.Person, given client.StepUp, intent events.Intent, secrets []string) (stepUp events.StepUp, counters events.Counters, err error) {

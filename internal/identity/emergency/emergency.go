@@ -4,6 +4,7 @@ package emergency
 import (
 	"cmp"
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -96,15 +97,27 @@ func (method) Status() []client.SignInMethod {
 
 func (m method) Accounts() (accounts []grant.Identity) {
 	for _, a := range m.config.Accounts {
-		accounts = append(accounts, a.identity())
+		accounts = append(accounts, m.identity(a))
 	}
 	return accounts
 }
 
-func (a Account) identity() grant.Identity {
+func (m method) identity(a Account) grant.Identity {
 	groups := append(a.Roles.Strings(), "_emergency_admin")
 	slices.Sort(groups)
-	return grant.Identity{User: identity.EmergencyPrefix + string(a.ID), Groups: slices.Compact(groups), Method: name}
+	proof := m.env.Signer.Secret("emergency account " + a.Key + " " + strings.Join(groups, ","))
+	return grant.Identity{User: identity.EmergencyPrefix + string(a.ID), Groups: slices.Compact(groups), Method: name, Proof: hex.EncodeToString(proof[:8])}
+}
+
+func (m method) allows(r *http.Request, ns setting.Networks) bool {
+	return len(ns) == 0 || ns.Contain(m.env.Proxies.Client(r))
+}
+
+// Vouches keeps a cookie within its key's addresses, and ends it when the account changes.
+func (m method) Vouches(r *http.Request, who grant.Identity) bool {
+	return who.Method != name || m.allows(r, m.config.AllowedIPs) && slices.ContainsFunc(m.config.Accounts, func(a Account) bool {
+		return m.identity(a).Proof == who.Proof && m.allows(r, a.AllowedIPs)
+	})
 }
 
 func (m method) Identify(r *http.Request) (grant.Identity, error) {
@@ -112,8 +125,7 @@ func (m method) Identify(r *http.Request) (grant.Identity, error) {
 	if key == "" {
 		return grant.Identity{}, identity.ErrNext
 	}
-	allows := func(ns setting.Networks) bool { return len(ns) == 0 || ns.Contain(m.env.Proxies.Client(r)) }
-	if !allows(m.config.AllowedIPs) {
+	if !m.allows(r, m.config.AllowedIPs) {
 		m.env.Warn(r, "emergency_access.ip_rejected")
 		return grant.Identity{}, identity.ErrNext
 	}
@@ -124,14 +136,14 @@ func (m method) Identify(r *http.Request) (grant.Identity, error) {
 		}
 	}
 	// A right key from the wrong address counts as a wrong one, so that the answers do not tell them apart.
-	stands, err := m.env.Lockouts.Guess(r, name, "emergency_access", account != nil && allows(account.AllowedIPs))
+	stands, err := m.env.Lockouts.Guess(r, name, "emergency_access", account != nil && m.allows(r, account.AllowedIPs))
 	switch {
 	case err != nil:
 		return grant.Identity{}, err
 	case stands:
-		return m.env.Admit(r, account.identity(), "emergency_access.success", slog.String("name", account.Name), slog.String("email", account.Email))
+		return m.env.Admit(r, m.identity(*account), "emergency_access.success", slog.String("name", account.Name), slog.String("email", account.Email))
 	case account != nil:
-		m.env.Warn(r, "emergency_access.ip_rejected", slog.String("user", account.identity().User))
+		m.env.Warn(r, "emergency_access.ip_rejected", slog.String("user", m.identity(*account).User))
 	default:
 		m.env.Warn(r, "emergency_access.invalid_key")
 	}

@@ -1,4 +1,4 @@
-package api
+package web
 
 import (
 	"bytes"
@@ -20,7 +20,8 @@ import (
 
 const maxBody = 256 << 10
 
-func decode[In any](w http.ResponseWriter, r *http.Request, in *In) error {
+// Decode fills in from the body of a POST, or from the query of any other request.
+func Decode[In any](w http.ResponseWriter, r *http.Request, in *In) error {
 	if r.Method != http.MethodPost {
 		return decodeQuery(r.URL.RawQuery, reflect.ValueOf(in).Elem())
 	}

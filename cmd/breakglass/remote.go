@@ -1,0 +1,178 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/cli"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// remote makes cmd talk to a server.
+func remote(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, r *cli.Remote) error) *cobra.Command {
+	cmd.Flags().String("server", "", "the service's `URL` (default $BREAKGLASS_SERVER, or that of the last login)")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		r, err := cli.Connect(flag(cmd, "server"))
+		if err != nil {
+			return usageError{err}
+		}
+		r.NoBrowser = flag(cmd, "no-browser") == "true"
+		return cli.Advise(run(cmd, args, r))
+	}
+	return cmd
+}
+
+// flag returns a flag's value, or "" if cmd has no such flag.
+func flag(cmd *cobra.Command, name string) string {
+	if f := cmd.Flag(name); f != nil {
+		return f.Value.String()
+	}
+	return ""
+}
+
+func withBrowser(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().Bool("no-browser", false, "print the link and read the pasted result, as over SSH")
+	return cmd
+}
+
+func withJSON(cmd *cobra.Command) *cobra.Command {
+	cmd.Flags().Bool("json", false, "print JSON")
+	return cmd
+}
+
+// output prints v as JSON if that was asked for, and otherwise calls forPeople.
+func output[T any](cmd *cobra.Command, v T, forPeople func()) error {
+	if flag(cmd, "json") == "true" {
+		return cli.PrintJSON(cmd.OutOrStdout(), v)
+	}
+	forPeople()
+	return nil
+}
+
+func require(cmd *cobra.Command, flags ...string) *cobra.Command {
+	for _, name := range flags {
+		cobra.CheckErr(cmd.MarkFlagRequired(name))
+	}
+	return cmd
+}
+
+func loginCommand() *cobra.Command {
+	var (
+		username string
+		personal bool
+	)
+	cmd := withBrowser(remote(&cobra.Command{
+		Use: "login", Short: "Sign in, and remember the server", Args: cobra.NoArgs,
+		Example: "  breakglass login --server https://breakglass.example.com\n  breakglass login --username admin@example.com --break-glass-password",
+	}, func(cmd *cobra.Command, _ []string, r *cli.Remote) error {
+		if username == "" && personal {
+			return usage("--break-glass-password needs --username")
+		}
+		if username == "" {
+			return r.Login(cmd.Context())
+		}
+		password, _, err := readPassword(cmd, "Password: ")
+		if err != nil {
+			return err
+		}
+		return r.Keep(cmd.Context(), func(c *client.Client) (*http.Cookie, error) {
+			if personal {
+				return c.LoginWithPassword(cmd.Context(), username, password)
+			}
+			return c.Login(cmd.Context(), username, password)
+		})
+	}))
+	cmd.Flags().StringVar(&username, "username", "", "sign in to the directory as `NAME`, without a browser")
+	cmd.Flags().BoolVar(&personal, "break-glass-password", false, "use your personal break-glass password instead of the directory")
+	return cmd
+}
+
+func logoutCommand() *cobra.Command {
+	return remote(&cobra.Command{Use: "logout", Short: "End the stored sign-in", Args: cobra.NoArgs},
+		func(cmd *cobra.Command, _ []string, r *cli.Remote) error { return r.Forget(cmd.Context()) })
+}
+
+func requestFlags(cmd *cobra.Command, r *client.Request) *cobra.Command {
+	cmd.Flags().StringVar(&r.Reason, "reason", "", "what is broken and what you will do, in at least 20 characters")
+	cmd.Flags().StringVar(&r.IncidentRef, "incident", "", "the incident's `REFERENCE`")
+	cmd.Flags().StringVar(&r.Scope, "scope", "", "what to open (default: the server's first scope)")
+	cmd.Flags().StringVar(&r.Renews, "renews", "", "the earlier `SESSION` that this one follows")
+	cmd.Flags().Func("ttl", "the `DURATION` of the grant, like 45m or 1h30m (default: the server's)", func(s string) error {
+		ttl, err := text.ParseSpan(s)
+		if r.TTLMinutes = int(ttl / time.Minute); err == nil && ttl%time.Minute != 0 {
+			err = fmt.Errorf("must be whole minutes, not %v", ttl)
+		}
+		return err
+	})
+	return require(withBrowser(cmd), "reason", "incident")
+}
+
+func printToken(cmd *cobra.Command, access client.Access, err error) error {
+	if err != nil {
+		return err
+	}
+	return output(cmd, access, func() {
+		if access.Token != "" {
+			fmt.Fprintln(cmd.OutOrStdout(), text.Visible(access.Token))
+		}
+	})
+}
+
+func requestCommand() *cobra.Command {
+	var request client.Request
+	cmd := withJSON(remote(&cobra.Command{
+		Use: "request", Short: "Ask for emergency access, and print the token", Args: cobra.NoArgs,
+		Example: `  TOKEN=$(breakglass request --incident INC-1042 --ttl 45m --reason "checkout is down; turning the flag off")`,
+	}, func(cmd *cobra.Command, _ []string, r *cli.Remote) error {
+		access, err := r.Ask(cmd.Context(), request)
+		return printToken(cmd, access, err)
+	}))
+	cmd.Flags().StringVar(&request.Grantee, "grantee", "", "grant to this `USER`, who then claims the token")
+	return requestFlags(cmd, &request)
+}
+
+func claimCommand() *cobra.Command {
+	return withBrowser(withJSON(remote(&cobra.Command{
+		Use: "claim SESSION", Short: "Take a token for your grant, in place of any earlier one", Args: cobra.ExactArgs(1),
+		Example: "  TOKEN=$(breakglass claim 01MABH1PEPTGEH47NX1738JZJF)", ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
+	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		access, err := r.Take(cmd.Context(), sessionID(args[0]))
+		return printToken(cmd, access, err)
+	})))
+}
+
+// sessionID also takes the link from an alert.
+func sessionID(typed string) string {
+	typed, _, _ = strings.Cut(strings.TrimSpace(typed), "?")
+	return typed[strings.LastIndexByte(typed, '/')+1:]
+}
+
+func execCommand() *cobra.Command {
+	var request client.Request
+	cmd := remote(&cobra.Command{
+		Use: "exec --reason TEXT --incident REFERENCE -- COMMAND…", Args: cobra.MinimumNArgs(1),
+		Short:   "Run a command with BREAK_GLASS_TOKEN set, and revoke the grant when it ends",
+		Example: `  breakglass exec --incident INC-1042 --reason "checkout is down; turning the flag off" -- ./flags off new-checkout`,
+	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		// Found first, so that a typing mistake wakes nobody.
+		if _, err := exec.LookPath(args[0]); err != nil {
+			return usageError{err}
+		}
+		program := exec.Command(args[0], args[1:]...)
+		program.Stdin, program.Stdout, program.Stderr = os.Stdin, os.Stdout, os.Stderr
+		code, err := r.Exec(cmd.Context(), request, program)
+		if code != 0 {
+			return exitCode(code)
+		}
+		return err
+	})
+	cmd.Flags().SetInterspersed(false)
+	return requestFlags(cmd, &request)
+}

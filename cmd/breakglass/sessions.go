@@ -1,0 +1,137 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/cli"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+func timeFlag(cmd *cobra.Command, target *time.Time, name, help string) {
+	cmd.Flags().Func(name, help, func(s string) (err error) {
+		*target, err = text.ParseMoment(s, time.Now())
+		return err
+	})
+}
+
+func completeSessions(f client.Filter) cobra.CompletionFunc {
+	return func(cmd *cobra.Command, args []string, _ string) (ids []cobra.Completion, _ cobra.ShellCompDirective) {
+		if r, err := cli.Connect(flag(cmd, "server")); err == nil && len(args) == 0 {
+			ctx, cancel := context.WithTimeout(cmd.Context(), 2*time.Second)
+			defer cancel()
+			list, _ := r.List(ctx, f) // no answer, no suggestions
+			for _, s := range list.Sessions {
+				ids = append(ids, cobra.CompletionWithDesc(s.SessionID, text.Line(s.Status+" "+s.Grantee+" "+s.IncidentRef, 80)))
+			}
+		}
+		return ids, cobra.ShellCompDirectiveNoFileComp
+	}
+}
+
+func listCommand() *cobra.Command {
+	var (
+		f      client.Filter
+		active bool
+	)
+	cmd := withJSON(remote(&cobra.Command{
+		Use: "list", Short: "List sessions, newest first", Args: cobra.NoArgs,
+		Example: "  breakglass list --active\n  breakglass list --since 7d --unreviewed\n  breakglass list --search checkout --since 2026-12-21 --json",
+	}, func(cmd *cobra.Command, _ []string, r *cli.Remote) (err error) {
+		var list client.SessionList
+		if active {
+			list.Sessions, err = r.Active(cmd.Context())
+		} else if list, err = r.List(cmd.Context(), f); client.Code(err) == "unavailable" {
+			err = fmt.Errorf("%w\n`breakglass list --active` needs no Postgres", err)
+		}
+		if err != nil {
+			return err
+		}
+		return output(cmd, list, func() {
+			if cli.PrintSessions(cmd.OutOrStdout(), list.Sessions); list.NextCursor != "" {
+				cmd.PrintErrln("There are more: add --cursor", text.Line(list.NextCursor, 80))
+			}
+		})
+	}))
+	flags := cmd.Flags()
+	flags.BoolVar(&active, "active", false, "only what is pending or active, straight from the log")
+	flags.StringVar(&f.Status, "status", "", "pending, denied, active, expired or revoked")
+	flags.StringVar(&f.Actor, "actor", "", "requested or held by this `USER`")
+	flags.StringVar(&f.IncidentRef, "incident", "", "with this incident `REFERENCE`")
+	flags.StringVar(&f.Scope, "scope", "", "in this scope")
+	flags.StringVar(&f.Query, "search", "", "with these `WORDS` in the reason or incident")
+	timeFlag(cmd, &f.Since, "since", "requested at or after this `TIME`, like 2026-12-21, \"2026-12-21 14:05\" or 24h")
+	timeFlag(cmd, &f.Until, "until", "requested before this `TIME`")
+	flags.BoolVar(&f.Unreviewed, "unreviewed", false, "only those that wait for a review")
+	flags.IntVar(&f.Limit, "limit", 50, "at most `N`, up to 1000")
+	flags.StringVar(&f.Cursor, "cursor", "", "go on from an earlier page")
+	for _, name := range []string{"status", "actor", "incident", "scope", "search", "since", "until", "unreviewed", "cursor"} {
+		cmd.MarkFlagsMutuallyExclusive("active", name)
+	}
+	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("status",
+		cobra.FixedCompletions([]string{"pending", "denied", "active", "expired", "revoked"}, cobra.ShellCompDirectiveNoFileComp)))
+	return cmd
+}
+
+func showCommand() *cobra.Command {
+	return withJSON(remote(&cobra.Command{
+		Use: "show SESSION", Short: "Show a session, its timeline and its uses", Args: cobra.ExactArgs(1),
+		Example: "  breakglass show 01MABH1PEPTGEH47NX1738JZJF", ValidArgsFunction: completeSessions(client.Filter{}),
+	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		ctx, out := cmd.Context(), cmd.OutOrStdout()
+		s, err := r.Session(ctx, sessionID(args[0]))
+		if err != nil {
+			return err
+		}
+		history, err := r.Events(ctx, s.SessionID)
+		if err != nil {
+			return err
+		}
+		return output(cmd, s, func() {
+			cli.PrintSession(out, s, history)
+			list, err := r.Uses(ctx, s.SessionID, 1000, "")
+			if err != nil {
+				cmd.PrintErrln("\nThe uses cannot be listed now:", text.Visible(err.Error()))
+				return
+			}
+			fmt.Fprintf(out, "\n%s\n", text.Plural(len(list.Uses), "use"))
+			for _, use := range list.Uses {
+				cli.PrintUse(out, use)
+			}
+			if list.NextCursor != "" {
+				cmd.PrintErrln("These are the first; the console and `breakglass replay --session` have the rest.")
+			}
+		})
+	}))
+}
+
+// verdictCommand is a command that changes a session, on the strength of some words in one flag.
+func verdictCommand(cmd *cobra.Command, name, help, done string, change func(*client.Client, context.Context, string, string) (client.Session, error)) *cobra.Command {
+	cmd.Args = cobra.ExactArgs(1)
+	cmd.Flags().String(name, "", help)
+	return require(withJSON(remote(cmd, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		s, err := change(r.Client, cmd.Context(), sessionID(args[0]), flag(cmd, name))
+		if err != nil {
+			return err
+		}
+		return output(cmd, s, func() { fmt.Fprintln(cmd.OutOrStdout(), done, s.SessionID) })
+	})), name)
+}
+
+func revokeCommand() *cobra.Command {
+	return verdictCommand(&cobra.Command{
+		Use: "revoke SESSION --reason TEXT", Short: "End a session at once", ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
+		Example: `  breakglass revoke 01MABH1PEPTGEH47NX1738JZJF --reason "checkout works again"`,
+	}, "reason", "why it ends", "Revoked", (*client.Client).Revoke)
+}
+
+func reviewCommand() *cobra.Command {
+	return verdictCommand(&cobra.Command{
+		Use: "review SESSION --notes TEXT", Short: "Review a session that has ended", ValidArgsFunction: completeSessions(client.Filter{Unreviewed: true}),
+		Example: `  breakglass review 01MABH1PEPTGEH47NX1738JZJF --notes "one flag changed, as the reason said"`,
+	}, "notes", "what you found", "Reviewed", (*client.Client).Review)
+}

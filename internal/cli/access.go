@@ -1,0 +1,125 @@
+package cli
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/ledger"
+)
+
+// browserKey is a passkey reached by handing a link to a browser. Only the assertion comes back:
+// this process makes the call, so the token is never in the browser, whoever wrote the link.
+type browserKey struct {
+	*Remote
+	// signed is told which session the assertion will open.
+	signed func(id string)
+}
+
+type assertion struct {
+	ID       string `json:"id"`
+	RawID    string `json:"rawId"`
+	Type     string `json:"type"`
+	Response struct {
+		AuthenticatorData string `json:"authenticatorData"`
+		ClientDataJSON    string `json:"clientDataJSON"`
+		Signature         string `json:"signature"`
+	} `json:"response"`
+}
+
+// Approve implements [client.Approver].
+func (k browserKey) Approve(ctx context.Context, asked *client.Problem) (json.RawMessage, error) {
+	result, err := k.handOff(ctx, asked.StepUp.URL, "touch your passkey")
+	if err != nil {
+		return nil, err
+	}
+	parts := strings.Split(result, ".")
+	if len(parts) != 4 {
+		return nil, errors.New("that is not the whole result from the page; nothing was asked for")
+	}
+	a := assertion{ID: parts[0], RawID: parts[0], Type: "public-key"}
+	a.Response.AuthenticatorData, a.Response.ClientDataJSON, a.Response.Signature = parts[1], parts[2], parts[3]
+	k.signed(asked.SessionID)
+	return json.Marshal(a)
+}
+
+// Ask gets a grant, and tells of each channel while the request is held.
+func (r *Remote) Ask(ctx context.Context, request client.Request) (client.Access, error) {
+	held, answered := context.WithCancel(ctx)
+	var (
+		id        string
+		following sync.WaitGroup
+	)
+	c := *r.Client
+	c.Approver = browserKey{r, func(session string) {
+		id = session
+		r.sayf("Alerting ops about session %s…", id)
+		following.Go(func() { r.follow(held, id) })
+	}}
+	access, err := c.Start(ctx, request)
+	answered()
+	following.Wait()
+	switch {
+	case err == nil && access.Token == "":
+		r.sayf("Granted to %s until %s. They take the token with: breakglass claim %s", request.Grantee, Local(access.ExpiresAt), id)
+	case err == nil:
+		r.sayf("Granted until %s. End it early with: breakglass revoke %s --reason …", Local(access.ExpiresAt), id)
+	case id != "" && client.Code(err) == "":
+		// The server goes on without us, and would leave a grant whose token nobody has.
+		r.End(ctx, id, "the command that asked for it was interrupted")
+	}
+	return access, err
+}
+
+func (r *Remote) follow(ctx context.Context, id string) {
+	told := map[client.Alert]bool{}
+	for ledger.Pause(ctx, 500*time.Millisecond) {
+		s, _ := r.Session(ctx, id) // progress is a courtesy
+		for _, alert := range s.Alerts {
+			if alert.DeliveredAt = nil; told[alert] {
+				continue
+			}
+			switch told[alert] = true; {
+			case alert.MessageID != "":
+				r.sayf("  %s accepted the alert", alert.Channel)
+			case alert.Error != "":
+				r.sayf("  %s: %s", alert.Channel, alert.Error)
+			default:
+				r.sayf("  waiting for %s, until %s at the latest", alert.Channel, Local(s.AlertDeadline))
+			}
+		}
+	}
+}
+
+// Take claims a token for a grant.
+func (r *Remote) Take(ctx context.Context, id string) (client.Access, error) {
+	c := *r.Client
+	c.Approver = browserKey{r, func(string) {}}
+	access, err := c.Claim(ctx, id)
+	if err == nil {
+		r.sayf("The token works until %s. Any earlier one has stopped.", Local(access.ExpiresAt))
+	}
+	return access, err
+}
+
+// End revokes a session on the way out, even after an interrupt, and says so if it cannot.
+func (r *Remote) End(ctx context.Context, id, reason string) bool {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 15*time.Second)
+	defer cancel()
+	for {
+		_, err := r.Revoke(ctx, id, reason)
+		code := client.Code(err)
+		if err == nil || code == "conflict" {
+			r.sayf("Session %s has ended.", id)
+			return true
+		}
+		if code == "unauthenticated" || code == "forbidden" || !ledger.Pause(ctx, 500*time.Millisecond) {
+			r.sayf("Session %s could NOT be revoked: %v\nRun: breakglass revoke %[1]s --reason …", id, err)
+			return false
+		}
+	}
+}

@@ -1,0 +1,89 @@
+// Package cli is the work of the commands that talk to a server from anywhere, built on the client.
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/setting"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+// The environment variables that sign in without a browser.
+const (
+	emergencyKeyVariable = "BREAKGLASS_EMERGENCY_KEY"
+	bearerVariable       = "BREAKGLASS_BEARER"
+)
+
+// A Remote is one run of a command against one server.
+type Remote struct {
+	*client.Client
+	// In is read for a pasted result. Progress goes to Err, so that standard output holds only results.
+	In        io.Reader
+	Err       io.Writer
+	NoBrowser bool
+
+	saved credentials
+}
+
+// Connect finds the server, and whatever signs the caller in to it. It makes no call.
+func Connect(server string) (*Remote, error) {
+	saved, err := loadCredentials()
+	if err != nil {
+		return nil, err
+	}
+	if server, err = address(cmp.Or(server, os.Getenv("BREAKGLASS_SERVER"), saved.Default)); err != nil {
+		return nil, err
+	}
+	r := &Remote{Client: &client.Client{Server: server, Header: http.Header{}}, In: os.Stdin, Err: os.Stderr, saved: saved}
+	switch key, bearer := strings.TrimSpace(os.Getenv(emergencyKeyVariable)), strings.TrimSpace(os.Getenv(bearerVariable)); {
+	case key != "":
+		r.Header.Set("X-Emergency-Key", key)
+	case bearer != "":
+		r.Header.Set("Authorization", "Bearer "+bearer)
+	case saved.cookie(server) != "":
+		r.Header.Set("Cookie", saved.cookie(server))
+	}
+	return r, nil
+}
+
+func address(typed string) (string, error) {
+	if typed = strings.TrimSpace(typed); typed == "" {
+		return "", errors.New("name the server with --server or BREAKGLASS_SERVER, or run `breakglass login --server URL` once")
+	}
+	if !strings.Contains(typed, "://") {
+		scheme := "https://"
+		if u, err := url.Parse("//" + typed); err == nil && setting.Loopback(u.Hostname()) {
+			scheme = "http://"
+		}
+		typed = scheme + typed
+	}
+	var server setting.URL
+	if err := server.UnmarshalText([]byte(typed)); err != nil {
+		return "", fmt.Errorf("the server's address %w", err)
+	}
+	return server.Base(), nil
+}
+
+func (r *Remote) sayf(format string, args ...any) {
+	fmt.Fprintln(r.Err, text.Visible(fmt.Sprintf(format, args...)))
+}
+
+// Advise adds to an error what to do about it at the command line.
+func Advise(err error) error {
+	switch {
+	case client.Code(err) == "unauthenticated" && os.Getenv(emergencyKeyVariable) == "":
+		return fmt.Errorf("%w\nRun `breakglass login`, or set %s if the usual sign-in is down", err, emergencyKeyVariable)
+	case errors.Is(err, context.Canceled):
+		return errors.New("interrupted")
+	}
+	return err
+}

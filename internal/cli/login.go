@@ -1,0 +1,62 @@
+package cli
+
+import (
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"fmt"
+	"net/http"
+
+	"github.com/breakglass/breakglass/client"
+)
+
+// Login signs in through the browser, and keeps the cookie.
+func (r *Remote) Login(ctx context.Context) error {
+	verifier := rand.Text() + rand.Text()
+	challenge := sha256.Sum256([]byte(verifier))
+	code, err := r.handOff(ctx, r.Server+"/cli#challenge="+base64.RawURLEncoding.EncodeToString(challenge[:]), "sign in")
+	if err != nil {
+		return err
+	}
+	return r.Keep(ctx, func(c *client.Client) (*http.Cookie, error) { return c.RedeemLogin(ctx, code, verifier) })
+}
+
+// Keep stores the cookie that login gets.
+func (r *Remote) Keep(ctx context.Context, login func(*client.Client) (*http.Cookie, error)) error {
+	r.Header = http.Header{}
+	cookie, err := login(r.Client)
+	if err != nil {
+		return fmt.Errorf("signing in failed: %v", err) //nolint:errorlint // wrapped, it would be met with the advice to log in
+	}
+	r.Header.Set("Cookie", cookie.Name+"="+cookie.Value)
+	me, err := r.Me(ctx)
+	if err != nil {
+		return err
+	}
+	if err := r.saved.save(r.Server, r.Header.Get("Cookie")); err != nil {
+		return err
+	}
+	if r.sayf("Signed in to %s as %s.", r.Server, me.User); me.Passkeys == 0 {
+		r.sayf("You have no passkey, so you could not get access in an emergency. Add one at %s/passkeys", r.Server)
+	}
+	return nil
+}
+
+// Forget ends the stored sign-in at the server, and removes it here even if that fails.
+func (r *Remote) Forget(ctx context.Context) error {
+	cookie := r.saved.cookie(r.Server)
+	if cookie == "" {
+		r.sayf("You were not signed in to %s.", r.Server)
+		return nil
+	}
+	if err := r.saved.save(r.Server, ""); err != nil {
+		return err
+	}
+	r.Header = http.Header{"Cookie": {cookie}}
+	if err := r.Logout(ctx); err != nil {
+		return fmt.Errorf("the sign-in is removed from this machine, but the server could not end it: %w", err)
+	}
+	r.sayf("Signed out of %s.", r.Server)
+	return nil
+}

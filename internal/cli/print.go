@@ -1,0 +1,92 @@
+package cli
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+	"unicode"
+
+	"github.com/rivo/uniseg"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/text"
+	"github.com/breakglass/breakglass/internal/timeline"
+)
+
+// Local writes a time in the reader's zone, and names the zone.
+func Local(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MST") }
+
+// PrintJSON writes v indented. It also escapes the control characters that JSON allows and a terminal obeys.
+func PrintJSON[T any](w io.Writer, v T) error {
+	content, err := json.MarshalIndent(v, "", "  ")
+	if err != nil {
+		return err
+	}
+	var b strings.Builder
+	for _, r := range string(content) {
+		if r >= unicode.MaxASCII && unicode.In(r, unicode.Cc, unicode.Bidi_Control) {
+			fmt.Fprintf(&b, `\u%04x`, r)
+		} else {
+			b.WriteRune(r)
+		}
+	}
+	_, err = fmt.Fprintln(w, b.String())
+	return err
+}
+
+// PrintTable aligns rows by the width that they take on a terminal, with each cell made harmless.
+func PrintTable(w io.Writer, indent string, rows [][]string) {
+	var widths []int
+	for _, row := range rows {
+		for i := range row {
+			if row[i] = text.Line(row[i], 2100); i == len(widths) {
+				widths = append(widths, 0)
+			}
+			widths[i] = max(widths[i], uniseg.StringWidth(row[i]))
+		}
+	}
+	for _, row := range rows {
+		line := indent
+		for i, cell := range row {
+			line += cell + strings.Repeat(" ", widths[i]-uniseg.StringWidth(cell)+2)
+		}
+		fmt.Fprintln(w, strings.TrimRight(line, " "))
+	}
+}
+
+// PrintSessions writes a line for each session.
+func PrintSessions(w io.Writer, sessions []client.Session) {
+	rows := [][]string{{"SESSION", "STATUS", "GRANTEE", "SCOPE", "REQUESTED", "INCIDENT", "REASON"}}
+	for _, s := range sessions {
+		rows = append(rows, []string{s.SessionID, s.Status, s.Grantee, s.Scope, Local(s.RequestedAt), text.Line(s.IncidentRef, 24), text.Line(s.Reason, 48)})
+	}
+	PrintTable(w, "", rows)
+}
+
+// PrintSession writes one session with its timeline.
+func PrintSession(w io.Writer, s client.Session, history []client.Event) {
+	rows := [][]string{{"Session", s.SessionID}, {"Status", s.Status}, {"Requester", s.Requester}, {"Grantee", s.Grantee}, {"Scope", s.Scope}, {"Incident", s.IncidentRef}}
+	if s.Renews != "" {
+		rows = append(rows, []string{"Renews", s.Renews})
+	}
+	if s.Status == "active" {
+		rows = append(rows, []string{"Expires", Local(*s.ExpiresAt)})
+	}
+	if s.ReviewDueAt != nil && s.ReviewedAt == nil {
+		rows = append(rows, []string{"Review by", Local(*s.ReviewDueAt)})
+	}
+	PrintTable(w, "", rows)
+	fmt.Fprintf(w, "\nReason\n  │ %s\n\nTimeline\n", strings.ReplaceAll(text.Visible(s.Reason), "\n", "\n  │ "))
+	rows = nil
+	for _, e := range timeline.Of(s, history) {
+		rows = append(rows, []string{Local(e.At), e.What, e.Detail})
+	}
+	PrintTable(w, "  ", rows)
+}
+
+// PrintUse writes one use on a line. Uses can be too many to hold for aligning.
+func PrintUse(w io.Writer, u client.Use) {
+	fmt.Fprintf(w, "  %s  %-13s  %s\n", Local(u.At), text.Line(u.Outcome, 40), text.Line(u.Method+" "+u.Host+u.Path+" from "+u.ClientIP, 3000))
+}

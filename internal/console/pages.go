@@ -1,0 +1,166 @@
+package console
+
+import (
+	"cmp"
+	"context"
+	"html/template"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/text"
+	"github.com/breakglass/breakglass/internal/web"
+)
+
+// tables bounds a page's wait for Postgres, so that what comes from the log is shown promptly whatever Postgres does.
+func (v *visit) tables() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(v.r.Context(), 2*time.Second)
+}
+
+type loginPage struct {
+	Next    string
+	Methods map[string]*client.SignInMethod
+}
+
+func (c *console) login(v *visit) (loginPage, error) {
+	p := loginPage{web.LocalPath(v.r.URL.Query().Get("next")), map[string]*client.SignInMethod{}}
+	for _, m := range c.Methods() {
+		p.Methods[m.Name] = &m
+	}
+	return p, nil
+}
+
+// A tokenPanel is where a token is shown, once.
+type tokenPanel struct {
+	CookieDomain, ReturnTo string
+}
+
+func (c *console) tokenPanel(v *visit) tokenPanel {
+	return tokenPanel{c.CookieDomain, c.returnAddress(v.r.URL.Query().Get("return_to"))}
+}
+
+type requestPage struct {
+	client.Request
+	Token tokenPanel
+	// Held are the visitor's own active grants, which may spare them a new request.
+	Held                 []client.Session
+	MinReason, MaxReason int
+}
+
+func (c *console) request(v *visit) (requestPage, error) {
+	query := v.r.URL.Query()
+	p := requestPage{Token: c.tokenPanel(v), MinReason: grant.MinReason, MaxReason: grant.MaxReason}
+	p.Scope = query.Get("scope")
+	// A link may name a session that the visitor cannot read. They then get the plain form.
+	if id := cmp.Or(query.Get("renews"), query.Get("again")); id != "" {
+		if s, err := v.api.Session(v.r.Context(), id); err == nil {
+			c.dropDeadCookie(v, s)
+			p.IncidentRef, p.Scope, p.Renews = s.IncidentRef, s.Scope, s.SessionID
+			if query.Has("again") {
+				p.Reason, p.Renews, p.TTLMinutes = s.Reason, s.Renews, s.TTLMinutes
+			}
+			if s.Grantee != v.Me.User {
+				p.Grantee = s.Grantee
+			}
+		}
+	}
+	live, _ := v.api.Active(v.r.Context()) // the form is of use without them
+	p.Held = slices.DeleteFunc(live, func(s client.Session) bool { return s.Grantee != v.Me.User })
+	return p, nil
+}
+
+type sessionsPage struct {
+	Live, Past []client.Session
+	Query      url.Values
+	Searching  bool
+	Older      string
+	// Trouble says why the list could not be had.
+	Trouble error
+}
+
+func sessions(v *visit) (p sessionsPage, err error) {
+	if p.Live, err = v.api.Active(v.r.Context()); err != nil {
+		return p, err
+	}
+	p.Query = v.r.URL.Query()
+	f := client.Filter{Query: p.Query.Get("q"), Status: p.Query.Get("status"), Actor: p.Query.Get("actor"), Cursor: p.Query.Get("cursor"), Limit: 25}
+	p.Searching = f.Query+f.Status+f.Actor != ""
+	ctx, cancel := v.tables()
+	defer cancel()
+	list, err := v.api.List(ctx, f)
+	p.Past, p.Older, p.Trouble = list.Sessions, v.nextPage(list.NextCursor), err
+	return p, nil
+}
+
+func (v *visit) nextPage(cursor string) string {
+	if cursor == "" {
+		return ""
+	}
+	query := v.r.URL.Query()
+	query.Set("cursor", cursor)
+	return v.r.URL.Path + "?" + query.Encode()
+}
+
+type reviewsPage struct {
+	Overdue, Waiting []client.Session
+	More             bool
+}
+
+func reviews(v *visit) (p reviewsPage, err error) {
+	list, err := v.api.List(v.r.Context(), client.Filter{Unreviewed: true, Limit: 1000})
+	for _, s := range slices.Backward(list.Sessions) { // the oldest first
+		if v.Now.Before(*s.ReviewDueAt) {
+			p.Waiting = append(p.Waiting, s)
+		} else {
+			p.Overdue = append(p.Overdue, s)
+		}
+	}
+	p.More = list.NextCursor != ""
+	return p, err
+}
+
+func passkeys(v *visit) ([]client.Passkey, error) { return v.api.Passkeys(v.r.Context(), v.Me.User) }
+
+type adminPage struct {
+	Status      client.SignInStatus
+	Passkeys    []client.Passkey
+	Credentials []client.Credential
+	PasswordsOn bool
+}
+
+func admin(v *visit) (p adminPage, err error) {
+	ctx := v.r.Context()
+	if p.Status, err = v.api.SignInStatus(ctx); err != nil {
+		return p, err
+	}
+	if p.Passkeys, err = v.api.Passkeys(ctx, ""); err != nil {
+		return p, err
+	}
+	p.Credentials, err = v.api.Credentials(ctx)
+	if p.PasswordsOn = err == nil; client.Code(err) == "not_found" {
+		err = nil
+	}
+	return p, err
+}
+
+var functions = template.FuncMap{
+	"text":    text.Visible,
+	"line":    text.Line,
+	"join":    func(list []string) string { return text.Visible(strings.Join(list, ", ")) },
+	"minutes": func(n int) string { return text.Span(time.Duration(n) * time.Minute) },
+	"plural":  text.Plural,
+	"segment": url.PathEscape,
+	"date":    func(t time.Time) string { return t.UTC().Format("2 Jan 2006, 15:04 UTC") },
+	"clock":   func(t time.Time) string { return t.UTC().Format("15:04:05") },
+	"stamp":   func(t time.Time) string { return t.UTC().Format(time.RFC3339Nano) },
+	"words":   strings.Fields,
+	"sentence": func(s string) string {
+		first, size := utf8.DecodeRuneInString(s)
+		return text.Visible(string(unicode.ToUpper(first)) + strings.TrimSuffix(s[size:], ".") + ".")
+	},
+}

@@ -1,0 +1,92 @@
+package console
+
+import (
+	"slices"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/timeline"
+)
+
+type sessionPage struct {
+	client.Session
+	Timeline []timeline.Entry
+	Token    tokenPanel
+
+	MayRevoke, MayClaim, MayReview, MayRenew bool
+
+	Uses  []client.Use
+	Later string
+	Chart chart
+	// Trouble says why the uses could not be had.
+	Trouble error
+}
+
+func (c *console) session(v *visit) (p sessionPage, err error) {
+	if p.Session, err = v.api.Session(v.r.Context(), v.r.PathValue("id")); err != nil {
+		return p, err
+	}
+	history, err := v.api.Events(v.r.Context(), p.SessionID)
+	if err != nil {
+		return p, err
+	}
+	c.dropDeadCookie(v, p.Session)
+	v.Title, v.Section, p.Token = p.IncidentRef, "sessions", c.tokenPanel(v)
+	p.Timeline = timeline.Of(p.Session, history)
+
+	status, involved := grant.Status(p.Status), v.Me.User == p.Requester || v.Me.User == p.Grantee
+	eligible := slices.ContainsFunc(v.Me.Scopes, func(s client.Scope) bool { return s.Name == p.Scope })
+	p.MayRevoke = (status == grant.Pending || status == grant.Active) && (involved || eligible || v.Can("sessions.revoke"))
+	p.MayClaim = status == grant.Active && v.Me.User == p.Grantee
+	p.MayReview = p.ReviewDueAt != nil && p.ReviewedAt == nil && v.Can("sessions.review") && (!involved || v.Can("sessions.review_own"))
+	p.MayRenew = eligible && involved && status != grant.Pending
+	if p.IssuedAt != nil {
+		p.Trouble = p.loadUses(v)
+	}
+	return p, nil
+}
+
+func (p *sessionPage) loadUses(v *visit) error {
+	ctx, cancel := v.tables()
+	defer cancel()
+	list, err := v.api.Uses(ctx, p.SessionID, 100, v.r.URL.Query().Get("cursor"))
+	if err != nil {
+		return err
+	}
+	activity, err := v.api.Activity(ctx, p.SessionID)
+	p.Uses, p.Later, p.Chart = list.Uses, v.nextPage(list.NextCursor), draw(activity.Minutes, *p.IssuedAt, *p.ExpiresAt)
+	return err
+}
+
+// A chart is a bar for each minute of the grant that had uses, in a box 100 wide and 20 high.
+type chart struct {
+	Bars             []bar
+	From, To         time.Time
+	Allowed, Refused int
+}
+
+type bar struct {
+	client.Minute
+	X, Width                  float64
+	AllowedTop, AllowedHeight float64
+	RefusedTop, RefusedHeight float64
+}
+
+func draw(minutes []client.Minute, issued, expires time.Time) chart {
+	c, peak := chart{From: issued.Truncate(time.Minute), To: expires.Truncate(time.Minute).Add(time.Minute)}, 1
+	for _, m := range minutes {
+		c.Allowed, c.Refused, peak = c.Allowed+m.Allowed, c.Refused+m.Refused, max(peak, m.Allowed+m.Refused)
+	}
+	slot := 100 / c.To.Sub(c.From).Minutes()
+	height := func(n int) float64 { return max(20*float64(n)/float64(peak), min(float64(n), 0.8)) }
+	for _, m := range minutes {
+		// Refusals can come long after the end; they stand at the edge.
+		b := bar{Minute: m, X: min(max(m.At.Sub(c.From).Minutes()*slot, 0), 100-slot), Width: slot * 0.8}
+		b.AllowedHeight, b.RefusedHeight = height(m.Allowed), height(m.Refused)
+		b.AllowedTop = 20 - b.AllowedHeight
+		b.RefusedTop = b.AllowedTop - b.RefusedHeight
+		c.Bars = append(c.Bars, b)
+	}
+	return c
+}

@@ -1,0 +1,109 @@
+// Asking for a grant, waiting for it, and showing its token.
+
+import { call, post, sessions } from "./api.js";
+import { $, element, pause, reveal, tick } from "./page.js";
+
+function showToken(access) {
+  const panel = $("#token");
+  const target = (panel.dataset.returnTo || "https://APPLICATION/").replaceAll("'", "%27");
+  $("#token-value").textContent = access.token;
+  $("#token-curl").textContent = `curl -H 'X-Break-Glass-Token: ${access.token}' '${target}'`;
+  $("#token-session").href = `/sessions/${access.session_id}`;
+  $("time", panel).dateTime = access.expires_at;
+  tick();
+  reveal(panel);
+}
+
+function showChannels(alerts = []) {
+  const items = alerts.map(({ channel, delivered_at, error }) =>
+    delivered_at ? element("li", `✓ ${channel} accepted the alert`, "good")
+    : error ? element("li", `✗ ${channel}: ${error}`, "bad")
+    : element("li", `… waiting for ${channel}`, "dim"));
+  const list = $("#held ul");
+  if (list.textContent !== items.map((item) => item.textContent).join("")) list.replaceChildren(...items);
+}
+
+async function followHeld(id) {
+  while (!$("#held").hidden) {
+    await pause(250);
+    const session = await call(`${sessions}/${id}`).catch(() => null); // it may not be in the log yet
+    if (session && !$("#held").hidden) {
+      $("#held time").dateTime = session.alert_deadline;
+      showChannels(session.alerts);
+      tick();
+    }
+  }
+}
+
+export async function request(form, body) {
+  const formAddress = location.href;
+  const returnTo = $("#token").dataset.returnTo;
+  let id;
+  try {
+    const access = await post(`${sessions}/start`, body, (first) => {
+      // From here on a reload lands on the session, where the token can be claimed, and never asks twice.
+      id = first.session_id;
+      history.replaceState(null, "", `/sessions/${id}${returnTo ? `?return_to=${encodeURIComponent(returnTo)}` : ""}`);
+      for (const part of [form, ...document.querySelectorAll("[data-until-asked]")]) part.hidden = true;
+      showChannels();
+      reveal($("#held"));
+      followHeld(id);
+    });
+    if (access.token) showToken(access);
+    else location.reload();
+  } catch (problem) {
+    // With the connection lost, the request may have gone through.
+    if (id && problem.code === "network" && await call(`${sessions}/${id}`).catch(() => null)) return location.reload();
+    history.replaceState(null, "", formAddress);
+    form.hidden = false;
+    throw problem;
+  } finally {
+    $("#held").hidden = true;
+  }
+}
+
+export async function claim() {
+  showToken(await post(`${sessions}/${$("#session").dataset.id}/claim`, {}));
+}
+
+export async function gateCookie(form) {
+  const { url } = await call("/console/gate-cookie", { token: $("#token-value").textContent, return_to: $("#token").dataset.returnTo });
+  if (url) location.assign(url);
+  else $("[data-done]", form).textContent = "Done. This browser now holds the grant.";
+}
+
+export function prepareRequest(form) {
+  const { reason, scope, ttl_minutes: minutes } = form.elements;
+  const counter = $("#count");
+  // The server counts, so that the form cannot disagree with it. One question is out at a time.
+  let counting = false;
+  async function count() {
+    if (counting) return;
+    counting = true;
+    for (let counted; counted !== reason.value;) {
+      counted = reason.value;
+      const { characters, problem } = await call("/console/count", { reason: counted }).catch((error) => ({ problem: error.message }));
+      counter.textContent = characters < counter.dataset.min ? `${characters} of ${counter.dataset.min} characters` : problem || `✓ ${characters} characters`;
+      counter.classList.toggle("good", !problem);
+    }
+    counting = false;
+  }
+  function limit(event) {
+    const limits = scope.selectedOptions[0].dataset;
+    minutes.max = limits.max;
+    if (event || !minutes.value) minutes.value = limits.default;
+  }
+  reason.addEventListener("input", count);
+  scope.addEventListener("change", limit);
+  count();
+  limit();
+}
+
+// followSession reloads the page when the status changes.
+export async function followSession({ id, status }) {
+  while (status === "pending" || status === "active") {
+    await pause(status === "pending" ? 500 : 5000);
+    const session = document.hidden ? null : await call(`${sessions}/${id}`).catch(() => null);
+    if (session && session.status !== status) return location.reload();
+  }
+}

@@ -1,0 +1,94 @@
+// Sends forms to the API. A form names either a route in data-post, or one of the handlers below.
+
+import { call, create, post } from "./api.js";
+import { claim, followSession, gateCookie, prepareRequest, request } from "./access.js";
+import { approve, cliLogin, prepareApproval } from "./handoff.js";
+import { $, complain, fragment, pause, tick } from "./page.js";
+
+// A handler that leaves the page never settles, so its form stays busy until the next page is there.
+function leave(form) {
+  if (form.dataset.next) location.assign(form.dataset.next);
+  else location.reload();
+  return new Promise(() => {});
+}
+
+const handlers = {
+  request, claim, gateCookie, approve, cliLogin,
+
+  async post(form, body) {
+    const path = form.dataset.post.replace(/\{(\w+)\}/, (_, name) => {
+      const value = body[name];
+      delete body[name];
+      return encodeURIComponent(value);
+    });
+    await post(path, body);
+    await leave(form);
+  },
+
+  async enrol(form, { name, invite }) {
+    const { id, options } = await post("/v1/passkeys/begin", { invite });
+    await call("/v1/passkeys/finish", { id, name, credential: await create(options) });
+    await leave(form);
+  },
+
+  async invite(form, body) {
+    $("#invite-link").textContent = (await post("/v1/passkeys/invites", body)).url;
+    $("[data-done]", form).hidden = false;
+  },
+
+  async emergencyKey(form, { key }) {
+    await call("/auth/session", {}, { "X-Emergency-Key": key.trim() });
+    await leave(form);
+  },
+};
+
+function read(form) {
+  const body = {};
+  for (const field of form.elements) {
+    field.removeAttribute("aria-invalid");
+    const value = field.value?.trim() ? field.value : field.dataset.otherwise ?? field.value;
+    if (!field.name || !value) continue;
+    if (field.type !== "checkbox") body[field.name] = field.type === "number" ? Number(value) : value;
+    else if (field.checked) (body[field.name] ??= []).push(value);
+  }
+  return body;
+}
+
+document.addEventListener("submit", async (event) => {
+  const form = event.target;
+  const handler = handlers[form.dataset.handler ?? (form.dataset.post && "post")];
+  if (!handler) return;
+  event.preventDefault();
+  if (form.ariaBusy) return; // a double click
+  form.ariaBusy = "true";
+  $("[data-problem]", form)?.setAttribute("hidden", "");
+  try {
+    await handler(form, read(form));
+  } catch (problem) {
+    complain(form, problem);
+  }
+  form.ariaBusy = null;
+});
+
+document.addEventListener("click", async ({ target }) => {
+  if (!target.dataset.copy) return;
+  const source = document.getElementById(target.dataset.copy);
+  getSelection().selectAllChildren(source);
+  target.textContent = await navigator.clipboard.writeText(source.textContent).then(() => "Copied", () => "Selected");
+  await pause(2000);
+  target.textContent = "Copy";
+});
+
+// A token must not come back with the Back button, nor a form stay busy.
+addEventListener("pageshow", (event) => event.persisted && location.reload());
+addEventListener("hashchange", () => location.hash.includes("=") && location.reload());
+
+if ($("#request")) prepareRequest($("#request"));
+if ($("#approve")) prepareApproval($("#approve"));
+if ($("#session")) followSession($("#session").dataset);
+if ($("#enrol") && fragment.has("invite")) {
+  $("#enrol").elements.invite.value = fragment.get("invite");
+  history.replaceState(null, "", location.pathname);
+}
+tick();
+setInterval(tick, 500);

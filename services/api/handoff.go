@@ -1,0 +1,119 @@
+package api
+
+import (
+	"crypto/sha256"
+	"encoding/base64"
+	"encoding/json"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/text"
+	"github.com/breakglass/breakglass/internal/web"
+)
+
+// The command line has no passkey and no browser sign-in of its own, so it borrows a browser for each.
+// No token ever passes through that browser.
+
+// An approvalTicket lets a page that nobody is signed in to show, and sign, one challenge.
+type approvalTicket struct {
+	stepUpTicket
+	User    string       `json:"u"`
+	Terms   events.Terms `json:"t,omitzero"`
+	Session string       `json:"s,omitempty"` // for a claim
+}
+
+// approvalURL returns the page on which a request or a claim can be approved, and "" for anything else.
+func (a *api) approvalURL(t stepUpTicket, user string, subject events.Subject, d events.Approved) string {
+	approval := approvalTicket{stepUpTicket: t, User: user}
+	switch d := d.(type) {
+	case events.GrantRequested:
+		approval.Terms = d.Terms
+	case events.GrantClaimed:
+		approval.Session = subject.Key()
+	default:
+		return ""
+	}
+	return a.Site.Origin() + "/approve#ticket=" + a.approvals.Seal(approval)
+}
+
+type approvalQuery struct {
+	Ticket string `json:"ticket"`
+}
+
+type fact struct {
+	Label string `json:"label"`
+	Value string `json:"value"`
+}
+
+type approvalDescription struct {
+	Facts   []fact          `json:"facts"`
+	Options json.RawMessage `json:"options"`
+}
+
+func (a *api) describeApproval(_ *call, in approvalQuery) (out approvalDescription, err error) {
+	t, ok := a.approvals.Open(in.Ticket)
+	if !ok || !events.Now().Before(t.stepUp().ExpiresAt) {
+		return out, refusal.Field("ticket", "in this link is cut short or more than 5 minutes old; run the command again")
+	}
+	add := func(label, value string) {
+		if value != "" {
+			out.Facts = append(out.Facts, fact{label, text.Visible(value)})
+		}
+	}
+	action, terms := "Ask for emergency access", t.Terms
+	_, intent := events.GrantRequested{Terms: terms}.Approval("")
+	if t.Session != "" {
+		action, terms = "Take a new token for session "+t.Session, a.Ledger.Session(t.Session).Terms
+		_, intent = events.GrantClaimed{}.Approval(events.SessionSubject(t.Session))
+	}
+	add("To", action)
+	add("As", t.User)
+	add("For", terms.Grantee)
+	add("Scope", strings.Join(append([]string{terms.Scope}, terms.Covers...), ", "))
+	add("Minutes", strconv.Itoa(terms.TTLMinutes))
+	add("Incident", terms.IncidentRef)
+	add("Renews", terms.Renews)
+	add("Reason", terms.Reason)
+	out.Options, err = a.requestOptions(a.Ledger.Person(t.User), t.stepUpTicket, intent)
+	return out, err
+}
+
+// A loginTicket is worth a cookie to the command line that knows what its challenge is the hash of.
+type loginTicket struct {
+	Who       grant.Identity `json:"w"`
+	Seq       uint64         `json:"s"`
+	Challenge string         `json:"c"`
+	At        time.Time      `json:"t"`
+}
+
+type loginChallenge struct {
+	Challenge string `json:"challenge" doc:"The base64url SHA-256 of the verifier."`
+}
+
+type loginCode struct {
+	Code string `json:"code"`
+}
+
+func (a *api) loginCode(c *call, in loginChallenge) (loginCode, error) {
+	if len(in.Challenge) != base64.RawURLEncoding.EncodedLen(sha256.Size) {
+		return loginCode{}, refusal.Field("challenge", "must be a SHA-256 in base64url")
+	}
+	return loginCode{a.logins.Seal(loginTicket{c.who, c.seq, in.Challenge, events.Now()})}, nil
+}
+
+func (a *api) redeemLogin(c *call, in client.CodeLogin) (nothing, error) {
+	return a.setCookie(c, func() (grant.Identity, error) {
+		t, ok := a.logins.Open(in.Code)
+		sum := sha256.Sum256([]byte(in.Verifier))
+		if !ok || !web.SameSecret(base64.RawURLEncoding.EncodeToString(sum[:]), t.Challenge) ||
+			time.Since(t.At) > 2*time.Minute || !a.Ledger.Person(t.Who.User).SignInStands(t.Seq) {
+			return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the code is cut short, too old, or for another run of the command")
+		}
+		return t.Who, nil
+	})
+}
