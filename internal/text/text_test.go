@@ -55,3 +55,14 @@ func FuzzParseTime(f *testing.F) {
 		}
 	})
 }
+
+func TestParseSpan(t *testing.T) {
+	for typed, want := range map[string]time.Duration{
+		"45m": 45 * time.Minute, "45": 45 * time.Minute, "1h30m": 90 * time.Minute, "1 H 30 min": 90 * time.Minute, "1.5 hours": 90 * time.Minute,
+		"7d": 168 * time.Hour, "1 day 2h": 26 * time.Hour, "0": 0, "-5m": 0, "1:30": 0, "1h30": 0, "soon": 0, "": 0,
+	} {
+		if got, err := text.ParseSpan(typed); got != want || (err == nil) != (want != 0) {
+			t.Errorf("%q: got %v, %v", typed, got, err)
+		}
+	}
+}
