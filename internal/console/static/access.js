@@ -49,8 +49,9 @@ export async function request(form, body) {
       reveal($("#held"));
       followHeld(id);
     });
-    if (access.token) showToken(access);
-    else location.reload();
+    if (!access.token) return location.reload();
+    $("h1").textContent = "Access granted";
+    showToken(access);
   } catch (problem) {
     // With the connection lost, the request may have gone through.
     if (id && problem.code === "network" && await call(`${sessions}/${id}`).catch(() => null)) return location.reload();
