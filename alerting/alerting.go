@@ -8,7 +8,7 @@ import (
 )
 
 // A Message is one alert or follow-up. All but Link may hold users' text, which a channel
-// must show as plain text. Only Quote has line breaks, and nothing has control characters.
+// must show as plain text. Only Quote and Checkpoint have line breaks, and nothing has control characters.
 type Message struct {
 	// Headline says what happened in one line of at most 150 characters.
 	Headline string
@@ -18,6 +18,8 @@ type Message struct {
 	LinkLabel, Link   string
 	// Reference names the session or event, so that a duplicate can be told from a second request.
 	Reference string
+	// Checkpoint, if set, is a signed note of several lines, which makes the channel a witness of the log.
+	Checkpoint string
 	// Thread is the id that this channel gave to the alert that the message follows, if any.
 	Thread string
 	// Resurface means that the thread is old, and the message should be seen outside it too.

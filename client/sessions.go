@@ -102,6 +102,7 @@ type Filter struct {
 	Query       string // words that must all occur in the reason or the incident
 	Since       time.Time
 	Until       time.Time
+	At          time.Time // show the sessions as they stood then
 	Unreviewed  bool
 	Limit       int
 	Cursor      string
@@ -121,6 +122,7 @@ func (f Filter) encode() string {
 	set("q", f.Query, true)
 	set("since", f.Since.Format(time.RFC3339Nano), !f.Since.IsZero())
 	set("until", f.Until.Format(time.RFC3339Nano), !f.Until.IsZero())
+	set("at", f.At.Format(time.RFC3339Nano), !f.At.IsZero())
 	set("unreviewed", "true", f.Unreviewed)
 	set("limit", strconv.Itoa(f.Limit), f.Limit != 0)
 	set("cursor", f.Cursor, true)

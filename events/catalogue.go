@@ -44,6 +44,9 @@ var catalogue = index(
 	entry[PasswordUnlocked](on(KindPerson), API),
 	entry[PersonRemoved](on(KindPerson), API),
 
+	entry[CheckpointSigned](on(KindSystem), Projector),
+	entry[ExportSealed](on(KindSystem), Projector),
+	entry[LogRestored](on(KindSystem), API),
 	entry[AddressLocked](on(KindSystem), API),
 	entry[AddressUnlocked](on(KindSystem), API),
 

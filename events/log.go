@@ -184,18 +184,18 @@ func (l *Log) Subject(ctx context.Context, subject Subject) iter.Seq2[Message, e
 	}
 }
 
-// Read yields the messages after a sequence that match filter, up to the newest
+// Read yields the messages after a sequence that match any of the filters, up to the newest
 // at the time of the call. Unless it yields an error, it has left none out.
-func (l *Log) Read(ctx context.Context, after uint64, filter Subject) iter.Seq2[Message, error] {
+func (l *Log) Read(ctx context.Context, after uint64, filters ...Subject) iter.Seq2[Message, error] {
 	return func(yield func(Message, error) bool) {
-		last, err := l.Last(ctx, filter)
-		for progressed := true; progressed && after < last.Seq; {
+		last, err := l.lastSeq(ctx, filters)
+		for progressed := err == nil; progressed && after < last; {
 			progressed = false
-			for m, failed := range l.Follow(ctx, after, filter) {
+			for m, failed := range l.Follow(ctx, after, filters...) {
 				if err = failed; err != nil {
 					break
 				}
-				if !yield(m, nil) || m.Seq >= last.Seq {
+				if !yield(m, nil) || m.Seq >= last {
 					return
 				}
 				after, progressed = m.Seq, true
@@ -205,4 +205,15 @@ func (l *Log) Read(ctx context.Context, after uint64, filter Subject) iter.Seq2[
 			yield(Message{}, err)
 		}
 	}
+}
+
+func (l *Log) lastSeq(ctx context.Context, filters []Subject) (last uint64, err error) {
+	for _, filter := range filters {
+		m, err := l.Last(ctx, filter)
+		if err != nil {
+			return 0, err
+		}
+		last = max(last, m.Seq)
+	}
+	return last, nil
 }

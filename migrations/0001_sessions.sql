@@ -1,17 +1,18 @@
 -- +goose Up
-CREATE TABLE breakglass_position (
+CREATE TABLE IF NOT EXISTS breakglass_position (
     only_row boolean PRIMARY KEY DEFAULT true CHECK (only_row),
-    seq      bigint NOT NULL,
-    hash     text   NOT NULL
+    seq      bigint  NOT NULL DEFAULT 0,
+    hash     text    NOT NULL DEFAULT '',
+    filled   boolean NOT NULL DEFAULT false
 );
-INSERT INTO breakglass_position (seq, hash) VALUES (0, '');
 
 COMMENT ON TABLE breakglass_position IS 'How far the tables have read the log. It changes in the same transaction as their rows.';
 COMMENT ON COLUMN breakglass_position.only_row IS 'Keeps the table to one row.';
 COMMENT ON COLUMN breakglass_position.seq IS 'The stream sequence of the last message read.';
 COMMENT ON COLUMN breakglass_position.hash IS 'The SHA-256 of that message, which shows whether the log is still the same one.';
+COMMENT ON COLUMN breakglass_position.filled IS 'False while the tables wait to be rebuilt from the log.';
 
-CREATE TABLE rbac_break_glass_sessions (
+CREATE TABLE IF NOT EXISTS rbac_break_glass_sessions (
     session_id     text COLLATE "C" PRIMARY KEY,
     status         text        NOT NULL CHECK (status IN ('pending', 'denied', 'active', 'expired', 'revoked')),
     requester      text        NOT NULL,
@@ -45,13 +46,13 @@ CREATE TABLE rbac_break_glass_sessions (
     last_used_at   timestamptz
 );
 
-CREATE INDEX ON rbac_break_glass_sessions (requested_at, session_id);
-CREATE INDEX ON rbac_break_glass_sessions (status, requested_at, session_id);
-CREATE INDEX ON rbac_break_glass_sessions (requester, requested_at, session_id);
-CREATE INDEX ON rbac_break_glass_sessions (grantee, requested_at, session_id);
-CREATE INDEX ON rbac_break_glass_sessions (scope, requested_at, session_id);
-CREATE INDEX ON rbac_break_glass_sessions USING hash (lower(incident_ref));
-CREATE INDEX ON rbac_break_glass_sessions (requested_at, session_id) WHERE reviewed_at IS NULL AND status <> 'denied';
+CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_newest ON rbac_break_glass_sessions (requested_at, session_id);
+CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_status ON rbac_break_glass_sessions (status, requested_at, session_id);
+CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_requester ON rbac_break_glass_sessions (requester, requested_at, session_id);
+CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_grantee ON rbac_break_glass_sessions (grantee, requested_at, session_id);
+CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_scope ON rbac_break_glass_sessions (scope, requested_at, session_id);
+CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_incident ON rbac_break_glass_sessions USING hash (lower(incident_ref));
+CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_unreviewed ON rbac_break_glass_sessions (requested_at, session_id) WHERE reviewed_at IS NULL AND status <> 'denied';
 
 -- Trigrams find part of a word, and words in scripts that use no spaces.
 -- Search gives the same answers without the index, only slower.
@@ -59,7 +60,7 @@ CREATE INDEX ON rbac_break_glass_sessions (requested_at, session_id) WHERE revie
 DO $$
 BEGIN
     CREATE EXTENSION IF NOT EXISTS pg_trgm;
-    CREATE INDEX ON rbac_break_glass_sessions USING gin (search gin_trgm_ops) WITH (fastupdate = off);
+    CREATE INDEX IF NOT EXISTS rbac_break_glass_sessions_search ON rbac_break_glass_sessions USING gin (search gin_trgm_ops) WITH (fastupdate = off);
 EXCEPTION WHEN insufficient_privilege OR undefined_file OR feature_not_supported OR undefined_object THEN
     RAISE WARNING 'text search has no index: %', SQLERRM;
 END $$;

@@ -1,5 +1,5 @@
 -- +goose Up
-CREATE TABLE rbac_break_glass_uses (
+CREATE TABLE IF NOT EXISTS rbac_break_glass_uses (
     session_id   text COLLATE "C" NOT NULL,
     seq          bigint      NOT NULL,
     batch_index  integer     NOT NULL,
@@ -17,7 +17,7 @@ CREATE TABLE rbac_break_glass_uses (
 );
 
 -- Rows arrive in the order of time, so a range index is nearly free to keep.
-CREATE INDEX ON rbac_break_glass_uses USING brin (at) WITH (autosummarize = on);
+CREATE INDEX IF NOT EXISTS rbac_break_glass_uses_at ON rbac_break_glass_uses USING brin (at) WITH (autosummarize = on);
 
 COMMENT ON TABLE rbac_break_glass_uses IS 'One row for each request that a gate saw with a real token. A copy: the event log is the truth.';
 COMMENT ON COLUMN rbac_break_glass_uses.session_id IS 'The session whose token was shown.';
@@ -34,7 +34,7 @@ COMMENT ON COLUMN rbac_break_glass_uses.path IS 'The URI as it came, up to 2 KiB
 COMMENT ON COLUMN rbac_break_glass_uses.client_ip IS 'Where the request came from.';
 COMMENT ON COLUMN rbac_break_glass_uses.outcome IS 'allowed, or the code of the refusal. Allowed means authorised; the request may not have been served.';
 
-CREATE TABLE breakglass_gate_heads (
+CREATE TABLE IF NOT EXISTS breakglass_gate_heads (
     subject text PRIMARY KEY,
     hash    text NOT NULL
 );

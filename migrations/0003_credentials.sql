@@ -1,5 +1,5 @@
 -- +goose Up
-CREATE TABLE breakglass_credentials (
+CREATE TABLE IF NOT EXISTS breakglass_credentials (
     actor_id     text PRIMARY KEY,
     groups       text[]      NOT NULL,
     set_at       timestamptz NOT NULL,

@@ -15,8 +15,9 @@ import (
 //go:embed *.sql
 var files embed.FS
 
-// Apply brings the database up to date. Several processes may call it at once.
-func Apply(ctx context.Context, config *pgx.ConnConfig) error {
+// Apply brings the database up to date. Several processes may call it at once. With again, it also repeats
+// the migrations that are done, which makes a dropped table anew: so every one must be safe to repeat.
+func Apply(ctx context.Context, config *pgx.ConnConfig, again bool) error {
 	db := stdlib.OpenDB(*config)
 	defer db.Close()
 	locker, err := lock.NewPostgresSessionLocker(lock.WithLockID(0x627265616b676c), lock.WithLockTimeout(1, 60))
@@ -25,6 +26,9 @@ func Apply(ctx context.Context, config *pgx.ConnConfig) error {
 	}
 	provider, err := goose.NewProvider(goose.DialectPostgres, db, files,
 		goose.WithTableName("breakglass_migrations"), goose.WithSessionLocker(locker), goose.WithDisableGlobalRegistry(true))
+	if err == nil && again {
+		_, err = db.ExecContext(ctx, `DO $$ BEGIN DELETE FROM breakglass_migrations WHERE version_id > 0; EXCEPTION WHEN undefined_table THEN NULL; END $$`)
+	}
 	if err == nil {
 		_, err = provider.Up(ctx)
 	}

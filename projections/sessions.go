@@ -37,7 +37,7 @@ func (s *Store) Sessions(ctx context.Context, q Query) (list client.SessionList,
 	defer cancel()
 	// Each run is planned for its own values: a rare word and a common one need different indexes.
 	rows, _ := s.pool.Query(ctx, selectSessions+where+` ORDER BY requested_at DESC, session_id DESC LIMIT @limit`, pgx.QueryExecModeCacheDescribe, args)
-	list.Sessions, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (client.Session, error) { return scanSession(row, q.Now) })
+	list.Sessions, err = pgx.CollectRows(rows, func(row pgx.CollectableRow) (client.Session, error) { return scanSession(row, q) })
 	if len(list.Sessions) > q.Limit {
 		list.Sessions = list.Sessions[:q.Limit]
 		last := list.Sessions[q.Limit-1]
@@ -52,13 +52,16 @@ const selectSessions = `SELECT session_id, status, requester, grantee, scope, co
 	review_due_at, reviewed_at, coalesce(reviewed_by, ''), coalesce(review_notes, ''), review_within, use_count, last_used_at
 	FROM rbac_break_glass_sessions WHERE `
 
-func scanSession(row pgx.CollectableRow, now time.Time) (s client.Session, err error) {
+func scanSession(row pgx.CollectableRow, q Query) (s client.Session, err error) {
 	var reviewWithin time.Duration
 	err = row.Scan(&s.SessionID, &s.Status, &s.Requester, &s.Grantee, &s.Scope, &s.Covers, &s.Roles, &s.TTLMinutes, &s.Reason, &s.IncidentRef,
 		&s.Renews, &s.Method, &s.ClientIP, &s.RequestedAt, &s.AlertDeadline, &s.Alerts, &s.IssuedAt, &s.ExpiresAt, &s.EndedAt,
 		&s.DeniedReason, &s.RevokedBy, &s.RevokeReason, &s.ReviewDueAt, &s.ReviewedAt, &s.ReviewedBy, &s.ReviewNotes, &reviewWithin,
 		&s.UseCount, &s.LastUsedAt)
-	if s.Status == string(grant.Active) && s.ExpiresAt != nil && !now.Before(*s.ExpiresAt) {
+	if !q.At.IsZero() {
+		return grant.Rewind(s, q.At, reviewWithin), err
+	}
+	if s.Status == string(grant.Active) && s.ExpiresAt != nil && !q.Now.Before(*s.ExpiresAt) {
 		s.Status, s.EndedAt, s.ReviewDueAt = string(grant.Expired), s.ExpiresAt, new(s.ExpiresAt.Add(reviewWithin))
 	}
 	return s, err
@@ -76,17 +79,25 @@ func (q Query) conditions() (string, pgx.NamedArgs, error) {
 		}
 	}
 	args := pgx.NamedArgs{
-		"now": q.Now, "status": q.Status, "actor": q.Actor, "incident": q.IncidentRef, "scope": q.Scope,
+		"now": q.Now, "then": q.At, "status": q.Status, "actor": q.Actor, "incident": q.IncidentRef, "scope": q.Scope,
 		"since": q.Since, "until": q.Until, "user": q.OnlyFor, "scopes": cleanAll(q.OrScopes), "limit": q.Limit + 1,
 	}
-	and(q.Status == string(grant.Expired), `status = 'expired' OR `+lapsed)
-	and(q.Status != string(grant.Expired) && q.Status != "", `status = @status AND NOT `+lapsed)
+	if q.At.IsZero() {
+		and(q.Status == string(grant.Expired), `status = 'expired' OR `+lapsed)
+		and(q.Status != string(grant.Expired) && q.Status != "", `status = @status AND NOT `+lapsed)
+		and(q.Unreviewed, `reviewed_at IS NULL AND status <> 'denied' AND (status IN ('expired', 'revoked') OR `+lapsed+`)`)
+	} else {
+		const then = `CASE WHEN ended_at <= @then THEN status WHEN expires_at <= @then THEN 'expired' WHEN issued_at <= @then THEN 'active' ELSE 'pending' END`
+		and(true, `requested_at <= @then`)
+		and(q.Status == string(grant.Active), `session_id IN (SELECT session_id FROM break_glass_active_at(@then))`)
+		and(q.Status != "", then+` = @status`)
+		and(q.Unreviewed, then+` IN ('expired', 'revoked') AND (reviewed_at IS NULL OR reviewed_at > @then)`)
+	}
 	and(q.Actor != "", `requester = @actor OR grantee = @actor`)
 	and(q.IncidentRef != "", `lower(incident_ref) = lower(@incident)`)
 	and(q.Scope != "", `scope = @scope`)
 	and(!q.Since.IsZero(), `requested_at >= @since`)
 	and(!q.Until.IsZero(), `requested_at < @until`)
-	and(q.Unreviewed, `reviewed_at IS NULL AND status <> 'denied' AND (status IN ('expired', 'revoked') OR `+lapsed+`)`)
 	and(q.OnlyFor != "", `requester = @user OR grantee = @user OR scope = ANY (@scopes)`)
 	for i, word := range strings.Fields(text.Fold(q.Query)) {
 		name := "word" + strconv.Itoa(i)

@@ -10,8 +10,6 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 	"github.com/jackc/pgx/v5/pgxpool"
-
-	"github.com/breakglass/breakglass/migrations"
 )
 
 // queryTimeout keeps a Postgres that hangs from holding a caller.
@@ -57,11 +55,6 @@ func (s *Store) Ping(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
 	return s.pool.Ping(ctx)
-}
-
-// Migrate brings the tables up to date.
-func (s *Store) Migrate(ctx context.Context) error {
-	return migrations.Apply(ctx, s.pool.Config().ConnConfig)
 }
 
 // clean makes any text storable. The api refuses what Postgres would, but the log

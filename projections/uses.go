@@ -1,14 +1,19 @@
 package projections
 
 import (
+	"cmp"
 	"context"
+	"encoding/binary"
 	"fmt"
+	"io"
+	"iter"
 	"maps"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
@@ -17,10 +22,64 @@ import (
 
 var useColumns = strings.Fields(`session_id seq batch_index at request_id incident_ref actor scope method host path client_ip outcome`)
 
-// useRow returns the values of useColumns, in the space of row.
-func useRow(row []any, u *grant.JudgedUse) []any {
-	return append(row[:0], u.Session, int64(u.Seq), int32(u.Index), u.At, clean(u.RequestID), clean(u.IncidentRef), clean(u.Actor),
-		clean(u.Scope), clean(u.Method), clean(u.Host), clean(u.Path), clean(u.ClientIP), string(u.Outcome))
+// useFields points at the values of useColumns.
+func useFields(u *client.Use) []any {
+	return []any{&u.SessionID, &u.Seq, &u.BatchIndex, &u.At, &u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP, &u.Outcome}
+}
+
+// stored returns a use as its row holds it.
+func stored(judged *grant.JudgedUse) client.Use {
+	u := judged.View()
+	for _, field := range [...]*string{&u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP} {
+		*field = clean(*field)
+	}
+	return u
+}
+
+// appendUse writes the values of useColumns in the binary form of COPY.
+// pgx would box each value on its way, which costs more than all the rest of a projection.
+func appendUse(b []byte, u client.Use) []byte {
+	const postgresEpoch = 946_684_800_000_000 // 2000-01-01, in microseconds
+	wire := binary.BigEndian
+	text := func(s string) { b = append(wire.AppendUint32(b, uint32(len(s))), s...) }
+	b = wire.AppendUint16(b, uint16(len(useColumns)))
+	text(u.SessionID)
+	b = wire.AppendUint64(wire.AppendUint32(b, 8), u.Seq)
+	b = wire.AppendUint32(wire.AppendUint32(b, 4), uint32(u.BatchIndex))
+	b = wire.AppendUint64(wire.AppendUint32(b, 8), uint64(u.At.UnixMicro()-postgresEpoch))
+	for _, s := range [...]string{u.RequestID, u.IncidentRef, u.Actor, u.Scope, u.Method, u.Host, u.Path, u.ClientIP, u.Outcome} {
+		text(s)
+	}
+	return b
+}
+
+// copyUses streams the batches into the table, and returns what they add to each session.
+func (t *Tx) copyUses(ctx context.Context, batches iter.Seq2[[]grant.JudgedUse, error]) (usages, error) {
+	sums := usages{}
+	source, sink := io.Pipe()
+	var encoding errgroup.Group
+	encoding.Go(func() (err error) {
+		defer func() { sink.CloseWithError(err) }()
+		rows := []byte("PGCOPY\n\xff\r\n\x00" + "\x00\x00\x00\x00" + "\x00\x00\x00\x00") // signature, flags, no extension
+		for uses, err := range batches {
+			for i := range uses {
+				sums.add(&uses[i])
+				rows = appendUse(rows, stored(&uses[i]))
+			}
+			if err == nil && len(rows) > 48<<10 {
+				_, err = sink.Write(rows)
+				rows = rows[:0]
+			}
+			if err != nil {
+				return err
+			}
+		}
+		_, err = sink.Write(append(rows, 0xff, 0xff))
+		return err
+	})
+	_, err := t.tx.Conn().PgConn().CopyFrom(ctx, source, `COPY `+usesTable+` (`+strings.Join(useColumns, ", ")+`) FROM STDIN (FORMAT binary)`)
+	source.CloseWithError(err)
+	return sums, cmp.Or(encoding.Wait(), err)
 }
 
 // A usage is what a session's row says of its uses.
@@ -47,13 +106,8 @@ func (t *Tx) AddUses(ctx context.Context, uses []grant.JudgedUse) error {
 	if len(uses) == 0 {
 		return nil
 	}
-	var row []any
-	sums := usages{}
-	if _, err := t.tx.CopyFrom(ctx, pgx.Identifier{"rbac_break_glass_uses"}, useColumns, pgx.CopyFromSlice(len(uses), func(i int) ([]any, error) {
-		sums.add(&uses[i])
-		row = useRow(row, &uses[i])
-		return row, nil
-	})); err != nil {
+	sums, err := t.copyUses(ctx, func(yield func([]grant.JudgedUse, error) bool) { yield(uses, nil) })
+	if err != nil {
 		return err
 	}
 	var batch pgx.Batch

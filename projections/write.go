@@ -18,14 +18,6 @@ type Position struct {
 	Hash string
 }
 
-// Position returns how far the tables have read.
-func (s *Store) Position(ctx context.Context) (p Position, err error) {
-	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-	defer cancel()
-	err = s.pool.QueryRow(ctx, `SELECT seq, hash FROM breakglass_position`).Scan(&p.Seq, &p.Hash)
-	return p, err
-}
-
 // A Tx changes the tables and their position together.
 type Tx struct {
 	// Position starts as the stored one, and is stored again at the end.

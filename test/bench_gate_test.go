@@ -84,7 +84,7 @@ func load(b *testing.B, url, token string) float64 {
 
 func BenchmarkGate(b *testing.B) {
 	const rounds = 5
-	w := harness.Start(b, options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b)})
+	w := harness.Start(b, options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true})
 	w.Spawn(events.Roles()...)
 	admin, bare := w.Admin(alice), bareHandler(b)
 	token := admin.Granted().Token

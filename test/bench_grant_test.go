@@ -30,6 +30,9 @@ func medianOf(n int, f func()) time.Duration {
 }
 
 func report[N time.Duration | float64](b *testing.B, unit string, value, base N) {
+	if value == 0 || base == 0 {
+		b.Fatalf("nothing was measured for %s", unit)
+	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(value)/float64(base), unit)
 }

@@ -17,8 +17,10 @@ const mebibyte = 1 << 20
 
 // memory returns a line of Linux's account of a process, in bytes: VmRSS now, or VmHWM at its peak.
 func memory(b *testing.B, p *os.Process, line string) (bytes float64) {
-	_, rest, _ := strings.Cut(read(b, fmt.Sprintf("/proc/%d/status", p.Pid)), line+":")
-	must(fmt.Sscan(rest, &bytes))(b)
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Pid))
+	if _, rest, running := strings.Cut(string(status), line+":"); running {
+		must(fmt.Sscan(rest, &bytes))(b)
+	}
 	return bytes * 1024
 }
 

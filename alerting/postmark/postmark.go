@@ -150,5 +150,8 @@ func body(m alerting.Message) string {
 		fmt.Fprintf(&b, "\n----- %s -----\n%s\n----- end -----\n", m.QuoteLabel, m.Quote)
 	}
 	fmt.Fprintf(&b, "\n%s\n", m.Reference)
+	if m.Checkpoint != "" {
+		fmt.Fprintf(&b, "\nLog checkpoint, for auditors:\n%s", m.Checkpoint)
+	}
 	return b.String()
 }

@@ -40,7 +40,11 @@ func blocks(m alerting.Message, quote []string) []api.Block {
 	if m.Link != "" {
 		out = append(out, markup("*<"+m.Link+"|"+m.LinkLabel+">*"))
 	}
-	return append(out, api.NewContextBlock("", plain(m.Reference)))
+	out = append(out, api.NewContextBlock("", plain(m.Reference)))
+	if m.Checkpoint != "" {
+		out = append(out, api.NewContextBlock("", plain("Log checkpoint, for auditors:\n"+m.Checkpoint)))
+	}
+	return out
 }
 
 func plain(s string) *api.TextBlockObject {

@@ -52,6 +52,7 @@ func withHost(run func(*cobra.Command, []string, *host.Host) error, needs ...str
 			return err
 		}
 		defer h.Close()
+		h.Progress = progress()
 		return run(cmd, args, h)
 	}
 }

@@ -66,10 +66,11 @@ func listCommand() *cobra.Command {
 	flags.StringVar(&f.Query, "search", "", "with these `WORDS` in the reason or incident")
 	timeFlag(cmd, &f.Since, "since", "requested at or after this `TIME`, like 2026-12-21, \"2026-12-21 14:05\" or 24h")
 	timeFlag(cmd, &f.Until, "until", "requested before this `TIME`")
+	timeFlag(cmd, &f.At, "at", "as they stood at this `TIME`")
 	flags.BoolVar(&f.Unreviewed, "unreviewed", false, "only those that wait for a review")
 	flags.IntVar(&f.Limit, "limit", 50, "at most `N`, up to 1000")
 	flags.StringVar(&f.Cursor, "cursor", "", "go on from an earlier page")
-	for _, name := range []string{"status", "actor", "incident", "scope", "search", "since", "until", "unreviewed", "cursor"} {
+	for _, name := range []string{"status", "actor", "incident", "scope", "search", "since", "until", "at", "unreviewed", "cursor"} {
 		cmd.MarkFlagsMutuallyExclusive("active", name)
 	}
 	cobra.CheckErr(cmd.RegisterFlagCompletionFunc("status",
@@ -98,11 +99,7 @@ func showCommand() *cobra.Command {
 				cmd.PrintErrln("\nThe uses cannot be listed now:", text.Visible(err.Error()))
 				return
 			}
-			fmt.Fprintf(out, "\n%s\n", text.Plural(len(list.Uses), "use"))
-			for _, use := range list.Uses {
-				cli.PrintUse(out, use)
-			}
-			if list.NextCursor != "" {
+			if cli.PrintUses(out, list.Uses); list.NextCursor != "" {
 				cmd.PrintErrln("These are the first; the console and `breakglass replay --session` have the rest.")
 			}
 		})

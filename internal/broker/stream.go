@@ -57,7 +57,7 @@ func (c *Conn) streamConfig() jetstream.StreamConfig {
 	return jetstream.StreamConfig{
 		Name: events.Stream, Description: "The breakglass event log. Never edit, limit or purge it.",
 		Subjects: []string{string(events.Everything)}, Storage: jetstream.FileStorage, Replicas: c.replicas,
-		DenyDelete: true, DenyPurge: true,
+		DenyDelete: true, DenyPurge: true, MaxMsgSize: 1 << 20,
 	}
 }
 

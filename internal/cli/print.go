@@ -1,13 +1,14 @@
 package cli
 
 import (
-	"encoding/json"
 	"fmt"
 	"io"
 	"strings"
 	"time"
 	"unicode"
 
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
 	"github.com/rivo/uniseg"
 
 	"github.com/breakglass/breakglass/client"
@@ -20,7 +21,7 @@ func Local(t time.Time) string { return t.Local().Format("2006-01-02 15:04:05 MS
 
 // PrintJSON writes v indented. It also escapes the control characters that JSON allows and a terminal obeys.
 func PrintJSON[T any](w io.Writer, v T) error {
-	content, err := json.MarshalIndent(v, "", "  ")
+	content, err := json.Marshal(v, jsontext.WithIndent("  "), jsontext.AllowInvalidUTF8(true))
 	if err != nil {
 		return err
 	}
@@ -86,7 +87,24 @@ func PrintSession(w io.Writer, s client.Session, history []client.Event) {
 	PrintTable(w, "  ", rows)
 }
 
-// PrintUse writes one use on a line. Uses can be too many to hold for aligning.
-func PrintUse(w io.Writer, u client.Use) {
-	fmt.Fprintf(w, "  %s  %-13s  %s\n", Local(u.At), text.Line(u.Outcome, 40), text.Line(u.Method+" "+u.Host+u.Path+" from "+u.ClientIP, 3000))
+// PrintUses writes a line for each use.
+func PrintUses(w io.Writer, uses []client.Use) {
+	fmt.Fprintf(w, "\n%s\n", text.Plural(len(uses), "use"))
+	for _, u := range uses {
+		fmt.Fprintf(w, "  %s  %-13s  %s\n", Local(u.At), text.Line(u.Outcome, 40), text.Line(u.Method+" "+u.Host+u.Path+" from "+u.ClientIP, 3000))
+	}
+}
+
+// PrintMoment writes the sessions as they stood at a time, those with access first.
+func PrintMoment(w io.Writer, at time.Time, sessions []client.Session) {
+	var active, others []client.Session
+	for _, s := range sessions {
+		if s.Status == "active" {
+			active = append(active, s)
+		} else {
+			others = append(others, s)
+		}
+	}
+	fmt.Fprintf(w, "At %s: %s active, of %s until then.\n\n", Local(at), text.Plural(len(active), "grant"), text.Plural(len(sessions), "session"))
+	PrintSessions(w, append(active, others...))
 }

@@ -45,6 +45,7 @@ func (s *stack) drill(ctx context.Context) error {
 		{reviewer.Name + " reviews it", d.review},
 		{"While Slack is failing, a request is denied", d.denial},
 		{"What a responder sees in Postgres", d.rows},
+		{"The log is exported, and verified with the public keys alone", d.verify},
 	} {
 		s.say("\n%d. %s", i+1, step.title)
 		if err := step.run(ctx); err != nil {
@@ -96,7 +97,8 @@ func (d *drill) request(ctx context.Context) (err error) {
 		return err
 	}
 	d.say("\n   The mail to %s, which Slack shows too:", mail.To)
-	for line := range strings.Lines(mail.Text) {
+	body, _, _ := strings.Cut(mail.Text, "\nSession ")
+	for line := range strings.Lines(body) {
 		d.show("%s", strings.TrimSpace("│ "+line))
 	}
 	return nil

@@ -11,6 +11,8 @@ type Notice struct {
 	events.Event
 	// Loud notices go to every channel; the others only follow the alert in its thread.
 	Loud bool
+	// Witness marks the second notice of a grant's end, which carries a checkpoint that covers it.
+	Witness bool
 	// SentOn lists the channels that have accepted it.
 	SentOn []string
 }
@@ -42,7 +44,7 @@ func (st *State) track(e events.Event) {
 	case events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed, events.ReviewOverdue:
 		notices = append(notices, Notice{Event: e})
 	case events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
-		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.PersonRemoved, events.AddressUnlocked:
+		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.PersonRemoved, events.AddressUnlocked, events.LogRestored:
 		notices = append(notices, loud)
 	case events.FallbackSignedIn:
 		if !st.repeats(e, d.Caller.Method+" "+d.Caller.ClientIP) {
@@ -61,6 +63,10 @@ func (st *State) track(e events.Event) {
 		} else if i >= 0 {
 			notices[i].SentOn = append(slices.Clip(notices[i].SentOn), d.Channel)
 		}
+	}
+	if s := st.SessionOn(e.Subject); s.Issued.Happened() && s.Ended.Seq == e.Seq {
+		loud.ID, loud.Witness, st.lastEnd = e.ID+"/checkpoint", true, e.Seq
+		notices = append(notices, loud)
 	}
 	if st.notices[e.Subject] = notices; len(notices) == 0 {
 		delete(st.notices, e.Subject)

@@ -19,6 +19,8 @@ const (
 // A Person is what the log knows of someone. It is a value, like [Session].
 type Person struct {
 	Name string
+	// LastSeq is the sequence of the last event folded in.
+	LastSeq uint64
 	// passkeys keeps removed ones too, since old assertions are checked against them.
 	passkeys []Passkey
 	spent    []spentTicket
@@ -120,6 +122,7 @@ func (p Person) Apply(e events.Event) (Person, error) {
 	if err := next.apply(e); err != nil {
 		return p, fmt.Errorf("%s: %w", events.TypeOf(e.Data), err)
 	}
+	next.LastSeq = e.Seq
 	return next, nil
 }
 

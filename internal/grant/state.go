@@ -17,6 +17,11 @@ var ErrForbidden = errors.New("against the rules")
 
 // State is the fold of a whole log.
 type State struct {
+	// Checkpoint is the newest one.
+	Checkpoint events.CheckpointSigned
+
+	// lastEnd is the sequence at which a grant last ended.
+	lastEnd  uint64
 	chain    events.Chain
 	sessions map[string]Session
 	live     map[string]bool
@@ -82,6 +87,15 @@ func (st *State) apply(e events.Event) error {
 		}
 		st.people[e.Subject] = p
 	}
+	switch d := e.Data.(type) {
+	case events.CheckpointSigned:
+		if d.Size >= e.Seq || d.Size < st.Checkpoint.Size {
+			return errors.New("CheckpointSigned: its size does not fit its place")
+		}
+		st.Checkpoint = d
+	case events.LogRestored:
+		st.restored = moment(e)
+	}
 	return nil
 }
 
@@ -96,6 +110,19 @@ func (st *State) touch(user, credentialID string, at time.Time) {
 
 // Head returns the hash that the next event on a subject must link to.
 func (st *State) Head(subject events.Subject) string { return st.chain[subject] }
+
+// Heads returns the part of the chain that is of one kind.
+func (st *State) Heads(kind events.Kind) events.Chain {
+	heads := maps.Clone(st.chain)
+	maps.DeleteFunc(heads, func(subject events.Subject, _ string) bool { return subject.Kind() != kind })
+	return heads
+}
+
+// CheckpointDue reports whether a grant has ended that no checkpoint covers.
+func (st *State) CheckpointDue() bool { return st.lastEnd > st.Checkpoint.Size }
+
+// SessionIDs yields the id of every session, in no order.
+func (st *State) SessionIDs() iter.Seq[string] { return maps.Keys(st.sessions) }
 
 // Session returns a session, or one with no Status if the log has none by that id.
 func (st *State) Session(id string) Session { return st.sessions[id] }

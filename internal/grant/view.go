@@ -3,7 +3,10 @@ package grant
 import (
 	"time"
 
+	"github.com/go-json-experiment/json"
+
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
 )
 
 // View returns s as the API, the tables and a replay all show it.
@@ -43,6 +46,20 @@ func (p Person) Credential(now time.Time) client.Credential {
 		c.LockedUntil = &p.Password.LockedUntil
 	}
 	return c
+}
+
+// View returns a use as the API shows it.
+func (u *JudgedUse) View() client.Use {
+	return client.Use{
+		SessionID: u.Session, Seq: u.Seq, BatchIndex: u.Index, At: u.At, RequestID: u.RequestID, IncidentRef: u.IncidentRef, Actor: u.Actor,
+		Scope: u.Scope, Method: u.Method, Host: u.Host, Path: u.Path, ClientIP: u.ClientIP, Outcome: string(u.Outcome),
+	}
+}
+
+// ViewEvent returns an event as the API shows it.
+func ViewEvent(e events.Event) (client.Event, error) {
+	data, err := json.Marshal(e.Data)
+	return client.Event{Seq: e.Seq, Type: events.TypeOf(e.Data), At: e.At, Actor: e.Actor, Data: data}, err
 }
 
 func optional(t time.Time) *time.Time {

@@ -11,7 +11,9 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/audit"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/scan"
 	"github.com/breakglass/breakglass/internal/standin"
 	"github.com/breakglass/breakglass/projections"
 )
@@ -42,6 +44,16 @@ func (w *World) check() {
 	if w.options.Postgres && w.running(events.Projector) {
 		Eventually(w.T, w.TablesEqualLog)
 	}
+	if len(w.forged) == 0 {
+		Check(w.T, w.Audit().Err())
+	}
+}
+
+// Audit verifies the world's log.
+func (w *World) Audit() *audit.Audit {
+	a := audit.New(w.Keys)
+	Check(w.T, a.ReadLive(scan.All(w.Keys, w.Log().Read(w.Context(), 0, events.Everything))))
+	return a
 }
 
 // CheckSession says how one session's events break the first two promises, given what the providers accepted.

@@ -33,6 +33,8 @@ type Options struct {
 	PostgresURL string
 	// OwnNATS leaves it to the process to embed NATS, as an installation with no nats.url does.
 	OwnNATS bool
+	// Unchecked leaves out the closing check, for a log that is huge or broken on purpose.
+	Unchecked bool
 
 	Server, Policy, Alerts, Sections string
 }
@@ -93,7 +95,7 @@ func (w *World) close() {
 			w.T.Logf("the services' log:\n%s", w.Logs.Tail(8<<10))
 		}
 	}()
-	if !w.T.Failed() {
+	if !w.T.Failed() && !w.options.Unchecked {
 		w.check()
 	}
 }
@@ -147,10 +149,7 @@ func (w *World) StartNATS() {
 
 // StopNATS stops the world's NATS.
 func (w *World) StopNATS() {
-	if w.conn != nil {
-		w.conn.Close()
-		w.conn = nil
-	}
+	w.Leave()
 	if w.nats != nil {
 		w.nats.Close()
 		w.nats = nil

@@ -96,7 +96,7 @@ func (w *World) Forge(role events.Role, e events.Event) uint64 {
 }
 
 // Request returns a request for one minute that p's passkey really signed, as if made at a given time, and its token.
-func (p *Person) Request(at time.Time) (events.Event, string) {
+func (p *Person) Request(at time.Time, edits ...func(*events.Terms)) (events.Event, string) {
 	w, id := p.w, ulid.Make().String()
 	var secret [grant.TokenSecretSize]byte
 	rand.Read(secret[:])
@@ -107,16 +107,21 @@ func (p *Person) Request(at time.Time) (events.Event, string) {
 		Alerts: events.AlertPolicy{Channels: []string{"slack", "postmark"}, Required: 2, Deadline: at.Add(grant.MaxAlertWait)},
 		StepUp: events.StepUp{ID: id, Nonce: []byte(rand.Text()), ExpiresAt: at.Add(grant.StepUpLifetime).Truncate(time.Second)},
 	}
+	for _, edit := range edits {
+		edit(&d.Terms)
+	}
 	site := Must(webauthn.NewRelyingParty(w.Origin))(w.T)
 	_, intent := d.Approval("")
 	options := Must(site.RequestOptions(d.StepUp.Challenge(w.Keys.Installation, p.Name, intent), nil))(w.T)
-	d.StepUp = Must(site.Complete(d.StepUp, Must(p.Key.Get(w.Context(), options))(w.T)))(w.T)
+	d.StepUp = Must(site.Complete(d.StepUp, Must(p.Key.Get(w.T.Context(), options))(w.T)))(w.T)
 	return events.Event{Subject: events.SessionSubject(id), At: at, Actor: p.Name, Data: d}, token
 }
 
+var historyWriters = []events.Role{events.API, events.Alerter, events.Alerter, events.Granter}
+
 // History returns the events of a one-minute grant that was issued at a given time, and its token.
-func (p *Person) History(at time.Time) ([]events.Event, string) {
-	request, token := p.Request(at)
+func (p *Person) History(at time.Time, edits ...func(*events.Terms)) ([]events.Event, string) {
+	request, token := p.Request(at, edits...)
 	then := func(actor events.Role, d events.Data) events.Event {
 		return events.Event{Subject: request.Subject, At: at, Actor: string(actor), Data: d}
 	}
@@ -134,7 +139,7 @@ func (p *Person) Expiring(d time.Duration) client.Access {
 	at := events.Now().Add(d - time.Minute)
 	history, token := p.History(at)
 	for i, e := range history {
-		p.w.Forge([]events.Role{events.API, events.Alerter, events.Alerter, events.Granter}[i], e)
+		p.w.Forge(historyWriters[i], e)
 	}
 	return client.Access{Token: token, SessionID: history[0].Subject.Key(), ExpiresAt: at.Add(time.Minute)}
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/breakglass/breakglass/internal/config"
 	"github.com/breakglass/breakglass/internal/keys"
 	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/scan"
 )
 
 // actor stands in events for whoever ran a host command.
@@ -22,11 +23,12 @@ var Needs = []string{"nats", "server.data_dir", "server.keys_dir"}
 
 // A Host is an installation, opened from its config.
 type Host struct {
-	Config *config.Config
-	Keys   *events.Keyring
-	Log    *events.Log
-	conn   *broker.Conn
-	logger *slog.Logger
+	Config   *config.Config
+	Keys     *events.Keyring
+	Log      *events.Log
+	Progress scan.Progress
+	conn     *broker.Conn
+	logger   *slog.Logger
 
 	following sync.WaitGroup
 	stop      context.CancelFunc

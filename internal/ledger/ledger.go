@@ -16,6 +16,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/refusal"
+	"github.com/breakglass/breakglass/internal/scan"
 )
 
 const (
@@ -43,7 +44,7 @@ type Ledger struct {
 	writers     map[events.Subject]*writer
 	reconcilers map[*reconciler]bool
 	changed     chan struct{}
-	skipped     int
+	skipped     map[uint64]bool
 }
 
 // New returns a ledger that is empty until [Ledger.Run] has caught up.
@@ -51,7 +52,7 @@ func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
 	return &Ledger{
 		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}), process: ulid.Make().String(),
 		state: grant.NewState(), last: map[events.Subject]uint64{}, writers: map[events.Subject]*writer{},
-		reconcilers: map[*reconciler]bool{}, changed: make(chan struct{}),
+		reconcilers: map[*reconciler]bool{}, changed: make(chan struct{}), skipped: map[uint64]bool{},
 	}
 }
 
@@ -68,24 +69,20 @@ func (l *Ledger) SyncAll(ctx context.Context) error { return l.Sync(ctx, followe
 
 // Run follows the log until ctx ends, through any outage.
 func (l *Ledger) Run(ctx context.Context) {
-	var wg sync.WaitGroup
-	defer wg.Wait()
-	wg.Go(func() {
-		for l.SyncAll(ctx) != nil {
-			if !Pause(ctx, retryPause) {
-				return
-			}
+	for l.catchUp(ctx) != nil {
+		if !Pause(ctx, retryPause) {
+			return
 		}
-		close(l.ready)
-	})
+	}
+	close(l.ready)
 	filters := append(slices.Clone(followed), l.GateSubject("*"))
-	for after, quiet := uint64(0), false; ; {
+	for after, quiet := l.Position(), false; ; {
 		for m, err := range l.Log.Follow(ctx, after, filters...) {
 			switch {
 			case err == nil && m.Subject.Kind() == events.KindGate:
 				l.hear(m)
 			case err == nil:
-				l.admit(m)
+				l.admit(scan.Open(l.Keys, m))
 			case !quiet && ctx.Err() == nil:
 				l.logger.Warn("lost the log; reconnecting", "error", err)
 			}
@@ -97,12 +94,23 @@ func (l *Ledger) Run(ctx context.Context) {
 	}
 }
 
-func (l *Ledger) admit(m events.Message) {
-	e, err := l.Keys.Open(m)
+// catchUp reads the past on every core.
+func (l *Ledger) catchUp(ctx context.Context) error {
+	for o, err := range scan.All(l.Keys, l.Log.Read(ctx, l.Position(), followed...)) {
+		if err != nil {
+			return err
+		}
+		l.admit(o)
+	}
+	return nil
+}
+
+func (l *Ledger) admit(o scan.Opened) {
+	m, e, err := o.Message, o.Event, o.Err
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if err = l.state.Admit(m, e, err); err != nil {
-		l.skipped++
+		l.skipped[m.Seq] = true
 		l.logger.Warn("skipped a message in the log", "seq", m.Seq, "subject", m.Subject, "error", err)
 	}
 	if w := l.writers[m.Subject]; w != nil && !w.landed && w.attempts[m.Hash()] {
@@ -130,7 +138,24 @@ func (l *Ledger) Position() uint64 {
 func (l *Ledger) Skipped() int {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	return l.skipped
+	return len(l.skipped)
+}
+
+// Counted reports whether m is a valid event that the rules did not ignore.
+// Of a gate's batch, which the ledger does not read, it checks only the signature.
+func (l *Ledger) Counted(ctx context.Context, m events.Message) (bool, error) {
+	if !Follows(m.Subject) {
+		_, err := l.Keys.Open(m)
+		return err == nil, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
+	defer cancel()
+	if err := l.Reach(ctx, m.Seq); err != nil {
+		return false, refusal.LogDown(err)
+	}
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return !l.skipped[m.Seq], nil
 }
 
 // View lets read see the state, and returns a channel that is closed when it next changes.

@@ -32,6 +32,7 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 	case events.Granter:
 		s.workers.Go(func() { granter.Run(ctx, s.ledger, signer) })
 	case events.Projector:
+		s.workers.Go(func() { projector.Checkpoint(ctx, s.ledger, signer, s.logger) })
 		return s.startProjector(ctx)
 	case events.Gate:
 		s.spawn(ctx, gate.Mount(routes, gate.Options{

@@ -82,8 +82,8 @@ func write[T any](w http.ResponseWriter, contentType string, status int, v T) {
 	h.Set("Cache-Control", "no-store")
 	h.Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(status)
-	// Nothing can be done for a caller who has gone.
-	_ = json.MarshalWrite(w, v, jsontext.AllowInvalidUTF8(true), jsontext.EscapeForHTML(true))
+	// Raw values, such as signed bytes, go out unchanged. Nothing can be done for a caller who has gone.
+	_ = json.MarshalWrite(w, v, jsontext.AllowInvalidUTF8(true), jsontext.PreserveRawStrings(true))
 	_, _ = w.Write([]byte{'\n'})
 }
 

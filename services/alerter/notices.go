@@ -21,8 +21,16 @@ const noticeTimeout, noticeDelay = 45 * time.Second, 10 * time.Second
 // planNotices sends a subject's notices in order, since only one job of a name runs at a time.
 func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 	for _, n := range st.Notices(plan.Subject) {
+		queue := "notify "
+		if n.Witness {
+			// It has a queue of its own, so that a checkpoint that is late holds up no other notice.
+			if queue = "witness "; st.Checkpoint.Size < n.Seq {
+				plan.WakeAt(plan.Now.Add(max(plan.Now.Sub(n.At)/2, 100*time.Millisecond)))
+				continue
+			}
+		}
 		for _, ch := range a.owed(st, n) {
-			plan.Do("notify "+ch.name, func(ctx context.Context) error { return a.notify(ctx, ch, n) })
+			plan.Do(queue+ch.name, func(ctx context.Context) error { return a.notify(ctx, ch, n) })
 		}
 	}
 }
@@ -51,7 +59,7 @@ func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
 // notify tries for as long as it takes: even a refusal for good ends when someone mends the channel.
 func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error {
 	var used string
-	if s := a.Ledger.Session(n.Subject.Key()); s.Issued.Happened() && s.Ended.Seq == n.Seq {
+	if s := a.Ledger.Session(n.Subject.Key()); s.Issued.Happened() && s.Ended.Seq == n.Seq && !n.Witness {
 		var err error
 		if used, err = a.usage(ctx, s); err != nil {
 			return err

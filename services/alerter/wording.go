@@ -26,6 +26,13 @@ func (d *draft) fact(label, value string) {
 
 func (d *draft) quote(label, words string) { d.QuoteLabel, d.Quote = label, text.Visible(words) }
 
+// witness adds the newest checkpoint. Nothing about it, not even a damaged one, may keep a message from being sent.
+func (d *draft) witness(st *grant.State) {
+	if note := st.Checkpoint.Note; len(note) < 512 {
+		d.Checkpoint = text.Visible(note)
+	}
+}
+
 // alert is what wakes someone up. The headline alone says who, what and why.
 func (a *alerter) alert(s grant.Session) alerting.Message {
 	var d draft
@@ -36,6 +43,7 @@ func (a *alerter) alert(s grant.Session) alerting.Message {
 	d.headline("🚨 Break-glass: %s asks for %s of %s access%s (%s)", s.Requester, text.Span(s.TTL()), s.Scope, forWhom, s.IncidentRef)
 	a.describe(&d, s)
 	d.LinkLabel = "Not expected? Open the session to revoke it"
+	a.Ledger.View(d.witness)
 	return d.Message
 }
 
@@ -64,14 +72,21 @@ func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice, used stri
 		personNotice(&d, st.PersonOn(n.Subject), n)
 		systemNotice(&d, n)
 		d.fact("When", clock(n.At))
+		d.witness(st)
 		return d.Message
 	}
 	s := st.SessionOn(n.Subject)
 	// A follow-up with no alert above it must stand alone.
 	if alert, _ := s.Alert(ch.name); alert.Delivered() && ch.Threads() {
 		d.Thread, d.Reference = alert.MessageID, "Session "+s.ID
-	} else {
+	} else if !n.Witness {
 		a.describe(&d, s)
+	}
+	if n.Witness {
+		d.headline("Break-glass record sealed: the %s access of %s has ended (%s)", s.Scope, s.Grantee, s.IncidentRef)
+		d.Reference = "Nothing to do, but keep this. Session " + s.ID
+		d.witness(st)
+		return d.Message
 	}
 	a.sessionNotice(&d, s, n)
 	d.fact("Used", used)

@@ -73,6 +73,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "GET "+sessions+"/{id}/activity", signedIn, 200, a.activity, "Count a session's uses by the minute, from Postgres")
 	serve(a, "GET "+sessions+"/active", signedIn, 200, a.active, "List the pending and active sessions from the log")
 	serve(a, "GET "+sessions, signedIn, 200, a.list, "Search the sessions in Postgres, newest first")
+	serve(a, "GET /v1/events", signedIn, 200, a.feed, "Page through the log, or follow it")
 
 	serve(a, "GET /v1/me", signedIn, 200, a.me, "Say who the caller is")
 	serve(a, "GET /v1/passkeys", signedIn, 200, a.passkeys, "List one's own passkeys; for an admin, anyone's")

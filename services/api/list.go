@@ -22,6 +22,7 @@ type listQuery struct {
 	Query       string    `query:"q" doc:"Words that must all occur in the reason or the incident."`
 	Since       time.Time `query:"since" doc:"Requested at or after."`
 	Until       time.Time `query:"until" doc:"Requested before."`
+	At          time.Time `query:"at" doc:"Show the sessions as they stood at this time; the other filters apply to that."`
 	Unreviewed  bool      `query:"unreviewed" doc:"Only ended grants that wait for a review."`
 	Limit       *int      `query:"limit" minimum:"1" maximum:"1000" default:"50"`
 	Cursor      string    `query:"cursor"`
@@ -30,7 +31,7 @@ type listQuery struct {
 func (a *api) list(c *call, in listQuery) (list client.SessionList, err error) {
 	q := projections.Query{Now: events.Now(), Filter: client.Filter{
 		Status: text.Fold(in.Status), Actor: text.Fold(in.Actor), IncidentRef: in.IncidentRef, Scope: text.Fold(in.Scope),
-		Query: in.Query, Since: in.Since, Until: in.Until, Unreviewed: in.Unreviewed, Cursor: in.Cursor,
+		Query: in.Query, Since: in.Since, Until: in.Until, At: in.At, Unreviewed: in.Unreviewed, Cursor: in.Cursor,
 	}}
 	if statuses := []string{"pending", "denied", "active", "expired", "revoked"}; q.Status != "" && !slices.Contains(statuses, q.Status) {
 		return list, refusal.Field("status", "must be one of %s", strings.Join(statuses, ", "))

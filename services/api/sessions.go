@@ -3,8 +3,6 @@ package api
 import (
 	"time"
 
-	"github.com/go-json-experiment/json"
-
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -84,11 +82,11 @@ func (a *api) history(c *call, _ nothing) (list client.EventList, err error) {
 		if st.Admit(m, e, err) != nil {
 			continue
 		}
-		data, err := json.Marshal(e.Data)
+		event, err := grant.ViewEvent(e)
 		if err != nil {
 			return list, err
 		}
-		list.Events = append(list.Events, client.Event{Seq: e.Seq, Type: events.TypeOf(e.Data), At: e.At, Actor: e.Actor, Data: data})
+		list.Events = append(list.Events, event)
 	}
 	return list, nil
 }

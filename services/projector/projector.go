@@ -1,9 +1,11 @@
-// Package projector copies the log into Postgres. It may fall behind or be down
+// Package projector copies the log into Postgres, and signs its checkpoints. It may fall behind or be down
 // for any time: no grant waits for it, and it catches up from where it stopped.
 package projector
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"log/slog"
 	"math"
 	"sync/atomic"
@@ -19,7 +21,9 @@ import (
 
 const (
 	// linger gathers messages into one transaction, which costs little more than one message does.
-	linger   = 50 * time.Millisecond
+	linger = 50 * time.Millisecond
+	// quiet is how often an idle projector looks whether its tables are still there.
+	quiet    = 2 * time.Second
 	maxBatch = 4 << 20 // bytes of messages
 )
 
@@ -97,6 +101,12 @@ func (p *projector) follow(ctx context.Context, progressed func()) error {
 		if ctx.Err() != nil {
 			return context.Cause(ctx)
 		}
+		if len(batch) == 0 {
+			if _, intact, err := p.intact(ctx); !intact {
+				return cmp.Or(err, errors.New("the tables are gone, or are not this log's"))
+			}
+			continue
+		}
 		if err := p.step(ctx, after, batch); err != nil {
 			return err
 		}
@@ -104,23 +114,13 @@ func (p *projector) follow(ctx context.Context, progressed func()) error {
 	}
 }
 
-func (p *projector) prepare(ctx context.Context) (projections.Position, error) {
-	if err := p.Tables.Migrate(ctx); err != nil {
-		return projections.Position{}, err
-	}
-	position, err := p.Tables.Position(ctx)
-	if err != nil {
-		return position, err
-	}
-	return position, p.Ledger.SyncAll(ctx)
-}
-
+// gather returns nothing if the log has been quiet for a while.
 func gather(ctx context.Context, feed <-chan events.Message) (batch []events.Message) {
-	var enough <-chan time.Time
+	enough := time.After(quiet)
 	for size := 0; size < maxBatch; {
 		select {
 		case m := <-feed:
-			if batch, size = append(batch, m), size+len(m.Body); enough == nil {
+			if batch, size = append(batch, m), size+len(m.Body); len(batch) == 1 {
 				enough = time.After(linger)
 			}
 		case <-enough:

@@ -1,0 +1,51 @@
+package grant
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+)
+
+// Rewind returns a session as it stood at t, by the times that its events were signed with.
+// The session must have been requested by then. A replay and the list both use it, so they agree.
+func Rewind(s client.Session, t time.Time, reviewWithin time.Duration) client.Session {
+	happened := func(at *time.Time) bool { return at != nil && !at.After(t) }
+	if !happened(s.ReviewedAt) {
+		s.ReviewedAt, s.ReviewedBy, s.ReviewNotes = nil, "", ""
+	}
+	if !happened(s.IssuedAt) {
+		s.IssuedAt, s.ExpiresAt = nil, nil
+	}
+	if !happened(s.EndedAt) {
+		s.Status, s.EndedAt, s.ReviewDueAt, s.DeniedReason, s.RevokedBy, s.RevokeReason = string(Pending), nil, nil, "", "", ""
+		if happened(s.ExpiresAt) {
+			s.Status, s.EndedAt, s.ReviewDueAt = string(Expired), s.ExpiresAt, new(s.ExpiresAt.Add(reviewWithin))
+		} else if s.IssuedAt != nil {
+			s.Status = string(Active)
+		}
+	}
+	s.Alerts = slices.Clone(s.Alerts)
+	for i, a := range s.Alerts {
+		// A failure has no time of its own in the tables, so it shows from the verdict on.
+		if a.DeliveredAt != nil && !happened(a.DeliveredAt) || a.DeliveredAt == nil && s.Status == string(Pending) {
+			s.Alerts[i] = client.Alert{Channel: a.Channel}
+		}
+	}
+	s.UseCount, s.LastUsedAt = nil, nil
+	return s
+}
+
+// SessionsAt returns the sessions as they stood at t, newest first.
+func (st *State) SessionsAt(t time.Time) (sessions []client.Session) {
+	for s := range st.Sessions() {
+		if !s.Requested.At.After(t) {
+			sessions = append(sessions, Rewind(s.View(), t, s.ReviewWithin))
+		}
+	}
+	slices.SortFunc(sessions, func(a, b client.Session) int {
+		return cmp.Or(b.RequestedAt.Compare(a.RequestedAt), cmp.Compare(b.SessionID, a.SessionID))
+	})
+	return sessions
+}

@@ -1,0 +1,70 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/audit"
+	"github.com/breakglass/breakglass/internal/config"
+	"github.com/breakglass/breakglass/internal/scan"
+	"github.com/breakglass/breakglass/projections"
+	"github.com/breakglass/breakglass/services/projector"
+)
+
+// Scan opens the whole log, as it stands when the reading starts.
+func (h *Host) Scan(ctx context.Context) iter.Seq2[scan.Opened, error] {
+	return h.Progress.Watch(scan.All(h.Keys, h.Log.Read(ctx, 0, events.Everything)))
+}
+
+// Verify audits the live log, and holds the tables against it.
+func (h *Host) Verify(ctx context.Context, a *audit.Audit) error {
+	if h.Config.Postgres.URL == "" {
+		return a.ReadLive(h.Scan(ctx))
+	}
+	tables, err := projections.OpenReadOnly(h.Config.Postgres.URL)
+	if err != nil {
+		return err
+	}
+	defer tables.Close()
+	// The snapshot comes first, so that the log as read holds all that is in it.
+	snapshot, err := tables.Compare(ctx)
+	if err != nil {
+		a.Notes = append(a.Notes, fmt.Sprintf("The tables were NOT compared with the log: %v.", err))
+		return a.ReadLive(h.Scan(ctx))
+	}
+	defer snapshot.Close(ctx)
+	a.OnUse = snapshot.Expect
+	if err := a.ReadLive(h.Scan(ctx)); err != nil || a.Incomplete {
+		return err
+	}
+	differences, err := snapshot.Differences(ctx, a.State)
+	if err != nil {
+		differences = []string{fmt.Sprintf("the tables cannot be read: %v", err)}
+	}
+	if snapshot.Position.Seq > a.Messages {
+		a.Fail(a.Messages+1, "the tables have read %d messages and the log has %d: it may have lost some", snapshot.Position.Seq, a.Messages)
+	}
+	for _, difference := range differences {
+		a.Fail(0, "%s; `breakglass rebuild` mends the tables", difference)
+	}
+	if len(differences) == 0 {
+		a.Notes = append(a.Notes, fmt.Sprintf("The tables agree with the log up to sequence %d, which is as far as they have read.", snapshot.Position.Seq))
+	}
+	return nil
+}
+
+// Rebuild is [projector.Rebuild].
+func (h *Host) Rebuild(ctx context.Context) (setAside string, err error) {
+	if h.Config.Postgres.URL == "" {
+		return "", config.Fault(errors.New("postgres.url is not set, so there are no tables to rebuild"))
+	}
+	tables, err := projections.Open(h.Config.Postgres.URL)
+	if err != nil {
+		return "", err
+	}
+	defer tables.Close()
+	return projector.Rebuild(ctx, tables, h.Log, h.Scan(ctx))
+}

@@ -1,0 +1,112 @@
+package test
+
+import (
+	"bytes"
+	"fmt"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/harness"
+)
+
+type cost struct {
+	wall, cpu time.Duration
+	peak      float64
+}
+
+// costs is what one size of log takes.
+type costs struct {
+	commands    map[string]cost
+	filters     map[string]time.Duration
+	copy, ready time.Duration
+	idle        float64
+}
+
+func measureHistory(b *testing.B, sessions int) costs {
+	ctx, c := b.Context(), costs{commands: map[string]cost{}, filters: map[string]time.Duration{}}
+	w := harness.Start(b, options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true})
+	process := w.Spawn(events.Roles()...)
+	admin := w.Admin(alice)
+	process.Kill()
+	admin.Fill(sessions)
+
+	path := filepath.Join(b.TempDir(), "log.jsonl")
+	for _, args := range [][]string{{"export", "--out", path}, {"verify", path}, {"rebuild"}} {
+		cmd := harness.Command(b, append(args, "--config", w.ConfigFile())...)
+		var peak float64
+		wall := timed(func() { peak = runWatchingMemory(b, cmd) })
+		c.commands[args[0]] = cost{wall, cmd.ProcessState.UserTime() + cmd.ProcessState.SystemTime(), peak}
+	}
+
+	db := w.SQL()
+	for _, table := range []string{"rbac_break_glass_sessions", "rbac_break_glass_uses"} {
+		var rows bytes.Buffer
+		must(db.PgConn().CopyTo(ctx, &rows, "COPY "+table+" TO STDOUT"))(b)
+		must(db.Exec(ctx, "TRUNCATE "+table))(b)
+		c.copy += timed(func() { must(db.PgConn().CopyFrom(ctx, &rows, "COPY "+table+" FROM STDIN"))(b) })
+	}
+	must(db.Exec(ctx, "VACUUM ANALYZE"))(b)
+
+	c.ready = timed(func() {
+		for process = w.Launch(events.Roles()...); process.Ready() != nil; {
+			time.Sleep(5 * time.Millisecond)
+		}
+	})
+	time.Sleep(20 * time.Second) // the first checkpoint reads the whole log; then the process is idle
+	c.idle = memory(b, process.Cmd.Process, "VmRSS")
+
+	then := time.Now().Add(-500 * 10 * time.Minute)
+	for name, f := range map[string]client.Filter{
+		"none": {}, "status": {Status: "revoked"}, "no-status": {Status: "expired"}, "actor": {Actor: alice}, "no-actor": {Actor: bob},
+		"incident": {IncidentRef: "inc-500"}, "scope": {Scope: "org"}, "word": {Query: "database"}, "rare-word": {Query: "shard-500-x"},
+		"since": {Since: then}, "until": {Until: then}, "at": {At: then}, "active-at": {At: then, Status: "active"}, "unreviewed": {Unreviewed: true},
+	} {
+		c.filters[name] = medianOf(101, func() { must(admin.List(ctx, f))(b) })
+	}
+	check(b, process.Cmd.Process.Signal(syscall.SIGTERM))
+	return c
+}
+
+// runWatchingMemory returns the command's peak. The figure that wait gives would include this process's own.
+func runWatchingMemory(b *testing.B, cmd *exec.Cmd) (peak float64) {
+	cmd.Stderr = new(harness.Logs)
+	check(b, cmd.Start())
+	ended := make(chan error)
+	go func() { ended <- cmd.Wait() }()
+	for {
+		select {
+		case err := <-ended:
+			if err != nil {
+				b.Fatal(err, cmd.Stderr)
+			}
+			return peak
+		case <-time.After(20 * time.Millisecond):
+			peak = max(peak, memory(b, cmd.Process, "VmHWM"))
+		}
+	}
+}
+
+// 10,000 sessions and 1,000,000 uses, beside a tenth of that.
+func BenchmarkHistory(b *testing.B) {
+	small, large := measureHistory(b, 1000), measureHistory(b, 10_000)
+	for name, c := range large.commands {
+		report(b, name+"-10x/1x", c.wall, small.commands[name].wall)
+		report(b, name+"-peak/256MiB", c.peak, 256*mebibyte)
+		b.ReportMetric(c.wall.Seconds(), name+"-s")
+	}
+	verify := large.commands["verify"]
+	report(b, "verify-cpu/all-cores", verify.cpu, verify.wall*time.Duration(runtime.NumCPU()))
+	report(b, "rebuild/COPY", large.commands["rebuild"].wall, large.copy)
+	report(b, "ready-10x/1x", large.ready, small.ready)
+	b.ReportMetric(large.ready.Seconds(), "ready-s")
+	report(b, "idle/150MiB", large.idle, 150*mebibyte)
+	for name, took := range large.filters {
+		report(b, fmt.Sprintf("list-%s-10x/1x", name), took, small.filters[name])
+	}
+}
