@@ -47,6 +47,8 @@ var catalogue = index(
 	entry[CheckpointSigned](on(KindSystem), Projector),
 	entry[ExportSealed](on(KindSystem), Projector),
 	entry[LogRestored](on(KindSystem), API),
+	entry[ChannelChecked](on(KindSystem), Alerter),
+	entry[TestAlertSent](on(KindSystem), Alerter),
 	entry[AddressLocked](on(KindSystem), API),
 	entry[AddressUnlocked](on(KindSystem), API),
 

@@ -57,12 +57,25 @@ func (l *Log) AppendUnguarded(ctx context.Context, m Message) (uint64, error) {
 	return l.publish(ctx, m)
 }
 
+// Put stores m at its own sequence, which must be the next. It is for restoring a backup.
+func (l *Log) Put(ctx context.Context, m Message) error {
+	var guard []jetstream.PublishOpt
+	if len(m.Body) <= maxBody { // a larger stray may leave no room for the header
+		guard = append(guard, jetstream.WithExpectLastSequence(m.Seq-1))
+	}
+	seq, err := l.publish(ctx, m, guard...)
+	if err == nil && seq != m.Seq {
+		err = fmt.Errorf("message %d landed at %d: something else is writing to the log", m.Seq, seq)
+	}
+	return err
+}
+
 func (l *Log) publish(ctx context.Context, m Message, opts ...jetstream.PublishOpt) (uint64, error) {
-	ack, err := l.js.PublishMsg(ctx, &nats.Msg{
-		Subject: string(m.Subject),
-		Header:  nats.Header{keyHeader: {m.KeyID}, signatureHeader: {m.Signature}},
-		Data:    m.Body,
-	}, append(opts, jetstream.WithRetryAttempts(0))...)
+	msg := &nats.Msg{Subject: string(m.Subject), Data: m.Body}
+	if m.KeyID != "" || m.Signature != "" {
+		msg.Header = nats.Header{keyHeader: {m.KeyID}, signatureHeader: {m.Signature}}
+	}
+	ack, err := l.js.PublishMsg(ctx, msg, append(opts, jetstream.WithRetryAttempts(0))...)
 	if err != nil {
 		return 0, fmt.Errorf("append to the log: %w", err)
 	}

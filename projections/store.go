@@ -50,11 +50,12 @@ func open(url, setting, value string) (*Store, error) {
 // Close ends the connections.
 func (s *Store) Close() { s.pool.Close() }
 
-// Ping reports whether Postgres answers.
-func (s *Store) Ping(ctx context.Context) error {
+// Server returns Postgres's clock and the database's encoding, and so shows that it answers.
+func (s *Store) Server(ctx context.Context) (now time.Time, encoding string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	return s.pool.Ping(ctx)
+	err = s.pool.QueryRow(ctx, `SELECT clock_timestamp(), current_setting('server_encoding')`).Scan(&now, &encoding)
+	return now, encoding, err
 }
 
 // clean makes any text storable. The api refuses what Postgres would, but the log

@@ -46,6 +46,9 @@ func NewRelyingParty(publicURL string) (RelyingParty, error) {
 	return RelyingParty{host, origin}, nil
 }
 
+// ID returns the host name that passkeys are bound to.
+func (rp RelyingParty) ID() string { return rp.id }
+
 // Origin returns the origin as a browser spells it.
 func (rp RelyingParty) Origin() string { return rp.origin }
 

@@ -97,9 +97,12 @@ func initCommand() *cobra.Command {
 }
 
 func keygenCommand() *cobra.Command {
-	return onHost(&cobra.Command{
-		Use: "keygen", Short: "Make the role keys that are missing", Args: cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
+	cmd := onHost(&cobra.Command{
+		Use: "keygen", Short: "Make the role keys that are missing, or replace one", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if cmd.Flags().Changed("replace") {
+				return withHost(replaceKey)(cmd, args)
+			}
 			cfg, err := loadConfig(cmd, "server.keys_dir")
 			if err != nil {
 				return err
@@ -107,6 +110,8 @@ func keygenCommand() *cobra.Command {
 			return generateKeys(cmd, cfg)
 		},
 	})
+	cmd.Flags().String("replace", "", "retire the key of this `ROLE`, which must be stopped, and make a new one")
+	return cmd
 }
 
 func generateKeys(cmd *cobra.Command, cfg *config.Config) error {

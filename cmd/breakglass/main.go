@@ -82,8 +82,10 @@ func rootCommand() *cobra.Command {
 	}
 	group("Getting and watching access", loginCommand(), logoutCommand(), requestCommand(), execCommand(), claimCommand(),
 		listCommand(), showCommand(), revokeCommand(), reviewCommand())
-	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), unlockCommand(), hashPasswordCommand())
+	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), doctorCommand(),
+		unlockCommand(), hashPasswordCommand(), backupCommand(), restoreCommand())
 	group("Forensics", exportCommand(), verifyCommand(), replayCommand(), evidenceCommand(), rebuildCommand())
+	group("For compose.yaml", provisionCommand(), standInsCommand(), readyCommand())
 	root.AddCommand(&cobra.Command{
 		Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "breakglass", root.Version) },

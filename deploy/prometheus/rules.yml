@@ -29,6 +29,26 @@ groups:
         annotations:
           summary: No breakglass process is reporting.
 
+      - alert: BreakGlassChannelDown
+        expr: max by (channel) (break_glass_channel_up) == 0
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: '{{ $labels.channel }} would not accept an alert, so emergency access may be denied.'
+
+      - alert: BreakGlassNoAlerter
+        expr: absent(break_glass_channel_up)
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: No alerter is reporting, so emergency access would be denied.
+
+      - alert: BreakGlassUntested
+        expr: time() - max(break_glass_last_test_alert_timestamp_seconds) > 90 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: No test alert has passed for 90 days. Run breakglass doctor --send.
+
       - alert: BreakGlassAlertsFailing
         expr: sum by (channel) (increase(break_glass_alert_failures_total[10m])) > 0
         labels: {severity: warning}

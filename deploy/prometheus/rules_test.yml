@@ -138,3 +138,39 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "Something wrote a message to the log that is no valid event."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_channel_up{channel="slack",instance="a"}', values: 0x20}
+      - {series: 'break_glass_channel_up{channel="slack",instance="b"}', values: 1x9 0x10}
+    alert_rule_test:
+      - {alertname: BreakGlassChannelDown, eval_time: 9m}
+      - {alertname: BreakGlassChannelDown, eval_time: 11m}
+      - alertname: BreakGlassChannelDown
+        eval_time: 14m
+        exp_alerts:
+          - exp_labels: {severity: critical, channel: slack}
+            exp_annotations: {summary: "slack would not accept an alert, so emergency access may be denied."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_channel_up{channel="slack"}', values: 1x5 stale}
+    alert_rule_test:
+      - {alertname: BreakGlassNoAlerter, eval_time: 5m}
+      - alertname: BreakGlassNoAlerter
+        eval_time: 9m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "No alerter is reporting, so emergency access would be denied."}
+
+  # The test's clock starts at 0, so this alert passed 90 days less 5 minutes before it.
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_last_test_alert_timestamp_seconds', values: -7775700x10}
+    alert_rule_test:
+      - {alertname: BreakGlassUntested, eval_time: 4m}
+      - alertname: BreakGlassUntested
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "No test alert has passed for 90 days. Run breakglass doctor --send."}

@@ -103,6 +103,10 @@ func dial(c Config, logger *slog.Logger, options ...nats.Option) (*Conn, error) 
 		nats.ReconnectHandler(func(*nats.Conn) { logger.Info("connected to NATS again") }),
 		nats.UserInfo(c.User, c.Password), nats.Token(c.Token),
 	)
+	// With an inbox of its own, a user can be kept from reading the replies to others.
+	if c.User != "" && !strings.ContainsAny(c.User, " *>") {
+		options = append(options, nats.CustomInboxPrefix("_INBOX."+c.User))
+	}
 	if c.Credentials != "" {
 		options = append(options, nats.UserCredentials(string(c.Credentials)))
 	}
@@ -130,6 +134,9 @@ func dial(c Config, logger *slog.Logger, options ...nats.Option) (*Conn, error) 
 	}
 	return &Conn{JS: js, replicas: max(c.Replicas, 1)}, nil
 }
+
+// Embeds reports whether this process runs the server.
+func (c *Conn) Embeds() bool { return c.embedded != nil }
 
 // Close ends the connection, and the embedded server if this process runs it.
 func (c *Conn) Close() {

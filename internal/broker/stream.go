@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -50,7 +51,11 @@ func (c *Conn) OpenLog(ctx context.Context) (*events.Log, error) {
 	if faults := c.faults(stream.CachedInfo().Config); faults != nil {
 		return nil, fmt.Errorf("%w: stream %s %s", ErrUnsafe, events.Stream, strings.Join(faults, "; it "))
 	}
-	return events.NewLog(c.JS, stream), nil
+	log := events.NewLog(c.JS, stream)
+	if unfinished, err := restoring(ctx, log, stream.CachedInfo().Config); unfinished {
+		return nil, cmp.Or(err, ErrRestoring)
+	}
+	return log, nil
 }
 
 func (c *Conn) streamConfig() jetstream.StreamConfig {

@@ -99,10 +99,11 @@ func (p *Postgres) Validate() error {
 
 // Alerts is [alerts]. Each field that is an [alerting.Provider] is a channel.
 type Alerts struct {
-	Timeout  setting.Duration `toml:"timeout" default:"30s"`
-	Require  string           `toml:"require" default:"all"`
-	Slack    slack.Config     `toml:"slack"`
-	Postmark postmark.Config  `toml:"postmark"`
+	Timeout       setting.Duration `toml:"timeout" default:"30s"`
+	CheckInterval setting.Duration `toml:"check_interval" default:"1m"`
+	Require       string           `toml:"require" default:"all"`
+	Slack         slack.Config     `toml:"slack"`
+	Postmark      postmark.Config  `toml:"postmark"`
 }
 
 // Validate is called by the decoder.

@@ -52,7 +52,7 @@ func parse[Out any](r io.Reader, then func(Line) Out) iter.Seq2[Out, error] {
 
 func split(r io.Reader) iter.Seq2[rawLine, error] {
 	return func(yield func(rawLine, error) bool) {
-		lines := bufio.NewScanner(text.Decode(unzip(r)))
+		lines := bufio.NewScanner(text.Decode(Unzip(r)))
 		lines.Buffer(make([]byte, 256<<10), MaxLine)
 		lines.Split(scanLines)
 		number, started := 0, false
@@ -89,7 +89,8 @@ func scanLines(data []byte, atEOF bool) (int, []byte, error) {
 	return bufio.ScanLines(data, atEOF)
 }
 
-func unzip(r io.Reader) io.Reader {
+// Unzip returns r, unzipped if it is gzip.
+func Unzip(r io.Reader) io.Reader {
 	in := bufio.NewReader(r)
 	if magic, _ := in.Peek(2); string(magic) == "\x1f\x8b" {
 		if unzipped, err := gzip.NewReader(in); err == nil {

@@ -44,7 +44,8 @@ func (st *State) track(e events.Event) {
 	case events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed, events.ReviewOverdue:
 		notices = append(notices, Notice{Event: e})
 	case events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
-		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.PersonRemoved, events.AddressUnlocked, events.LogRestored:
+		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.PersonRemoved, events.AddressUnlocked, events.LogRestored,
+		events.ChannelChecked:
 		notices = append(notices, loud)
 	case events.FallbackSignedIn:
 		if !st.repeats(e, d.Caller.Method+" "+d.Caller.ClientIP) {

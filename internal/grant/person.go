@@ -25,6 +25,8 @@ type Person struct {
 	passkeys []Passkey
 	spent    []spentTicket
 
+	// Groups are those that the person had when they last enrolled or asked. Nothing is decided by them.
+	Groups   []string
 	Password Password
 	// Removed is when the person was last offboarded, and restored when the log was last restored.
 	Removed, restored Moment
@@ -138,6 +140,7 @@ func (p *Person) apply(e events.Event) error {
 			return err
 		}
 		p.passkeys = append(p.passkeys, Passkey{Credential: d.Credential, Name: d.Name, Enrolled: moment(e)})
+		p.Groups = d.Caller.Groups
 		p.spend(enrolmentTicket(d), e.At, InviteLifetime)
 	case events.PasskeyUsed:
 		p.spend(d.StepUpID, e.At, StepUpLifetime)

@@ -37,7 +37,7 @@ func (p *Person) applySignIn(e events.Event) error {
 	case events.PasswordUnlocked:
 		p.Password.LockedUntil = time.Time{}
 	case events.PersonRemoved:
-		p.Password, p.signedOut, p.Removed = Password{}, e.Seq, moment(e)
+		p.Password, p.Groups, p.signedOut, p.Removed = Password{}, nil, e.Seq, moment(e)
 		for i, key := range p.passkeys {
 			if !key.Removed.Happened() {
 				p.passkeys[i].Removed = moment(e)

@@ -19,6 +19,8 @@ var ErrForbidden = errors.New("against the rules")
 type State struct {
 	// Checkpoint is the newest one.
 	Checkpoint events.CheckpointSigned
+	// LastTest is when a test alert last passed.
+	LastTest time.Time
 
 	// lastEnd is the sequence at which a grant last ended.
 	lastEnd  uint64
@@ -30,6 +32,7 @@ type State struct {
 	// told is when ops was last alerted to each thing whose repeats are folded.
 	told     map[string]time.Time
 	lockouts []time.Time
+	failing  map[string]bool
 	restored Moment
 }
 
@@ -37,7 +40,7 @@ type State struct {
 func NewState() *State {
 	return &State{
 		chain: events.Chain{}, sessions: map[string]Session{}, live: map[string]bool{},
-		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, told: map[string]time.Time{},
+		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, told: map[string]time.Time{}, failing: map[string]bool{},
 	}
 }
 
@@ -75,7 +78,7 @@ func (st *State) apply(e events.Event) error {
 		}
 		st.sessions[s.ID] = s
 		if d, ok := e.Data.(events.GrantRequested); ok {
-			st.touch(e.Actor, d.StepUp.CredentialID, e.At)
+			st.touch(e, d)
 		}
 		if st.live[s.ID] = true; !s.Live() {
 			delete(st.live, s.ID)
@@ -95,16 +98,22 @@ func (st *State) apply(e events.Event) error {
 		st.Checkpoint = d
 	case events.LogRestored:
 		st.restored = moment(e)
+	case events.ChannelChecked:
+		st.failing[d.Channel] = d.Error != ""
+	case events.TestAlertSent:
+		if len(d.Failed) == 0 {
+			st.LastTest = e.At
+		}
 	}
 	return nil
 }
 
 // touch notes a passkey's use for a request, which writes PasskeyUsed only if a counter changed.
-func (st *State) touch(user, credentialID string, at time.Time) {
-	p := st.Person(user)
-	p.passkeys = slices.Clone(p.passkeys)
-	if p.change(credentialID, func(k *Passkey) { k.LastUsedAt = at }) == nil {
-		st.people[events.PersonSubject(user)] = p
+func (st *State) touch(e events.Event, d events.GrantRequested) {
+	p := st.Person(e.Actor)
+	p.passkeys, p.Groups = slices.Clone(p.passkeys), d.Caller.Groups
+	if p.change(d.StepUp.CredentialID, func(k *Passkey) { k.LastUsedAt = e.At }) == nil {
+		st.people[events.PersonSubject(e.Actor)] = p
 	}
 }
 
@@ -117,6 +126,9 @@ func (st *State) Heads(kind events.Kind) events.Chain {
 	maps.DeleteFunc(heads, func(subject events.Subject, _ string) bool { return subject.Kind() != kind })
 	return heads
 }
+
+// Failing reports whether a channel was failing its checks when that was last recorded.
+func (st *State) Failing(channel string) bool { return st.failing[channel] }
 
 // CheckpointDue reports whether a grant has ended that no checkpoint covers.
 func (st *State) CheckpointDue() bool { return st.lastEnd > st.Checkpoint.Size }

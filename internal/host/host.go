@@ -4,8 +4,10 @@ package host
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"sync"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/broker"
@@ -15,8 +17,8 @@ import (
 	"github.com/breakglass/breakglass/internal/scan"
 )
 
-// actor stands in events for whoever ran a host command.
-const actor = "host"
+// Actor stands in events for whoever ran a host command.
+const Actor = "host"
 
 // Needs are the parts of the config that every host command reads.
 var Needs = []string{"nats", "server.data_dir", "server.keys_dir"}
@@ -27,7 +29,7 @@ type Host struct {
 	Keys     *events.Keyring
 	Log      *events.Log
 	Progress scan.Progress
-	conn     *broker.Conn
+	Conn     *broker.Conn
 	logger   *slog.Logger
 
 	following sync.WaitGroup
@@ -36,23 +38,24 @@ type Host struct {
 
 // Open reaches the log, which must exist.
 func Open(ctx context.Context, cfg *config.Config) (*Host, error) {
-	h, err := connect(cfg)
+	h, err := Connect(cfg)
 	if err != nil {
 		return nil, err
 	}
-	if h.Log, err = h.conn.OpenLog(ctx); err != nil {
+	if h.Log, err = h.Conn.OpenLog(ctx); err != nil {
 		h.Close()
 		return nil, err
 	}
 	return h, nil
 }
 
-func connect(cfg *config.Config) (h *Host, err error) {
+// Connect is [Open] for where there may be no log.
+func Connect(cfg *config.Config) (h *Host, err error) {
 	h = &Host{Config: cfg, logger: slog.New(slog.DiscardHandler), stop: func() {}}
 	if h.Keys, err = keys.Dir(cfg.Server.KeysDir).Keyring(); err != nil {
 		return nil, config.Fault(err)
 	}
-	if h.conn, err = broker.Visit(cfg.NATS, string(cfg.Server.DataDir), h.logger); err != nil {
+	if h.Conn, err = broker.Visit(cfg.NATS, string(cfg.Server.DataDir), h.logger); err != nil {
 		return nil, err
 	}
 	return h, nil
@@ -62,7 +65,7 @@ func connect(cfg *config.Config) (h *Host, err error) {
 func (h *Host) Close() {
 	h.stop()
 	h.following.Wait()
-	h.conn.Close()
+	h.Conn.Close()
 }
 
 // Signer reads a role's key, which must be on this host.
@@ -74,8 +77,8 @@ func (h *Host) Signer(role events.Role) (*events.Signer, error) {
 	return signer, nil
 }
 
-// follow returns a ledger that has caught up. Call it once.
-func (h *Host) follow(ctx context.Context) (*ledger.Ledger, error) {
+// Follow returns a ledger that has caught up. Call it once.
+func (h *Host) Follow(ctx context.Context) (*ledger.Ledger, error) {
 	l := ledger.New(h.Log, h.Keys, h.logger)
 	ctx, h.stop = context.WithCancel(ctx)
 	h.following.Go(func() { l.Run(ctx) })
@@ -84,5 +87,7 @@ func (h *Host) follow(ctx context.Context) (*ledger.Ledger, error) {
 		return l, nil
 	case <-ctx.Done():
 		return nil, ctx.Err()
+	case <-time.After(5 * time.Minute):
+		return nil, errors.New("the log could not be read within 5 minutes")
 	}
 }

@@ -21,11 +21,11 @@ func (h *Host) Unlock(ctx context.Context, target string) ([]client.Lockout, err
 	if err != nil {
 		return nil, err
 	}
-	l, err := h.follow(ctx)
+	l, err := h.Follow(ctx)
 	if err != nil {
 		return nil, err
 	}
-	env, err := identity.NewEnv(ctx, identity.Settings{}, h.conn, l, api, h.logger)
+	env, err := identity.NewEnv(ctx, identity.Settings{}, h.Conn, l, api, h.logger)
 	if err != nil {
 		return nil, err
 	}
@@ -45,7 +45,7 @@ func (h *Host) Unlock(ctx context.Context, target string) ([]client.Lockout, err
 	if locks[0].Method == passwords.Name {
 		subject, record = events.PersonSubject(target), events.PasswordUnlocked{Whose: events.Whose{User: target}}
 	}
-	if err := l.Append(ctx, api, subject, actor, ledger.Always(record)); err != nil {
+	if err := l.Append(ctx, api, subject, Actor, ledger.Always(record)); err != nil {
 		return nil, err
 	}
 	for _, lock := range locks {

@@ -28,7 +28,8 @@ type Dir string
 // TrustedPath returns the path of trusted.json.
 func (d Dir) TrustedPath() string { return filepath.Join(string(d), "trusted.json") }
 
-func (d Dir) keyPath(role events.Role) string { return filepath.Join(string(d), string(role)+".key") }
+// KeyPath returns the path of a role's private key.
+func (d Dir) KeyPath(role events.Role) string { return filepath.Join(string(d), string(role)+".key") }
 
 // Keyring reads the folder's trusted.json.
 func (d Dir) Keyring() (*events.Keyring, error) {
@@ -73,13 +74,13 @@ func (d Dir) Signer(ring *events.Keyring, role events.Role) (*events.Signer, err
 	}
 	signer, err := ring.Signer(role, key)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", d.keyPath(role), err)
+		return nil, fmt.Errorf("%s: %w", d.KeyPath(role), err)
 	}
 	return signer, nil
 }
 
 func (d Dir) private(role events.Role) (ed25519.PrivateKey, error) {
-	content, err := text.ReadFile(d.keyPath(role))
+	content, err := text.ReadFile(d.KeyPath(role))
 	if err != nil {
 		return nil, fmt.Errorf("the %s key: %w", role, err)
 	}
@@ -96,7 +97,7 @@ func (d Dir) private(role events.Role) (ed25519.PrivateKey, error) {
 			return key, nil
 		}
 	}
-	return nil, fmt.Errorf("%s is not an Ed25519 private key in PEM form", d.keyPath(role))
+	return nil, fmt.Errorf("%s is not an Ed25519 private key in PEM form", d.KeyPath(role))
 }
 
 // Generate makes a key for each role that has none, lists it in trusted.json, and returns
@@ -133,6 +134,25 @@ func (d Dir) Generate() (made []events.Role, err error) {
 	return made, d.save(ring)
 }
 
+// Replace retires a role's keys at lastSeq, and makes a new one. It can be run again after a crash.
+func (d Dir) Replace(role events.Role, lastSeq uint64) error {
+	ring, err := d.Keyring()
+	if err != nil {
+		return err
+	}
+	for i, key := range ring.Keys {
+		if key.Role == role && key.LastSeq == nil {
+			ring.Keys[i].LastSeq = &lastSeq
+		}
+	}
+	key, err := d.create(role)
+	if err != nil {
+		return err
+	}
+	ring.Trust(role, key.Public().(ed25519.PublicKey))
+	return d.save(ring)
+}
+
 func (d Dir) create(role events.Role) (ed25519.PrivateKey, error) {
 	_, key, err := ed25519.GenerateKey(nil)
 	if err != nil {
@@ -142,7 +162,7 @@ func (d Dir) create(role events.Role) (ed25519.PrivateKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	return key, disk.WriteFile(d.keyPath(role), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600)
+	return key, disk.WriteFile(d.KeyPath(role), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: der}), 0o600)
 }
 
 func (d Dir) save(ring *events.Keyring) error {

@@ -34,6 +34,7 @@ type Ledger struct {
 	ready  chan struct{}
 	// process names this ledger among the gates' subjects.
 	process string
+	restart atomic.Pointer[context.CancelFunc]
 	echo    atomic.Pointer[echo]
 
 	mu       sync.RWMutex
@@ -77,7 +78,10 @@ func (l *Ledger) Run(ctx context.Context) {
 	close(l.ready)
 	filters := append(slices.Clone(followed), l.GateSubject("*"))
 	for after, quiet := l.Position(), false; ; {
-		for m, err := range l.Log.Follow(ctx, after, filters...) {
+		following, restart := context.WithCancel(ctx)
+		// Not at once, since setting up a consumer may itself be what takes the time.
+		arm := time.AfterFunc(attemptTimeout, func() { l.restart.Store(&restart) })
+		for m, err := range l.Log.Follow(following, after, filters...) {
 			switch {
 			case err == nil && m.Subject.Kind() == events.KindGate:
 				l.hear(m)
@@ -88,6 +92,8 @@ func (l *Ledger) Run(ctx context.Context) {
 			}
 			after, quiet = max(after, m.Seq), err != nil
 		}
+		arm.Stop()
+		restart()
 		if !Pause(ctx, retryPause) {
 			return
 		}
@@ -197,7 +203,15 @@ func (l *Ledger) Await(ctx context.Context, done func(*grant.State) bool) error 
 
 // Reach returns once the ledger has read seq, which must lie on a subject that it follows.
 func (l *Ledger) Reach(ctx context.Context, seq uint64) error {
-	return l.Await(ctx, func(*grant.State) bool { return l.position >= seq })
+	began, before := time.Now(), l.Position()
+	err := l.Await(ctx, func(*grant.State) bool { return l.position >= seq })
+	// If the newest delivery was lost, no later one shows the gap: only this wait does.
+	if err != nil && time.Since(began) > time.Second && l.Position() == before {
+		if restart := l.restart.Swap(nil); restart != nil {
+			(*restart)()
+		}
+	}
+	return err
 }
 
 // Sync returns once the ledger has read all that had been acknowledged on these subjects when it was called.

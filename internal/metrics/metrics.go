@@ -15,6 +15,7 @@ var (
 	active  = prometheus.NewDesc("break_glass_active", "Grants that are active now.", nil, nil)
 	overdue = prometheus.NewDesc("break_glass_reviews_overdue", "Ended sessions whose review is past due.", nil, nil)
 	owed    = prometheus.NewDesc("break_glass_notices_owed", "Follow-ups that a channel has still to accept.", nil, nil)
+	tested  = prometheus.NewDesc("break_glass_last_test_alert_timestamp_seconds", "When a test alert last passed; 0 if none has.", nil, nil)
 	skipped = prometheus.NewDesc("break_glass_skipped_events_total", "Messages in the log that are no valid event, or are against the rules.", nil, nil)
 )
 
@@ -35,10 +36,10 @@ func (c FromLog) Collect(ch chan<- prometheus.Metric) {
 	for _, scope := range c.Scopes {
 		byScope[scope] = tally{}
 	}
-	var live, late, notices float64
+	var live, late, notices, lastTest float64
 	now := events.Now()
 	c.Ledger.View(func(st *grant.State) {
-		notices = float64(st.NoticesOwed())
+		notices, lastTest = float64(st.NoticesOwed()), float64(max(st.LastTest.Unix(), 0))
 		for s := range st.Sessions() {
 			s = s.At(now)
 			t := byScope[s.Scope]
@@ -60,6 +61,7 @@ func (c FromLog) Collect(ch chan<- prometheus.Metric) {
 	ch <- prometheus.MustNewConstMetric(active, prometheus.GaugeValue, live)
 	ch <- prometheus.MustNewConstMetric(overdue, prometheus.GaugeValue, late)
 	ch <- prometheus.MustNewConstMetric(owed, prometheus.GaugeValue, notices)
+	ch <- prometheus.MustNewConstMetric(tested, prometheus.GaugeValue, lastTest)
 	ch <- prometheus.MustNewConstMetric(skipped, prometheus.CounterValue, float64(c.Ledger.Skipped()))
 }
 

@@ -2,9 +2,15 @@ package server
 
 import (
 	"context"
+	"crypto/tls"
+	"errors"
+	"net"
 	"net/http"
+	"net/netip"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/config"
 	"github.com/breakglass/breakglass/internal/refusal"
 	"github.com/breakglass/breakglass/internal/web"
 )
@@ -44,6 +50,33 @@ func (s *Server) readiness(ctx context.Context) error {
 		if err := check(ctx); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+// AskReady calls /readyz of the process that runs on this host with cfg.
+func AskReady(ctx context.Context, cfg *config.Config) error {
+	host, port, _ := net.SplitHostPort(cfg.Server.Listen) // checked on loading
+	if addr, err := netip.ParseAddr(host); host == "" || err == nil && addr.IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	scheme := "http://"
+	if cfg.Server.TLSCert != "" {
+		scheme = "https://"
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, scheme+net.JoinHostPort(host, port)+"/readyz", nil)
+	if err != nil {
+		return err
+	}
+	// The certificate is for the public name, and the question carries nothing secret.
+	local := &http.Client{Timeout: 4 * time.Second, Transport: &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}}
+	res, err := local.Do(req)
+	if err != nil {
+		return err
+	}
+	defer res.Body.Close()
+	if res.StatusCode != http.StatusOK {
+		return errors.New("not ready: " + res.Status)
 	}
 	return nil
 }

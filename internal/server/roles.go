@@ -26,9 +26,14 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 	case events.API:
 		return s.startAPI(ctx, signer, site, routes)
 	case events.Alerter:
-		s.spawn(ctx, alerter.New(alerter.Options{
-			Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), PublicURL: site.Origin(), Metrics: s.metrics, Logger: s.logger,
-		}))
+		run, err := alerter.New(alerter.Options{
+			Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), CheckInterval: time.Duration(s.config.Alerts.CheckInterval),
+			NATS: s.conn.JS.Conn(), PublicURL: site.Origin(), Metrics: s.metrics, Logger: s.logger,
+		})
+		if err != nil {
+			return err
+		}
+		s.spawn(ctx, run)
 	case events.Granter:
 		s.workers.Go(func() { granter.Run(ctx, s.ledger, signer) })
 	case events.Projector:
@@ -89,7 +94,7 @@ func (s *Server) startProjector(ctx context.Context) error {
 	// Beside other roles, a Postgres that is down must not take the process out of service.
 	if len(s.signers) == 1 {
 		s.checks = append(s.checks, func(ctx context.Context) error {
-			if err := tables.Ping(ctx); err != nil {
+			if _, _, err := tables.Server(ctx); err != nil {
 				return refusal.Down("Postgres", err)
 			}
 			return nil

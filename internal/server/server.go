@@ -143,7 +143,22 @@ func (s *Server) Run(ctx context.Context) error {
 	close(s.draining)
 	drain, cancel := context.WithTimeout(work, drainTimeout)
 	defer cancel()
+	defer s.awaitVerdicts(drain)
 	return front.Shutdown(drain)
+}
+
+// awaitVerdicts keeps an alerter or a granter at work on the requests that an api elsewhere is holding.
+func (s *Server) awaitVerdicts(ctx context.Context) {
+	if s.signers[events.API] != nil || s.signers[events.Alerter] == nil && s.signers[events.Granter] == nil {
+		return
+	}
+	var live []grant.Session
+	s.ledger.View(func(st *grant.State) { live = st.Live() })
+	for _, session := range live {
+		held, cancel := context.WithDeadline(ctx, session.Deadline)
+		_ = s.ledger.Await(held, func(st *grant.State) bool { return st.Session(session.ID).Status != grant.Pending }) // or its deadline has passed
+		cancel()
+	}
 }
 
 func (s *Server) httpServer(handler http.Handler) *http.Server {

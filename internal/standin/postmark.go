@@ -14,16 +14,13 @@ import (
 // PostmarkToken is the only token that the Postmark stand-in knows.
 const PostmarkToken = "postmark-stand-in"
 
-// StartPostmark listens on addr.
-func StartPostmark(addr string) (*Server, error) {
-	return start(addr, func(s *Server) {
-		s.routes.Handle("POST /email", s.sending(s.sendEmail))
-		s.routes.Handle("GET /server", s.checking(func(w http.ResponseWriter, r *http.Request) {
-			if postmarkAuth(w, r) {
-				reply(w, http.StatusOK, postmarkServer{1, "stand-in", "Live"})
-			}
-		}))
-	})
+func mountPostmark(s *Server) {
+	s.routes.Handle("POST /email", s.sending(s.sendEmail))
+	s.routes.Handle("GET /server", s.checking(func(w http.ResponseWriter, r *http.Request) {
+		if postmarkAuth(w, r) {
+			reply(w, http.StatusOK, postmarkServer{1, "stand-in", "Live"})
+		}
+	}))
 }
 
 type postmarkServer struct {

@@ -17,18 +17,15 @@ const (
 	SlackChannel = "C0STANDIN00"
 )
 
-// StartSlack listens on addr.
-func StartSlack(addr string) (*Server, error) {
-	return start(addr, func(s *Server) {
-		s.routes.Handle("POST /chat.postMessage", s.sending(s.postMessage))
-		s.routes.Handle("POST /auth.test", s.checking(func(w http.ResponseWriter, r *http.Request) {
-			answerSlack(w, slackAnswer{Error: slackAuth(r, r.Form), UserID: "U0STANDIN00"})
-		}))
-		s.routes.Handle("POST /conversations.info", s.checking(func(w http.ResponseWriter, r *http.Request) {
-			refused := cmp.Or(slackAuth(r, r.Form), slackChannel(r.Form))
-			reply(w, http.StatusOK, conversationAnswer{refused == "", refused, conversation{SlackChannel, true}})
-		}))
-	})
+func mountSlack(s *Server) {
+	s.routes.Handle("POST /chat.postMessage", s.sending(s.postMessage))
+	s.routes.Handle("POST /auth.test", s.checking(func(w http.ResponseWriter, r *http.Request) {
+		answerSlack(w, slackAnswer{Error: slackAuth(r, r.Form), UserID: "U0STANDIN00"})
+	}))
+	s.routes.Handle("POST /conversations.info", s.checking(func(w http.ResponseWriter, r *http.Request) {
+		refused := cmp.Or(slackAuth(r, r.Form), slackChannel(r.Form))
+		reply(w, http.StatusOK, conversationAnswer{refused == "", refused, conversation{SlackChannel, true}})
+	}))
 }
 
 type slackAnswer struct {

@@ -5,6 +5,7 @@ package standin
 
 import (
 	"context"
+	"crypto/tls"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -63,8 +64,10 @@ func Hold(release <-chan struct{}) Fault {
 
 // A Server is one stand-in.
 type Server struct {
-	routes *http.ServeMux
-	addr   string
+	routes   *http.ServeMux
+	addr     string
+	tls      *tls.Config
+	accepted func(Message)
 
 	mu       sync.Mutex
 	http     *http.Server
@@ -76,9 +79,21 @@ type Server struct {
 	checks   Fault
 }
 
-func start(addr string, mount func(*Server)) (*Server, error) {
-	s := &Server{routes: http.NewServeMux(), addr: addr, changed: make(chan struct{})}
+func newServer(addr string, mount func(*Server)) *Server {
+	s := &Server{routes: http.NewServeMux(), addr: addr, changed: make(chan struct{}), accepted: func(Message) {}}
 	mount(s)
+	return s
+}
+
+// StartSlack listens on addr.
+func StartSlack(addr string) (*Server, error) {
+	s := newServer(addr, mountSlack)
+	return s, s.Listen()
+}
+
+// StartPostmark listens on addr.
+func StartPostmark(addr string) (*Server, error) {
+	s := newServer(addr, mountPostmark)
 	return s, s.Listen()
 }
 
@@ -89,6 +104,9 @@ func (s *Server) Listen() error {
 	listener, err := net.Listen("tcp", s.addr)
 	if err != nil {
 		return err
+	}
+	if s.tls != nil {
+		listener = tls.NewListener(listener, s.tls)
 	}
 	server := &http.Server{Handler: s.routes, ReadHeaderTimeout: 10 * time.Second}
 	s.addr, s.http = listener.Addr().String(), server
@@ -171,6 +189,7 @@ func (s *Server) keep(m Message, name func(at time.Time, n int) string) Message 
 		m.ID = name(m.At, len(s.messages)+1)
 		s.messages = append(s.messages, m)
 	})
+	s.accepted(m)
 	return m
 }
 

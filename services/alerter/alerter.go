@@ -5,10 +5,12 @@ package alerter
 import (
 	"context"
 	"log/slog"
+	"sync"
 	"time"
 
 	"golang.org/x/time/rate"
 
+	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
@@ -20,9 +22,12 @@ import (
 
 // Options is what an alerter needs.
 type Options struct {
-	Ledger    *ledger.Ledger
-	Signer    *events.Signer
-	Channels  []alerting.Provider
+	Ledger        *ledger.Ledger
+	Signer        *events.Signer
+	Channels      []alerting.Provider
+	CheckInterval time.Duration
+	// NATS is how copies of the alerter hear of each other.
+	NATS      *nats.Conn
 	PublicURL string
 	Metrics   prometheus.Registerer
 	Logger    *slog.Logger
@@ -31,6 +36,7 @@ type Options struct {
 type alerter struct {
 	Options
 	channels []*channel
+	duty     *duty
 }
 
 type channel struct {
@@ -43,12 +49,13 @@ type channel struct {
 
 	latency  prometheus.Observer
 	failures prometheus.Counter
+	up       prometheus.Gauge
 }
 
 // New returns the alerter's loop, which runs until its context ends.
 // Delivery is at least once: after a crash a message may be repeated.
-func New(o Options) (run func(context.Context)) {
-	a, meter := &alerter{Options: o}, promauto.With(o.Metrics)
+func New(o Options) (run func(context.Context), err error) {
+	a, meter := &alerter{Options: o, duty: newDuty(o)}, promauto.With(o.Metrics)
 	for _, p := range o.Channels {
 		label := prometheus.Labels{"channel": p.Name()}
 		a.channels = append(a.channels, &channel{
@@ -57,15 +64,25 @@ func New(o Options) (run func(context.Context)) {
 				Name: "break_glass_alert_seconds", Help: "From a request to the channel's acceptance of its alert.", ConstLabels: label,
 				Buckets: []float64{.1, .25, .5, 1, 2.5, 5, 10, 20, 30},
 			}),
+			up: meter.NewGauge(prometheus.GaugeOpts{
+				Name: "break_glass_channel_up", Help: "Whether the channel passed its last check.", ConstLabels: label,
+			}),
 			failures: meter.NewCounter(prometheus.CounterOpts{
 				Name: "break_glass_alert_failures_total", Help: "Attempts to send that the channel did not accept.", ConstLabels: label,
 			}),
 		})
 	}
-	return a.run
+	announce, err := a.duty.join()
+	return func(ctx context.Context) { a.run(ctx, announce) }, err
 }
 
-func (a *alerter) run(ctx context.Context) {
+func (a *alerter) run(ctx context.Context, announce func(context.Context)) {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() { announce(ctx) })
+	for _, ch := range a.channels {
+		wg.Go(func() { a.watch(ctx, ch) })
+	}
 	a.Ledger.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
 		a.planAlerts(st, plan)
 		a.planNotices(st, plan)

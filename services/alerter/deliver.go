@@ -23,7 +23,7 @@ const (
 func (a *alerter) planAlerts(st *grant.State, plan *ledger.Plan) {
 	s := st.SessionOn(plan.Subject)
 	for _, ch := range a.channels {
-		if awaits(s, ch, plan.Now) {
+		if awaits(s, ch, plan.Now) && !a.duty.defers(plan, s.Deadline.Add(-s.Deadline.Sub(s.Requested.At)/2)) {
 			plan.Do("alert "+ch.name, func(ctx context.Context) error { return a.deliver(ctx, ch, s) })
 		}
 	}

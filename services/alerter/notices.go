@@ -18,9 +18,14 @@ import (
 // A follow-up gets time for all the parts of a long one, and gives way to alerts only for so long.
 const noticeTimeout, noticeDelay = 45 * time.Second, 10 * time.Second
 
+const noticeTakeover = 10 * time.Minute
+
 // planNotices sends a subject's notices in order, since only one job of a name runs at a time.
 func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 	for _, n := range st.Notices(plan.Subject) {
+		if a.duty.defers(plan, n.At.Add(noticeTakeover)) {
+			return
+		}
 		queue := "notify "
 		if n.Witness {
 			// It has a queue of its own, so that a checkpoint that is late holds up no other notice.
@@ -52,7 +57,9 @@ func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
 		_, issued := n.Data.(events.GrantIssued)
 		alert, named := st.SessionOn(n.Subject).Alert(ch.name)
 		missed := issued && named && !alert.Delivered()
-		return slices.Contains(n.SentOn, ch.name) || !n.Loud && !ch.Threads() && !missed
+		check, _ := n.Data.(events.ChannelChecked)
+		dead := check.Channel == ch.name && check.Error != ""
+		return dead || slices.Contains(n.SentOn, ch.name) || !n.Loud && !ch.Threads() && !missed
 	})
 }
 

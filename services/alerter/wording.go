@@ -70,7 +70,7 @@ func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice, used stri
 	d := draft{alerting.Message{Reference: "Event " + n.ID}}
 	if n.Subject.Kind() != events.KindSession {
 		personNotice(&d, st.PersonOn(n.Subject), n)
-		systemNotice(&d, n)
+		systemNotice(&d, st, n)
 		d.fact("When", clock(n.At))
 		d.witness(st)
 		return d.Message

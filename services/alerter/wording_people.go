@@ -52,13 +52,3 @@ func personNotice(d *draft, p grant.Person, n grant.Notice) {
 		d.fact("Ended", "their grants, sign-ins, passkeys, password and open invites")
 	}
 }
-
-func systemNotice(d *draft, n grant.Notice) {
-	switch e := n.Data.(type) {
-	case events.AddressLocked:
-		d.headline("Break-glass locked out %s after wrong guesses at the %s sign-in", e.Address, e.Method)
-		d.fact("Until", clock(e.Until))
-	case events.AddressUnlocked:
-		d.headline("Break-glass lockout of %s lifted from the host", e.Address)
-	}
-}

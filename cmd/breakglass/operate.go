@@ -1,0 +1,110 @@
+package main
+
+import (
+	"errors"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/backup"
+	"github.com/breakglass/breakglass/internal/cli"
+	"github.com/breakglass/breakglass/internal/config"
+	"github.com/breakglass/breakglass/internal/doctor"
+	"github.com/breakglass/breakglass/internal/host"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+func doctorCommand() *cobra.Command {
+	var (
+		names []string
+		send  bool
+	)
+	cmd := withJSON(onHost(&cobra.Command{
+		Use: "doctor", Short: "Check the config and everything that it names", Args: cobra.NoArgs,
+		Example: "  breakglass doctor\n  breakglass doctor --roles alerter --send",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			roles, err := parseRoles(names)
+			if err != nil {
+				return err
+			}
+			if send && !slices.Contains(roles, events.Alerter) {
+				return usage("--send needs the alerter among --roles")
+			}
+			cfg, err := loadConfig(cmd, config.Needs(roles...)...)
+			if err != nil {
+				return err
+			}
+			findings := doctor.Examine(cmd.Context(), cfg, roles, send)
+			var rows [][]string
+			for _, f := range findings {
+				if f.Result == doctor.Fail {
+					err = errors.New("a check failed")
+				}
+				rows = append(rows, []string{f.Result, f.Check, strings.TrimSuffix(f.Detail+" → "+f.Remedy, " → ")})
+			}
+			return errors.Join(output(cmd, findings, func() { cli.PrintTable(cmd.OutOrStdout(), "", rows) }), err)
+		},
+	}))
+	rolesFlag(cmd, &names, "the roles that run on this host")
+	cmd.Flags().BoolVar(&send, "send", false, "send a marked test alert on each channel, and record it")
+	return cmd
+}
+
+func backupCommand() *cobra.Command {
+	cmd := onHost(&cobra.Command{
+		Use: "backup --out FILE", Short: "Save the log and its buckets, while the service runs", Args: cobra.NoArgs,
+		Example: "  breakglass backup --out breakglass.backup.gz",
+		RunE: withHost(func(cmd *cobra.Command, _ []string, h *host.Host) error {
+			var end backup.End
+			err := writeOut(cmd, func(w io.Writer) (err error) {
+				end, err = h.Backup(cmd.Context(), w)
+				return err
+			})
+			if err == nil {
+				cmd.PrintErrf("Saved %s. The keys are not in it: keep a copy of keys_dir apart.\n", text.Plural(int(end.Messages), "message"))
+			}
+			return err
+		}),
+	})
+	cmd.Flags().String("out", "", "write to `FILE`, or with - to standard output")
+	return require(cmd, "out")
+}
+
+func restoreCommand() *cobra.Command {
+	return onHost(&cobra.Command{
+		Use: "restore FILE", Short: "Load a backup where there is no log, and revoke what was live in it", Args: cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			cfg, err := loadConfig(cmd, host.Needs...)
+			if err != nil {
+				return err
+			}
+			h, err := host.Connect(cfg)
+			if err != nil {
+				return err
+			}
+			defer h.Close()
+			restored, err := h.Restore(cmd.Context(), args[0])
+			if err == nil {
+				cmd.PrintErrf("Restored %s, as of %s. Every grant, sign-in and open invite has ended.\n"+
+					"When the service starts, ops is sent the passkeys and passwords that are back: confirm each with its owner.\n",
+					text.Plural(int(restored.LastSeq), "message"), cli.Local(restored.BackupTakenAt))
+			}
+			return err
+		},
+	})
+}
+
+func replaceKey(cmd *cobra.Command, _ []string, h *host.Host) error {
+	roles, err := parseRoles([]string{flag(cmd, "replace")})
+	if err != nil {
+		return err
+	}
+	last, err := h.ReplaceKey(cmd.Context(), roles[0])
+	if err == nil {
+		cmd.PrintErrf("Made a new %s key. The old one counts up to sequence %d. Give every process the new trusted.json before the %[1]s starts again.\n", roles[0], last)
+	}
+	return err
+}

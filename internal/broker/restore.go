@@ -1,0 +1,74 @@
+package broker
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/breakglass/breakglass/events"
+)
+
+// A restored stream says so in its metadata, from the moment that it is made. No role serves it until
+// LogRestored follows the backup's last message, so a restore that dies half-way leaves nothing open.
+const (
+	restoredRoot    = "breakglass_restored_root"
+	restoredThrough = "breakglass_restored_through"
+)
+
+// ErrRestoring means that a restore has begun and not finished.
+var ErrRestoring = errors.New("a restore of the log has not finished; if it was cut short, run `breakglass restore` again with the same file")
+
+func restoring(ctx context.Context, log *events.Log, config jetstream.StreamConfig) (bool, error) {
+	through, err := strconv.ParseUint(config.Metadata[restoredThrough], 10, 64)
+	if err != nil {
+		return false, nil //nolint:nilerr // it is no restored stream
+	}
+	last, err := log.Last(ctx, events.RestoreSubject)
+	return last.Seq <= through, err
+}
+
+// BeginRestore makes a stream for the backup with this size and root, or finds the one that an earlier
+// try left unfinished, and empties the buckets. It refuses to touch any other log.
+func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string) (*events.Log, error) {
+	if err := c.checkServer(ctx); err != nil {
+		return nil, err
+	}
+	stream, err := c.JS.Stream(ctx, events.Stream)
+	if err == nil {
+		info := stream.CachedInfo()
+		unfinished, err := restoring(ctx, events.NewLog(c.JS, stream), info.Config)
+		switch {
+		case err != nil:
+			return nil, err
+		case unfinished && info.Config.Metadata[restoredRoot] == root:
+			return events.NewLog(c.JS, stream), c.dropBuckets(ctx)
+		case info.State.LastSeq > 0:
+			return nil, fmt.Errorf("there is a log here already, of %d messages, and a restore never overwrites one; restore into an empty data_dir or NATS", info.State.LastSeq)
+		case info.State.Consumers > 0:
+			return nil, errors.New("roles are reading the empty log here; stop them, wait a minute, and restore then")
+		}
+		if err := c.JS.DeleteStream(ctx, events.Stream); err != nil {
+			return nil, err
+		}
+	} else if !errors.Is(err, jetstream.ErrStreamNotFound) {
+		return nil, err
+	}
+	config := c.streamConfig()
+	config.Metadata = map[string]string{restoredRoot: root, restoredThrough: strconv.FormatUint(messages, 10)}
+	if stream, err = c.JS.CreateStream(ctx, config); err != nil {
+		return nil, err
+	}
+	return events.NewLog(c.JS, stream), c.dropBuckets(ctx)
+}
+
+func (c *Conn) dropBuckets(ctx context.Context) error {
+	for _, b := range []Bucket{SignIns, Lockouts, Passwords} {
+		if err := c.JS.DeleteStream(ctx, "KV_"+b.Name); err != nil && !errors.Is(err, jetstream.ErrStreamNotFound) {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,122 @@
+package host
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/backup"
+	"github.com/breakglass/breakglass/internal/broker"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/keys"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/vault"
+)
+
+// Sign-ins are left out, since a restore would end them anyway.
+var backedUp = []broker.Bucket{broker.Passwords, broker.Lockouts}
+
+// Backup writes the log as it stands, and the buckets. The service may be running.
+func (h *Host) Backup(ctx context.Context, w io.Writer) (backup.End, error) {
+	return backup.Write(w, h.Keys.Installation, h.Log.Read(ctx, 0, events.Everything), func() (entries []backup.Entry, err error) {
+		for _, bucket := range backedUp {
+			kv, err := h.Conn.EnsureBucket(ctx, bucket)
+			if err == nil {
+				err = vault.Raw{KV: kv}.Each(ctx, func(key, value string) {
+					entries = append(entries, backup.Entry{Bucket: bucket.Name, Key: key, Value: []byte(value)})
+				})
+			}
+			if err != nil {
+				return nil, err
+			}
+		}
+		return entries, nil
+	})
+}
+
+// Restore loads a backup where there is no log. What was withdrawn after the backup is missing from it,
+// so it then revokes every live grant, and appends LogRestored, which voids cookies and invites.
+// It can be run again after a crash.
+func (h *Host) Restore(ctx context.Context, path string) (restored events.LogRestored, err error) {
+	api, err := h.Signer(events.API)
+	if err != nil {
+		return restored, err
+	}
+	// The file is read once before anything is written, so that a damaged one changes nothing.
+	header, end, err := backup.Read(path, func(backup.Record) error { return ctx.Err() })
+	if err != nil {
+		return restored, err
+	}
+	if err := h.checkKeys(header, end); err != nil {
+		return restored, err
+	}
+	if h.Log, err = h.Conn.BeginRestore(ctx, end.Messages, end.Root); err != nil {
+		return restored, err
+	}
+	if err := h.load(ctx, path); err != nil {
+		return restored, fmt.Errorf("%w; nothing is served until `breakglass restore` has run to its end", err)
+	}
+	l, err := h.Follow(ctx)
+	if err != nil {
+		return restored, err
+	}
+	if err := l.RevokeAll(ctx, api, Actor, "the log was restored from a backup, which may lack this session's revocation", func(grant.Session) bool { return true }); err != nil {
+		return restored, err
+	}
+	restored = events.LogRestored{BackupTakenAt: header.TakenAt, LastSeq: end.Messages}
+	return restored, l.Append(ctx, api, events.RestoreSubject, Actor, ledger.Always(restored))
+}
+
+func (h *Host) checkKeys(header backup.Header, end backup.End) error {
+	if header.Installation != h.Keys.Installation {
+		return fmt.Errorf("the backup is of installation %.40q, and the keys here are of %q; put that installation's keys in keys_dir", header.Installation, h.Keys.Installation)
+	}
+	for _, key := range h.Keys.Keys {
+		if key.LastSeq != nil && *key.LastSeq > end.Messages {
+			return fmt.Errorf("key %s was replaced after this backup, and would be trusted again; set its last_seq in trusted.json to %d first", key.ID, end.Messages)
+		}
+	}
+	return nil
+}
+
+func (h *Host) load(ctx context.Context, path string) error {
+	last, err := h.Log.Last(ctx, events.Everything)
+	if err != nil {
+		return err
+	}
+	buckets := map[string]jetstream.KeyValue{}
+	for _, bucket := range backedUp {
+		if buckets[bucket.Name], err = h.Conn.EnsureBucket(ctx, bucket); err != nil {
+			return err
+		}
+	}
+	_, _, err = backup.Read(path, func(r backup.Record) (err error) {
+		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
+		defer cancel()
+		switch {
+		case r.Message != nil && r.Message.Seq > last.Seq:
+			err = h.Log.Put(ctx, r.Message.Message())
+		case r.Entry != nil && buckets[r.Entry.Bucket] != nil:
+			_, err = buckets[r.Entry.Bucket].Put(ctx, r.Entry.Key, r.Entry.Value)
+		}
+		return err
+	})
+	return err
+}
+
+// ReplaceKey retires a role's key at the log's present end, and makes a new one.
+func (h *Host) ReplaceKey(ctx context.Context, role events.Role) (lastSeq uint64, err error) {
+	if h.Config.NATS.URL == "" && !h.Conn.Embeds() {
+		return 0, errors.New("stop the service first: it would go on signing with the old key")
+	}
+	last, err := h.Log.Last(ctx, events.Everything)
+	if err != nil {
+		return 0, err
+	}
+	return last.Seq, keys.Dir(h.Config.Server.KeysDir).Replace(role, last.Seq)
+}

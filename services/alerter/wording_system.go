@@ -1,0 +1,50 @@
+package alerter
+
+import (
+	"cmp"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/text"
+)
+
+func systemNotice(d *draft, st *grant.State, n grant.Notice) {
+	switch e := n.Data.(type) {
+	case events.AddressLocked:
+		d.headline("Break-glass locked out %s after wrong guesses at the %s sign-in", e.Address, e.Method)
+		d.fact("Until", clock(e.Until))
+	case events.AddressUnlocked:
+		d.headline("Break-glass lockout of %s lifted from the host", e.Address)
+	case events.ChannelChecked:
+		if d.headline("Break-glass can alert through %s again", e.Channel); e.Error != "" {
+			d.headline("🚨 Break-glass cannot alert through %s: emergency access may be denied", e.Channel)
+			d.fact("Cause", e.Error)
+			d.fact("What to do", "mend it now, and check with breakglass doctor --send")
+		}
+	case events.LogRestored:
+		d.headline("🚨 Break-glass was restored from a backup: confirm the passkeys and passwords")
+		d.fact("Backup of", clock(e.BackupTakenAt))
+		d.fact("Ended", "every grant, sign-in and open invite")
+		d.fact("What to do", "whatever was removed or rotated after the backup is back. Confirm each with its owner, or remove it")
+		d.quote("Back from the backup", credentials(st, e.LastSeq))
+	}
+}
+
+// credentials lists the passkeys and passwords that work now, and were there by seq.
+func credentials(st *grant.State, seq uint64) string {
+	var lines []string
+	for _, p := range st.People() {
+		for _, key := range p.Passkeys() {
+			if key.Enrolled.Seq <= seq {
+				lines = append(lines, fmt.Sprintf("%s: passkey %q, added %s", p.Name, text.Line(key.Name, 40), key.Enrolled.At.Format(time.DateOnly)))
+			}
+		}
+		if set := p.Password.Set; set.Happened() && set.Seq <= seq {
+			lines = append(lines, fmt.Sprintf("%s: password, set %s", p.Name, set.At.Format(time.DateOnly)))
+		}
+	}
+	return cmp.Or(strings.Join(lines, "\n"), "none")
+}
