@@ -2,7 +2,7 @@ PREFIX ?= $(if $(filter 0,$(shell id -u)),/usr/local,$(HOME)/.local)
 LINT_VERSION := v2.15.0
 LINT := bin/golangci-lint-$(LINT_VERSION)
 
-.PHONY: build run test lint bench install clean
+.PHONY: build run test lint bench chaos install clean
 
 build:
 	CGO_ENABLED=0 go build -o bin/breakglass ./cmd/breakglass
@@ -27,6 +27,11 @@ $(LINT):
 bench:
 	@scripts/need postgres
 	go test -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m ./test
+
+# A seed replays the same faults. `make chaos FAULTS=500` takes about half an hour.
+chaos:
+	@scripts/need postgres caddy
+	go test -v -run 'TestChaos$$' -timeout 0 ./test -args -faults $(or $(FAULTS),60) -seed $(or $(SEED),$(shell date +%s))
 
 install: build
 	install -d $(DESTDIR)$(PREFIX)/bin

@@ -80,6 +80,7 @@ services:
       <<: *environment
       ROLE: api
       POSTGRES: postgres:5432
+      MAX_REQUESTS_PER_MINUTE: ${MAX_REQUESTS_PER_MINUTE:-10}
       EMERGENCY_ACCESS: ${EMERGENCY_ACCESS:-true}
     volumes: [*config, "api-secrets:/etc/breakglass/secrets:ro"]
   api-2: *api

@@ -154,3 +154,22 @@ func BenchmarkRefusalWithTheLogFrozen(b *testing.B) {
 	wg.Wait()
 	report(b, "worst/2s", slices.Max(worst), 2*time.Second)
 }
+
+// Both sides run a gate and a projector as processes of their own, with synced writes; the cluster also has TLS.
+func BenchmarkGateOnThreeNodes(b *testing.B) {
+	single := harness.Start(b, options{Manual: true, PostgresURL: harness.Database(b), Unchecked: true})
+	single.Spawn(events.API, events.Alerter, events.Granter)
+	single.Spawn(events.Projector)
+	gate, token := single.Spawn(events.Gate).URL, single.Admin(alice).Granted().Token
+
+	top, roles := harness.NewTopology(b, true), []string{"api-1", "alerter-1", "granter-1", "projector-1", "gate-1"}
+	top.Up(slices.Concat(harness.NATSNodes, roles, []string{"front"})...)
+	top.Healthy(roles...)
+	clustered := top.OnCall().Granted().Token
+	var one, three float64
+	for range 5 {
+		one += load(b, gate, token)
+		three += load(b, top.At("gate-1", 8080), clustered)
+	}
+	report(b, "three-nodes/one", three, one)
+}

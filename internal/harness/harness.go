@@ -58,12 +58,16 @@ type World struct {
 	conn     *broker.Conn
 	forged   map[events.Subject]bool
 	procs    []*Process
+	// A topology has its NATS elsewhere, and each key in a folder of its own.
+	access broker.Config
+	signer func(events.Role) keys.Dir
 }
 
 // Start builds a world, and runs every role in one process unless o.Manual.
 func Start(t testing.TB, o Options) *World {
 	t.Helper()
 	w := &World{T: t, Dir: t.TempDir(), Logs: new(Logs), options: o, forged: map[events.Subject]bool{}}
+	w.signer = func(events.Role) keys.Dir { return w.KeysDir() }
 	w.port, w.natsPort = Port(t), Port(t)
 	w.URL, w.Origin = fmt.Sprintf("http://127.0.0.1:%d", w.port), fmt.Sprintf("http://localhost:%d", w.port)
 	w.Slack = Must(standin.StartSlack(fmt.Sprintf("127.0.0.1:%d", Port(t))))(t)

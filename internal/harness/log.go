@@ -20,7 +20,7 @@ import (
 // Conn reaches NATS as a host command does.
 func (w *World) Conn() *broker.Conn {
 	if w.conn == nil {
-		w.conn = Must(broker.Visit(broker.Config{}, filepath.Join(w.Dir, "data"), slog.New(slog.DiscardHandler)))(w.T)
+		w.conn = Must(broker.Visit(w.access, filepath.Join(w.Dir, "data"), slog.New(slog.DiscardHandler)))(w.T)
 	}
 	return w.conn
 }
@@ -29,7 +29,7 @@ func (w *World) Conn() *broker.Conn {
 func (w *World) Log() *events.Log { return Must(w.Conn().EnsureLog(w.Context()))(w.T) }
 
 // Signer returns a role's key.
-func (w *World) Signer(role events.Role) *events.Signer { return Must(w.KeysDir().Load(role))(w.T) }
+func (w *World) Signer(role events.Role) *events.Signer { return Must(w.signer(role).Load(role))(w.T) }
 
 // Messages returns what the stream holds on the subjects that filter matches.
 func (w *World) Messages(filter events.Subject) (messages []events.Message) {

@@ -28,21 +28,26 @@ var (
 		return pg, err
 	})
 
-	binary = sync.OnceValues(func() (string, error) {
+	binary     = built("github.com/breakglass/breakglass/cmd/breakglass", "breakglass")
+	natsServer = built("github.com/nats-io/nats-server/v2", "nats-server")
+)
+
+func built(pkg, name string) func() (string, error) {
+	return sync.OnceValues(func() (string, error) {
 		dir, err := os.MkdirTemp("", "breakglass-bin-")
 		if err != nil {
 			return "", err
 		}
-		cleanups.Store("binary", func() { os.RemoveAll(dir) })
-		path := filepath.Join(dir, "breakglass")
-		build := exec.Command("go", "build", "-o", path, "github.com/breakglass/breakglass/cmd/breakglass")
+		cleanups.Store(name, func() { os.RemoveAll(dir) })
+		path := filepath.Join(dir, name)
+		build := exec.Command("go", "build", "-o", path, pkg)
 		build.Env = append(os.Environ(), "CGO_ENABLED=0")
 		if output, err := build.CombinedOutput(); err != nil {
-			return "", fmt.Errorf("build the binary: %w\n%s", err, output)
+			return "", fmt.Errorf("build %s: %w\n%s", name, err, output)
 		}
 		return path, os.Chmod(dir, 0o755) // some tests run it as another user
 	})
-)
+}
 
 // Main runs a package's tests, and removes what they shared. Call it from TestMain.
 func Main(m *testing.M) {

@@ -1,0 +1,331 @@
+package test
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	random "math/rand/v2"
+	"slices"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/harness"
+	"github.com/breakglass/breakglass/internal/ledger"
+	"github.com/breakglass/breakglass/internal/standin"
+)
+
+var (
+	faultCount = flag.Int("faults", 10, "how many faults TestChaos injects")
+	chaosSeed  = flag.Uint64("seed", 1, "the seed that chooses them")
+)
+
+// A storm is the clients of a chaos run, and what they saw.
+type storm struct {
+	top   *harness.Topology
+	admin *harness.Person
+	apis  []string
+	gates []string
+
+	mu     sync.Mutex
+	seen   harness.Observed
+	tokens []client.Access
+}
+
+func (s *storm) note(f func(*harness.Observed)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f(&s.seen)
+}
+
+func (s *storm) via(api string) *client.Client {
+	c := *s.admin.Client
+	c.Server = api
+	return &c
+}
+
+func (s *storm) request(ctx context.Context, api string) (client.Access, error) {
+	r := ask
+	r.TTLMinutes = 1 // so that grants also expire in a long run
+	access, err := s.via(api).Start(ctx, r)
+	s.note(func(o *harness.Observed) {
+		if p, ok := errors.AsType[*client.Problem](err); ok && p.Code == "alert_not_delivered" {
+			o.Denials = append(o.Denials, p.SessionID)
+		} else if err == nil {
+			o.Tokens, s.tokens = append(o.Tokens, harness.SeenToken{Session: access.SessionID, At: time.Now(), ExpiresAt: access.ExpiresAt}), append(s.tokens, access)
+		}
+	})
+	return access, err
+}
+
+func (s *storm) use(gate string, access client.Access) error {
+	allow := harness.SeenAllow{Session: access.SessionID, RequestID: rand.Text(), Began: time.Now()}
+	err := use(gate, access.Token, "X-Request-Id", allow.RequestID)
+	if err == nil {
+		s.note(func(o *harness.Observed) { o.Allows = append(o.Allows, allow) })
+	}
+	return err
+}
+
+func (s *storm) revoke(ctx context.Context, api string, access client.Access) error {
+	_, err := s.via(api).Revoke(ctx, access.SessionID, "done")
+	if err == nil {
+		s.note(func(o *harness.Observed) {
+			o.Revokes = append(o.Revokes, harness.SeenRevoke{Session: access.SessionID, At: time.Now()})
+		})
+	}
+	return err
+}
+
+// recent picks among the newest tokens, or half the time among those that are about to expire or just have.
+func (s *storm) recent() (access client.Access, ok bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	end := len(s.tokens)
+	if due := slices.IndexFunc(s.tokens, func(a client.Access) bool { return time.Until(a.ExpiresAt) > time.Second }); due > 0 && random.N(2) == 0 {
+		end = due
+	}
+	if end == 0 {
+		return access, false
+	}
+	return s.tokens[end-1-random.N(min(end, 4))], true
+}
+
+// load keeps requests, uses and revokes going on every copy until ctx ends.
+func (s *storm) load(ctx context.Context, wg *sync.WaitGroup) {
+	every := func(gap time.Duration, do func()) {
+		wg.Go(func() {
+			for ledger.Pause(ctx, gap) {
+				do()
+			}
+		})
+	}
+	for i := range 2 {
+		every(time.Second, func() { _, _ = s.request(ctx, s.apis[i]) })
+		every(2*time.Second, func() {
+			if access, ok := s.recent(); ok {
+				_ = s.revoke(ctx, s.apis[i], access)
+			}
+		})
+		for range 2 {
+			every(50*time.Millisecond, func() {
+				if access, ok := s.recent(); ok {
+					_ = s.use(s.gates[i], access)
+				}
+			})
+		}
+	}
+}
+
+// probe goes round the faulty process, as a load balancer would.
+func (s *storm) probe(ctx context.Context, victim string) error {
+	i := 0
+	if strings.HasSuffix(victim, "-1") {
+		i = 1
+	}
+	access, err := s.request(ctx, s.apis[i])
+	if err == nil {
+		err = s.use(s.gates[i], access)
+	}
+	if err == nil {
+		err = s.revoke(ctx, s.apis[i], access)
+	}
+	if client.Code(err) == "grant_revoked" || client.Code(err) == "conflict" { // the load was quicker
+		return nil
+	}
+	return err
+}
+
+type fault struct {
+	kind, victim string
+	mend         func()
+}
+
+// faultKinds is one round. Most of it is the roles, which are most of the processes.
+var faultKinds = []string{
+	"kill a role", "freeze a role", "kill the leader", "cut a role's links", "break a channel", "kill a node", "restart Postgres", "slow a role's links",
+	"freeze the leader", "freeze a node", "kill a role", "freeze a role", "kill a role", "freeze a role", "freeze a role's links", "kill a role",
+	"cut the links to a node", "freeze a role", "kill a role", "break a channel",
+}
+
+func (s *storm) inject(t *testing.T, kind string, dice *random.Rand) fault {
+	top, leader := s.top, s.top.Leader()
+	f := fault{kind: kind, victim: harness.RoleCopies[dice.IntN(len(harness.RoleCopies))]}
+	node := dice.IntN(3)
+	if strings.HasSuffix(kind, "the leader") {
+		f.victim = leader
+	} else if strings.HasSuffix(kind, "a node") {
+		f.victim = slices.DeleteFunc(slices.Clone(harness.NATSNodes), func(n string) bool { return n == leader })[node%2]
+	}
+	onLinks := func(links []*harness.Link, do func(*harness.Link) func()) {
+		var mends []func()
+		for _, link := range links {
+			mends = append(mends, do(link))
+		}
+		f.mend = func() {
+			for _, mend := range mends {
+				mend()
+			}
+		}
+	}
+	switch kind {
+	case "kill a role", "kill a node", "kill the leader":
+		top.Kill(f.victim)
+		f.mend = func() { top.Up(f.victim) }
+	case "freeze a role", "freeze a node", "freeze the leader":
+		top.Signal(f.victim, syscall.SIGSTOP)
+		f.mend = func() { top.Signal(f.victim, syscall.SIGCONT) }
+	case "cut a role's links":
+		onLinks(top.Links[f.victim], (*harness.Link).Cut)
+	case "freeze a role's links":
+		onLinks(top.Links[f.victim], (*harness.Link).Freeze)
+	case "slow a role's links":
+		onLinks(top.Links[f.victim], func(l *harness.Link) func() { return l.Slow(150) })
+	case "cut the links to a node":
+		var links []*harness.Link
+		for _, name := range harness.RoleCopies {
+			links = append(links, top.Links[name][slices.Index(harness.NATSNodes, f.victim)])
+		}
+		onLinks(links, (*harness.Link).Cut)
+	case "restart Postgres":
+		top.Postgres.Stop()
+		f.victim, f.mend = "postgres", func() { check(t, top.Postgres.Start(t.Context())) }
+	case "break a channel":
+		channel := []*standin.Server{top.Slack, top.Postmark}[dice.IntN(2)]
+		channel.Fail([]standin.Fault{standin.Answer(500, ""), standin.Answer(401, "{}"), standin.Answer(200, "{}")}[node])
+		f.victim, f.mend = "", func() { channel.Fail(nil) }
+	}
+	return f
+}
+
+// outlast probes until a request succeeds. With full, the fault stays until one has been made at the bound itself.
+// Each probe runs by itself, so that one which is held does not put off the next.
+func (s *storm) outlast(t *testing.T, f fault, full bool) (recovered time.Duration) {
+	began, results := time.Now(), make(chan harness.Probe, 64)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	launch := func() {
+		after := time.Since(began)
+		go func() {
+			results <- harness.Probe{Fault: f.kind + " " + f.victim, After: after, Err: s.probe(ctx, f.victim)}
+		}()
+	}
+	again, bound := time.NewTicker(time.Second), time.After(harness.RecoveryBound)
+	defer again.Stop()
+	for launch(); ; {
+		select {
+		case <-again.C:
+			if recovered == 0 && time.Since(began) < harness.RecoveryBound-time.Second/2 {
+				launch()
+			}
+		case <-bound:
+			launch()
+		case probe := <-results:
+			s.note(func(o *harness.Observed) { o.Probes = append(o.Probes, probe) })
+			if probe.Err == nil && recovered == 0 {
+				recovered = time.Since(began)
+			}
+			if probe.After >= harness.RecoveryBound || probe.Err == nil && !full {
+				return recovered
+			}
+		}
+	}
+}
+
+func TestChaos(t *testing.T) {
+	top := harness.NewTopology(t, true)
+	top.AddLinks()
+	top.Up(slices.Concat(harness.RoleCopies, harness.NATSNodes, []string{"front"})...)
+	top.Healthy(harness.RoleCopies...)
+	s := &storm{top: top, admin: top.OnCall(), apis: []string{top.At("api-1", 8080), top.At("api-2", 8080)}, gates: []string{top.At("gate-1", 8080), top.At("gate-2", 8080)}}
+	loading, stop := context.WithCancel(t.Context())
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	defer stop()
+	s.load(loading, &wg)
+
+	dice, slowest := random.New(random.NewPCG(*chaosSeed, 0)), map[string]time.Duration{}
+	for i := range *faultCount {
+		f := s.inject(t, faultKinds[i%len(faultKinds)], dice)
+		least := time.After(time.Duration(200+dice.IntN(1000)) * time.Millisecond)
+		if f.victim != "" { // with a channel broken, a denial is the right answer
+			recovered := s.outlast(t, f, i%21 == 2) // 21, so that each kind gets its turn
+			slowest[f.kind] = max(slowest[f.kind], recovered)
+			t.Logf("%d: %s %s; a request succeeded after %v", i+1, f.kind, f.victim, recovered.Round(time.Millisecond))
+		}
+		<-least
+		f.mend()
+		top.Healthy(harness.NATSNodes...)
+		for _, name := range harness.RoleCopies {
+			eventually(t, (&harness.Process{URL: top.At(name, 8080)}).Ready)
+		}
+	}
+	stop()
+	wg.Wait()
+	eventually(t, func() error {
+		live, err := s.admin.Active(t.Context())
+		return errors.Join(err, errIf(slices.ContainsFunc(live, func(s client.Session) bool { return s.Status == "pending" }), "a request has no verdict"))
+	})
+
+	seen := s.seen
+	seen.Events, seen.Uses = top.Events(events.KindSession.All()), top.Uses()
+	seen.Slack, seen.Postmark = top.Slack.Messages(), top.Postmark.Messages()
+	for _, violation := range seen.Violations() {
+		t.Error(violation)
+	}
+	eventually(t, top.TablesEqualLog)
+	// verify holds every row against the log, so passing before and after shows that the tables equal a rebuild.
+	for _, command := range []string{"verify", "rebuild", "verify"} {
+		result := harness.Finish(t, top.Command("projector-1", command)).Want(t, 0)
+		lacks(t, result.Stdout, "NOT compared", "stray")
+	}
+	t.Logf("seed %d: %d faults, %d tokens, %d denials, %d revokes, %d allowed uses", *chaosSeed, *faultCount, len(seen.Tokens), len(seen.Denials), len(seen.Revokes), len(seen.Allows))
+	for _, kind := range slices.Sorted(maps.Keys(slowest)) {
+		t.Logf("slowest first success, %s: %v", kind, slowest[kind].Round(100*time.Millisecond))
+	}
+}
+
+func TestTheCheckerCanFail(t *testing.T) {
+	w := start(t, options{})
+	s := &storm{admin: w.Admin(alice), apis: []string{w.URL, w.URL}, gates: []string{w.URL, w.URL}}
+	check(t, s.probe(t.Context(), ""))
+	of := func(name string) func(events.Event) bool {
+		return func(e events.Event) bool { return events.TypeOf(e.Data) == name }
+	}
+	for want, corrupt := range map[string]func(*harness.Observed){
+		"":                           func(*harness.Observed) {},
+		"did not follow both alerts": func(o *harness.Observed) { o.Tokens[0].At = o.Tokens[0].At.Add(-time.Minute) },
+		"no provider accepted":       func(o *harness.Observed) { o.Postmark = nil },
+		"issued after 0 receipts":    func(o *harness.Observed) { o.Events = slices.DeleteFunc(o.Events, of("AlertDelivered")) },
+		"issued late":                func(o *harness.Observed) { o.Events[3].At = o.Events[3].At.Add(30 * time.Second) },
+		"2 verdicts": func(o *harness.Observed) {
+			o.Events = append(o.Events, events.Event{Subject: o.Events[0].Subject, Data: events.GrantDenied{}})
+		},
+		"no verdict":                func(o *harness.Observed) { o.Events = o.Events[:3] },
+		"GrantRevoked is lost":      func(o *harness.Observed) { o.Events = slices.DeleteFunc(o.Events, of("GrantRevoked")) },
+		"GrantDenied is lost":       func(o *harness.Observed) { o.Denials = []string{o.Tokens[0].Session} },
+		"is not in the log":         func(o *harness.Observed) { o.Uses = nil },
+		"after its grant had ended": func(o *harness.Observed) { o.Allows[0].Began = o.Revokes[0].At.Add(time.Microsecond) },
+		"200, and began after its":  func(o *harness.Observed) { o.Tokens[0].ExpiresAt = o.Allows[0].Began.Add(-time.Microsecond) },
+		"a request still failed: down": func(o *harness.Observed) {
+			o.Probes = []harness.Probe{{After: harness.RecoveryBound, Err: errors.New("down")}}
+		},
+		"too little": func(o *harness.Observed) { o.Allows = nil },
+	} {
+		o := harness.Observed{
+			Tokens: slices.Clone(s.seen.Tokens), Revokes: slices.Clone(s.seen.Revokes), Allows: slices.Clone(s.seen.Allows),
+			Slack: w.Slack.Messages(), Postmark: w.Postmark.Messages(), Events: w.Events(events.KindSession.All()), Uses: w.Uses(),
+		}
+		corrupt(&o)
+		if found := o.Violations(); (found == nil) != (want == "") || !strings.Contains(fmt.Sprint(found), want) {
+			t.Errorf("want %q, got %v", want, found)
+		}
+	}
+}

@@ -1,0 +1,114 @@
+package test
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/broker"
+	"github.com/breakglass/breakglass/internal/harness"
+)
+
+func TestComposeAsPlainProcesses(t *testing.T) {
+	top, ctx := harness.NewTopology(t, false), t.Context()
+	trusted := top.Secret("api", "trusted.json")
+	lacks(t, harness.Finish(t, top.Command("provision")).Want(t, 0).Stderr, "Made")
+	equal(t, top.Secret("api", "trusted.json"), trusted)
+	for _, role := range events.Roles() {
+		held := must(filepath.Glob(filepath.Join(top.Volume(string(role)+"-secrets"), "*.key")))(t)
+		equal(t, len(held), 1)
+		equal(t, filepath.Base(held[0]), string(role)+".key")
+	}
+
+	top.Up(slices.Concat([]string{"front"}, harness.RoleCopies, []string{"stand-ins"}, harness.NATSNodes)...) // what is needed most comes last
+	top.Healthy(slices.Concat(harness.NATSNodes, harness.RoleCopies, []string{"front"})...)
+	admin, gate := top.OnCall(), top.At("front", 8081)
+	access := admin.Granted()
+	eventually(t, func() error { return use(gate, access.Token, "X-Forwarded-For", "203.0.113.9") })
+	must(admin.Revoke(ctx, access.SessionID, "done"))(t)
+	wantProblem(t, use(gate, access.Token), 403, "grant_revoked")
+	u := admin.AwaitUses(access.SessionID, 2)[0]
+	equal(t, []string{u.Host, u.ClientIP}, []string{"admin.example.com", "203.0.113.9"})
+	awaitMetrics(t, top.At("alerter-2", 9090), `channel_up{channel="slack"} 1`, "notices_owed 0")
+	for headline, copies := range map[string]int{"asks for 1 h": 2, "Granted: ": 1, "Revoked by": 1, "record sealed": 2, "fallback sign-in": 2} {
+		equal(t, strings.Count(top.Logs.String(), headline), copies)
+	}
+	harness.Finish(t, top.Command("alerter-1", "doctor", "--roles", "alerter", "--send")).Want(t, 0, "3 replicas", "unknown", "accepted the test alert")
+	harness.Finish(t, top.Command("api-1", "doctor", "--roles", "api")).Want(t, 0, "1 account can get a grant")
+	harness.Finish(t, top.Command("api-1", "backup", "--out", filepath.Join(t.TempDir(), "backup"))).Want(t, 0, "Saved")
+	must(admin.SignInStatus(ctx))(t)
+	lacks(t, top.Logs.String(), "Violation", top.Secret("api", "emergency-key"), top.Secret("api", "nats-password"), top.Secret("projector", "postgres-password"))
+
+	for user, forbidden := range map[string]string{
+		"api": "breakglass.gate.x.0", "alerter": "breakglass.system.checkpoint", "granter": "breakglass.person.x", "projector": "breakglass.session.x", "gate": "breakglass.session.x",
+	} {
+		conn := must(broker.Visit(top.As(user), "", slog.New(slog.DiscardHandler)))(t)
+		nc := conn.JS.Conn()
+		subjects := []string{forbidden, "$JS.API.STREAM.DELETE.BREAKGLASS", "$JS.API.STREAM.UPDATE.BREAKGLASS", "$JS.API.STREAM.PURGE.BREAKGLASS", "$JS.API.STREAM.MSG.DELETE.BREAKGLASS"}
+		if user != "api" {
+			subjects = append(subjects, "$KV.BREAKGLASS_SIGN_INS.x", "$JS.API.STREAM.MSG.GET.KV_BREAKGLASS_PASSWORDS")
+		}
+		for _, subject := range subjects {
+			check(t, errors.Join(nc.Publish(subject, nil), nc.Flush()))
+			contains(t, fmt.Sprint(nc.LastError()), "Permissions Violation", subject)
+		}
+		check(t, errors.Join(errOf(nc.SubscribeSync("_INBOX.>")), nc.Flush()))
+		contains(t, fmt.Sprint(nc.LastError()), "Permissions Violation for Subscription")
+		conn.Close()
+	}
+	contains(t, must(harness.Try("GET", top.At("nats-1", 8222)+"/varz", nil, ""))(t).Body, `"sync_always": true`, `"tls_required": true`)
+}
+
+func TestComposeFile(t *testing.T) {
+	t.Parallel()
+	var env []string
+	for line := range strings.Lines(harness.ProjectFile(t, ".env.example")) {
+		if line = strings.TrimSpace(line); line != "" && line[0] != '#' {
+			env = append(env, line)
+		}
+	}
+	project := harness.LoadCompose(t, env...)
+	equal(t, *project.Services["stand-ins"].Deploy.Replicas, 0)
+	for _, name := range harness.RoleCopies {
+		service, role := project.Services[name], name[:len(name)-2]
+		equal(t, []string(service.Command), []string{"serve", "--roles", role})
+		equal(t, service.Environment["SLACK_BOT_TOKEN"] != nil, role == "alerter")
+		equal(t, fmt.Sprint(len(service.Volumes), service.Volumes[1].Source), "2"+role+"-secrets")
+		contains(t, harness.ProjectFile(t, "deploy/prometheus/prometheus.yml"), name+":9090")
+	}
+	equal(t, *project.Services["alerter-1"].Environment["SLACK_BOT_TOKEN"], "xoxb-replace-me")
+	for _, mount := range project.Services["provision"].Volumes {
+		contains(t, harness.ProjectFile(t, "Dockerfile"), " "+filepath.Base(mount.Target))
+	}
+	harness.Finish(t, exec.Command(harness.Program(t, "promtool"), "check", "config", "../deploy/prometheus/prometheus.yml")).Want(t, 0)
+}
+
+func TestMoveFromTheEmbeddedStoreToACluster(t *testing.T) {
+	w := startAlone(t, options{OwnNATS: true})
+	access, path := w.Admin(alice).Granted(), filepath.Join(t.TempDir(), "backup.gz")
+	w.Host("backup", "--out", path).Want(t, 0)
+
+	top := harness.NewTopology(t, true)
+	for _, part := range []string{"api", "alerter", "granter", "projector", "gate", "operator"} {
+		for _, file := range []string{"trusted.json", strings.Replace(part, "operator", "api", 1) + ".key"} {
+			check(t, os.WriteFile(filepath.Join(top.Volume(part+"-secrets"), file), []byte(read(t, string(w.KeysDir()), file)), 0o600))
+		}
+	}
+	top.Up(harness.NATSNodes...)
+	eventually(t, func() error {
+		output, err := top.Command("operator", "restore", path).CombinedOutput()
+		return errIf(err != nil, "%s", output)
+	})
+	top.Up("gate-1", "alerter-1", "projector-1")
+	top.Healthy("gate-1", "projector-1")
+	wantProblem(t, use(top.At("gate-1", 8080), access.Token), 403, "grant_revoked")
+	top.Await(top.Postmark, "restored from a backup", alice+`: passkey "laptop"`)
+	harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0, "A restore is recorded", "1 granted")
+}
