@@ -17,6 +17,7 @@ type Me struct {
 	// Scopes are those that the caller may request.
 	Scopes      []Scope  `json:"scopes"`
 	Permissions []string `json:"permissions"`
+	Caveat      string   `json:"caveat,omitempty" doc:"Anything else that would keep the caller from a grant."`
 	Passkeys    int      `json:"passkeys" doc:"How many passkeys the caller has. With none, they cannot get a grant."`
 }
 

@@ -43,7 +43,10 @@ type PasswordUnlocked struct {
 // PersonRemoved withdraws someone's passkeys, password, sign-ins and open invites.
 type PersonRemoved struct {
 	Whose
-	StepUp StepUp `json:"step_up"`
+	// What they had, so that a mistyped name shows as one with nothing.
+	Passkeys    int    `json:"passkeys"`
+	HadPassword bool   `json:"had_password"`
+	StepUp      StepUp `json:"step_up"`
 }
 
 // AddressLocked records that an address guessed too often at a fallback.

@@ -126,6 +126,11 @@ func TestCommandLineWithABrowser(t *testing.T) {
 	impatient.result().Want(t, 1, "interrupted", "has ended")
 	equal(t, len(must(w.User(alice).Active(t.Context()))(t)), 0)
 
+	hungUp := follow(term.begin(append(run, "echo", "it ran")...))
+	eventually(t, hungUp.err.Has("slack accepted"))
+	check(t, hungUp.Process.Signal(syscall.SIGHUP))
+	equal(t, hungUp.result().Want(t, 1, "has ended").Stdout, "")
+
 	saved := read(t, credentials)
 	term.run("logout").Want(t, 0, "Signed out")
 	check(t, os.WriteFile(credentials, []byte(saved), 0o600))

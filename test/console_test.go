@@ -163,6 +163,11 @@ func TestConsoleSignInAndAdmin(t *testing.T) {
 	b.Click("#password button")
 	b.Sees("platform-admins · set", "no passkey", "ready")
 	b.Inspect("admin")
+	b.Click("details summary")
+	b.Paste("#offboard input", bob)
+	b.Click("#offboard button")
+	w.Await(w.Slack, bob+" removed from")
+	b.Until(`!document.body.innerText.includes("· set")`)
 
 	b.Click(".who button")
 	b.Paste("[name=username]", "admin")

@@ -161,6 +161,11 @@ func TestOutageLogin(t *testing.T) {
 		wantProblem(t, w.With("rescue").Login("/auth/login", "wrong").Err(), 401, "unauthenticated")
 	}
 	wantProblem(t, w.With("rescue").Login("/auth/login", password).Err(), 403, "forbidden", "locked out")
+
+	w.Main.Kill()
+	w.Reconfigure("t=2", "t=3") // another hash
+	w.Serve(events.API)
+	wantProblem(t, errOf(rescue.Me(t.Context())), 401, "unauthenticated")
 }
 
 func TestMisconfigurationIsNoOutage(t *testing.T) {
@@ -278,7 +283,9 @@ func TestRemovePerson(t *testing.T) {
 	wantProblem(t, w.With(bob).Login(login, password).Err(), 401, "unauthenticated")
 	wantProblem(t, errOf(leaver.Start(ctx, ask)), 403, "passkey_required")
 	wantProblem(t, errOf(leaver.Enrol(ctx, softkey.New(w.Origin), "", invite)), 403, "forbidden", "withdrawn")
-	w.Await(w.Postmark, bob+" removed from break-glass")
+	w.Await(w.Postmark, bob+" removed from break-glass", "1 passkey and a password")
+	check(t, admin.RemovePerson(ctx, "second"))
+	w.Await(w.Postmark, "second removed", "Check its spelling")
 	leaver.Enrolled() // a new invite still works, for someone who comes back
 }
 

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"context"
 	"encoding/base64"
 	"fmt"
 	"io"
@@ -9,6 +10,7 @@ import (
 	"net/url"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
@@ -122,6 +124,7 @@ func TestMFARequired(t *testing.T) {
 	}
 	for _, p := range []*harness.Person{byProxy, bearer(""), bearer(`,"amr":["pwd"]`), bearer(`,"mfa_verified":false`)} {
 		wantProblem(t, errOf(p.Start(t.Context(), ask)), 403, "mfa_required")
+		contains(t, p.Send("GET", "/passkeys", "").Body, "takes a second factor")
 	}
 	fallback := w.With("emergency:root", "X-Emergency-Key", rootKey).Enrolled()
 	fallback.Passkey = nil
@@ -182,7 +185,10 @@ func TestCookies(t *testing.T) {
 	must(kv.Put(t.Context(), keys[1], second))(t)
 
 	must(elsewhere.Me(t.Context()))(t)
+	copied, _, _ := strings.Cut(p.Send("POST", "/auth/session", "").Header.Get("Set-Cookie"), ";")
+	must(w.With("", "Cookie", copied).Me(t.Context()))(t)
 	check(t, p.Logout(t.Context()))
+	wantProblem(t, errOf(w.With("", "Cookie", copied).Me(t.Context())), 401, "unauthenticated")
 	wantProblem(t, errOf(elsewhere.Me(t.Context())), 401, "unauthenticated")
 }
 
@@ -195,4 +201,18 @@ func TestCookieEndsOnTime(t *testing.T) {
 	eventually(t, func() error {
 		return errIf(client.Code(errOf(p.Me(t.Context()))) != "unauthenticated", "still signed in")
 	})
+}
+
+func TestHangingProviderHoldsUpNoOtherWayIn(t *testing.T) {
+	w, provider := startWithProvider(t, emergencyAccounts(""))
+	token := provider.Token(`"aud":"another"`)
+	provider.Link.Freeze()
+	awaitMethod(t, w, "oidc", "down")
+	// The fetch of keys takes 5 s to fail, so an answer in this time did not wait for it.
+	ctx, cancel := context.WithTimeout(t.Context(), 4*time.Second)
+	defer cancel()
+	proxied := w.User(alice)
+	proxied.Header.Set("Authorization", "Bearer "+token)
+	equal(t, must(proxied.Me(ctx))(t).Method, "proxy")
+	equal(t, must(w.With("", "X-Emergency-Key", rootKey).Me(ctx))(t).Method, "emergency")
 }

@@ -68,9 +68,9 @@ func (r *Remote) Ask(ctx context.Context, request client.Request) (client.Access
 		r.sayf("Granted to %s until %s. They take the token with: breakglass claim %s", request.Grantee, Local(access.ExpiresAt), id)
 	case err == nil:
 		r.sayf("Granted until %s. End it early with: breakglass revoke %s --reason …", Local(access.ExpiresAt), id)
-	case id != "" && client.Code(err) == "":
+	case id != "" && (client.Code(err) == "" || client.Code(err) == "unexpected_answer"): // cut off, here or at a proxy
 		// The server goes on without us, and would leave a grant whose token nobody has.
-		r.End(ctx, id, "the command that asked for it was interrupted")
+		r.End(ctx, id, "the command that asked for it lost the answer")
 	}
 	return access, err
 }

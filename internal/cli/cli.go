@@ -82,6 +82,8 @@ func Advise(err error) error {
 	switch {
 	case client.Code(err) == "unauthenticated" && os.Getenv(emergencyKeyVariable) == "":
 		return fmt.Errorf("%w\nRun `breakglass login`, or set %s if the usual sign-in is down", err, emergencyKeyVariable)
+	case client.Code(err) == "unauthenticated":
+		return fmt.Errorf("the key in %s is wrong, or not allowed from this address; unset it to use your login", emergencyKeyVariable)
 	case errors.Is(err, context.Canceled):
 		return errors.New("interrupted")
 	}

@@ -23,7 +23,9 @@ func (r *Remote) Exec(ctx context.Context, request client.Request, cmd *exec.Cmd
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
 	defer signal.Stop(signals)
 
-	access, err := r.Ask(ctx, request)
+	asking, stop := signal.NotifyContext(ctx, syscall.SIGHUP, syscall.SIGQUIT)
+	defer stop()
+	access, err := r.Ask(asking, request)
 	if err != nil {
 		return 0, err
 	}
@@ -31,8 +33,11 @@ func (r *Remote) Exec(ctx context.Context, request client.Request, cmd *exec.Cmd
 	cmd.Env = append(slices.DeleteFunc(os.Environ(), func(variable string) bool {
 		return strings.HasPrefix(variable, emergencyKeyVariable+"=") || strings.HasPrefix(variable, bearerVariable+"=")
 	}), "BREAK_GLASS_TOKEN="+access.Token, "BREAK_GLASS_SESSION="+access.SessionID)
-	if err := cmd.Start(); err != nil {
-		r.End(ctx, access.SessionID, "the command could not be started")
+	if err = asking.Err(); err == nil {
+		err = cmd.Start()
+	}
+	if err != nil {
+		r.End(ctx, access.SessionID, "the command was not started")
 		return 0, err
 	}
 	code := wait(cmd, signals)

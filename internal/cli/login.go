@@ -7,6 +7,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"net/http"
+	"os"
 
 	"github.com/breakglass/breakglass/client"
 )
@@ -37,7 +38,14 @@ func (r *Remote) Keep(ctx context.Context, login func(*client.Client) (*http.Coo
 	if err := r.saved.save(r.Server, r.Header.Get("Cookie")); err != nil {
 		return err
 	}
-	if r.sayf("Signed in to %s as %s.", r.Server, me.User); me.Passkeys == 0 {
+	r.sayf("Signed in to %s as %s.", r.Server, me.User)
+	if os.Getenv(emergencyKeyVariable) != "" {
+		r.sayf("%s is set, and is used instead until you unset it.", emergencyKeyVariable)
+	}
+	if me.Caveat != "" {
+		r.sayf("Note: %s.", me.Caveat)
+	}
+	if me.Passkeys == 0 {
 		r.sayf("You have no passkey, so you could not get access in an emergency. Add one at %s/passkeys", r.Server)
 	}
 	return nil

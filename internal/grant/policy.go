@@ -3,6 +3,8 @@ package grant
 import (
 	"slices"
 	"time"
+
+	"github.com/breakglass/breakglass/internal/refusal"
 )
 
 // An Identity is a person as the api sees them. User and Groups are folded.
@@ -18,6 +20,8 @@ type Identity struct {
 	Until time.Time
 	// Proof ties a cookie to the secret that it was made from, for methods that check it again.
 	Proof string
+	// Lineage names the cookie in use and those that it was made from, which must all still stand.
+	Lineage []string
 	// Caveat says why the person may lack a group that they expect.
 	Caveat string
 }
@@ -54,9 +58,12 @@ type Scope struct {
 	MaxTTLMinutes int
 }
 
-// lacksMFA exempts a fallback sign-in: the provider that would assert a second factor is down.
-func (p Policy) lacksMFA(who Identity) bool {
-	return p.MFARequired && !who.MFA && !who.Fallback && (len(p.MFAGroups) == 0 || who.In(p.MFAGroups))
+// CheckMFA exempts a fallback sign-in: the provider that would assert a second factor is down.
+func (p Policy) CheckMFA(who Identity) error {
+	if p.MFARequired && !who.MFA && !who.Fallback && (len(p.MFAGroups) == 0 || who.In(p.MFAGroups)) {
+		return refusal.New(refusal.MFARequired, "asking for access takes a second factor, and this %s sign-in shows none; sign in a way that does", who.Method)
+	}
+	return nil
 }
 
 // ScopesFor returns the scopes that who may request.

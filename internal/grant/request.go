@@ -40,8 +40,8 @@ func (p Policy) Terms(st *State, who Identity, ask Ask) (t events.Terms, err err
 	if err != nil {
 		return t, err
 	}
-	if p.lacksMFA(who) {
-		return t, refusal.New(refusal.MFARequired, "asking for access takes a sign-in with a second factor; sign in again with one")
+	if err := p.CheckMFA(who); err != nil {
+		return t, err
 	}
 	t.Scope, t.Covers, t.Roles = scope.Name, scope.Covers, scope.Roles
 	if t.Reason, err = Justification(ask.Reason); err != nil {

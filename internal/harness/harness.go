@@ -163,6 +163,11 @@ func (w *World) StopNATS() {
 // NATS returns the settings that reach the world's NATS.
 func (w *World) NATS() broker.Config { return w.nats.Config }
 
+// Reconfigure replaces text in the sections that the test gave, for the processes that start from now on.
+func (w *World) Reconfigure(from, to string) {
+	w.options.Sections = strings.ReplaceAll(w.options.Sections, from, to)
+}
+
 // ConfigFile writes the config of the first process, and returns its path.
 func (w *World) ConfigFile() string { return w.writeConfig(w.port, "") }
 

@@ -3,7 +3,9 @@ package identity
 import (
 	"context"
 	"crypto/rand"
+	"crypto/sha256"
 	"errors"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -49,7 +51,13 @@ func (e *Env) CookieValue(r *http.Request, name string) string {
 	return c.Value
 }
 
-const cookieName = "breakglass_session"
+const (
+	cookieName = "breakglass_session"
+	maxLineage = 3
+)
+
+// entryName can be shown to others, where the secret cannot.
+func entryName(secret string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(secret))) }
 
 // Issue returns a cookie for the person whom check recognises. It never outlasts their Until.
 func (c *Cookies) Issue(ctx context.Context, check func() (grant.Identity, error)) (*http.Cookie, error) {
@@ -65,18 +73,22 @@ func (c *Cookies) Issue(ctx context.Context, check func() (grant.Identity, error
 	if latest := time.Now().Add(c.env.SessionTTL); who.Until.IsZero() || who.Until.After(latest) {
 		who.Until = latest
 	}
+	if len(who.Lineage) >= maxLineage {
+		return nil, refusal.New(refusal.Forbidden, "this sign-in was itself made from others; sign in afresh")
+	}
 	secret := rand.Text() + rand.Text()
-	return c.env.Cookie(cookieName, secret, time.Until(who.Until)), c.bucket.Put(ctx, secret, signIn{who, seq})
+	who.Lineage = append(who.Lineage, entryName(secret))
+	return c.env.Cookie(cookieName, secret, time.Until(who.Until)), c.bucket.Put(ctx, entryName(secret), signIn{who, seq})
 }
 
 // End signs out whoever holds r's cookie.
 func (c *Cookies) End(w http.ResponseWriter, r *http.Request) error {
-	secret := c.env.CookieValue(r, cookieName)
+	name := entryName(c.env.CookieValue(r, cookieName))
 	// Deleting writes a marker, which a stranger must not be able to do.
-	if _, known, err := c.bucket.Get(r.Context(), secret); err != nil {
+	if _, known, err := c.bucket.Get(r.Context(), name); err != nil {
 		return err
 	} else if known {
-		if err := c.bucket.Delete(r.Context(), secret); err != nil {
+		if err := c.bucket.Delete(r.Context(), name); err != nil {
 			return err
 		}
 	}
@@ -90,7 +102,10 @@ func (c *Cookies) Identify(r *http.Request) (grant.Identity, error) {
 	if secret == "" {
 		return grant.Identity{}, ErrNext
 	}
-	s, ok, err := c.bucket.Get(r.Context(), secret)
+	s, ok, err := c.bucket.Get(r.Context(), entryName(secret))
+	for i := 0; ok && i < len(s.Who.Lineage)-1; i++ {
+		_, ok, err = c.bucket.Get(r.Context(), s.Who.Lineage[i])
+	}
 	if ok {
 		err = c.env.Ledger.Sync(r.Context(), events.PersonSubject(s.Who.User))
 	}

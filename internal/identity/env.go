@@ -2,6 +2,8 @@ package identity
 
 import (
 	"context"
+	"encoding/hex"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"time"
@@ -67,6 +69,11 @@ func (e *Env) Open(ctx context.Context, providers []Provider) (methods Methods, 
 		e.Logger.Warn("nobody can sign in: no method is turned on under [auth]")
 	}
 	return append(methods, e.Cookies), nil
+}
+
+// Proof returns what ties a cookie to an account as the config has it, and says nothing of the account's secret.
+func (e *Env) Proof(who grant.Identity, secret string) string {
+	return hex.EncodeToString(e.Signer.Secret(fmt.Sprintf("account %q %q %q", who.User, who.Groups, secret))[:8])
 }
 
 // Warn writes the line that log monitors look for.

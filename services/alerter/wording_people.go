@@ -7,6 +7,7 @@ import (
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/text"
 )
 
 func personNotice(d *draft, p grant.Person, n grant.Notice) {
@@ -49,6 +50,14 @@ func personNotice(d *draft, p grant.Person, n grant.Notice) {
 		d.headline("Break-glass password of %s unlocked by %s", p.Name, n.Actor)
 	case events.PersonRemoved:
 		d.headline("%s removed from break-glass by %s", p.Name, n.Actor)
-		d.fact("Ended", "their grants, sign-ins, passkeys, password and open invites")
+		d.fact("Ended", "any grants, sign-ins and open invites")
+		switch removed := text.Plural(e.Passkeys, "passkey"); {
+		case e.HadPassword:
+			d.fact("Removed", removed+" and a password")
+		case e.Passkeys > 0:
+			d.fact("Removed", removed)
+		default:
+			d.fact("Removed", "nothing: this name had no passkey and no password. Check its spelling")
+		}
 	}
 }

@@ -13,6 +13,10 @@ func (a *api) me(c *call, _ nothing) (client.Me, error) {
 			Name: s.Name, DefaultTTLMinutes: min(a.Policy.DefaultTTLMinutes, s.MaxTTLMinutes), MaxTTLMinutes: s.MaxTTLMinutes,
 		})
 	}
+	me.Caveat = c.who.Caveat
+	if err := a.Policy.CheckMFA(c.who); err != nil && len(me.Scopes) > 0 {
+		me.Caveat = err.Error()
+	}
 	permit := func(name string, has bool) {
 		if has {
 			me.Permissions = append(me.Permissions, name)

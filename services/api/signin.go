@@ -75,7 +75,11 @@ func (a *api) removePerson(c *call, in client.Approval) (out nothing, err error)
 	if removed.StepUp, err = a.approve(c, in, subject, removed); err != nil {
 		return out, err
 	}
-	if err := a.replacePassword(c, user, ledger.Always(removed)); err != nil {
+	if err := a.replacePassword(c, user, func(st *grant.State, _ time.Time) (events.Data, error) {
+		p := st.Person(user)
+		removed.Passkeys, removed.HadPassword = len(p.Passkeys()), p.Password.Set.Happened()
+		return removed, nil
+	}); err != nil {
 		return out, err
 	}
 	if err := a.Ledger.SyncAll(c); err != nil {

@@ -54,7 +54,11 @@ export async function request(form, body) {
     showToken(access);
   } catch (problem) {
     // With the connection lost, the request may have gone through.
-    if (id && problem.code === "network" && await call(`${sessions}/${id}`).catch(() => null)) return location.reload();
+    for (let outcome = problem.code; id && outcome === "network";) {
+      await pause(1000);
+      outcome = await call(`${sessions}/${id}`).then(() => "found", ({ code }) => code);
+      if (outcome === "found") return location.reload();
+    }
     history.replaceState(null, "", formAddress);
     form.hidden = false;
     throw problem;

@@ -16,12 +16,7 @@ const handlers = {
   request, claim, gateCookie, approve, cliLogin,
 
   async post(form, body) {
-    const path = form.dataset.post.replace(/\{(\w+)\}/, (_, name) => {
-      const value = body[name];
-      delete body[name];
-      return encodeURIComponent(value);
-    });
-    await post(path, body);
+    await post(form.dataset.post, body);
     await leave(form);
   },
 
@@ -36,8 +31,17 @@ const handlers = {
     $("[data-done]", form).hidden = false;
   },
 
+  async offboard(form, { user }) {
+    const known = [...$("#people").options].some(({ value }) => value === user.trim().toLowerCase());
+    if (!known && !confirm(`${user} has no passkey or password here, so check the spelling. End their sign-ins anyway?`)) return;
+    await post(`/v1/people/${encodeURIComponent(user)}/remove`, {});
+    await leave(form);
+  },
+
   async emergencyKey(form, { key }) {
-    await call("/auth/session", {}, { "X-Emergency-Key": key.trim() });
+    await call("/auth/session", {}, { "X-Emergency-Key": key.trim() }).catch((problem) => {
+      throw problem.code === "unauthenticated" ? new Error("the key is wrong, or not allowed from this address") : problem;
+    });
     await leave(form);
   },
 };

@@ -4,7 +4,6 @@ package emergency
 import (
 	"cmp"
 	"context"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -105,8 +104,9 @@ func (m method) Accounts() (accounts []grant.Identity) {
 func (m method) identity(a Account) grant.Identity {
 	groups := append(a.Roles.Strings(), "_emergency_admin")
 	slices.Sort(groups)
-	proof := m.env.Signer.Secret("emergency account " + a.Key + " " + strings.Join(groups, ","))
-	return grant.Identity{User: identity.EmergencyPrefix + string(a.ID), Groups: slices.Compact(groups), Method: name, Proof: hex.EncodeToString(proof[:8])}
+	who := grant.Identity{User: identity.EmergencyPrefix + string(a.ID), Groups: slices.Compact(groups), Method: name}
+	who.Proof = m.env.Proof(who, a.Key)
+	return who
 }
 
 func (m method) allows(r *http.Request, ns setting.Networks) bool {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/semaphore"
@@ -70,7 +71,14 @@ func (m *method) Accounts() []grant.Identity {
 	if m.OutageLogin == nil {
 		return nil
 	}
-	return []grant.Identity{{User: string(m.OutageLogin.Username), Groups: m.OutageLogin.Roles.Strings(), Method: outageName}}
+	who := grant.Identity{User: string(m.OutageLogin.Username), Groups: m.OutageLogin.Roles.Strings(), Method: outageName}
+	who.Proof = m.env.Proof(who, m.OutageLogin.PasswordHash.String())
+	return []grant.Identity{who}
+}
+
+// Vouches ends the outage login's cookies when its name, password or roles change.
+func (m *method) Vouches(_ *http.Request, who grant.Identity) bool {
+	return who.Method != outageName || slices.ContainsFunc(m.Accounts(), func(account grant.Identity) bool { return account.Proof == who.Proof })
 }
 
 // Login implements [identity.Directory]. Only the probe declares an outage, so no login can fake one.
@@ -110,7 +118,8 @@ func (m *method) outageLogin(r *http.Request, typed, password string) (grant.Ide
 	case err != nil:
 		return grant.Identity{}, err
 	case !stands:
-		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the directory is down, so only the outage login works, and this is not its name and password")
+		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the directory is down, so only the outage login works, and this is not its name and password. "+
+			"Do not try your own: each try counts toward locking this address out")
 	}
 	return m.env.Admit(r, account, event)
 }

@@ -96,7 +96,13 @@ func (m *method) Identify(r *http.Request) (grant.Identity, error) {
 		return grant.Identity{}, identity.ErrNext
 	}
 	// A proxy may pass on a token that is not meant for us, beside headers that are.
-	token, who, err := m.verify(r.Context(), raw, cmp.Or(m.Audience, m.ClientID))
+	// Fetching keys from a provider that hangs must not hold that request up.
+	ctx, cancel := context.WithCancel(r.Context())
+	defer cancel()
+	if m.health.Down() {
+		defer time.AfterFunc(100*time.Millisecond, cancel).Stop()
+	}
+	token, who, err := m.verify(ctx, raw, cmp.Or(m.Audience, m.ClientID))
 	if err != nil {
 		return grant.Identity{}, errors.Join(identity.ErrNext, err)
 	}
