@@ -4,9 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"iter"
 	"strings"
-	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/nats-io/nats.go/jetstream"
@@ -82,6 +80,9 @@ func (l *Log) publish(ctx context.Context, m Message, opts ...jetstream.PublishO
 	return ack.Sequence, nil
 }
 
+// Connected reports whether a NATS server is at the other end, though it may be electing a leader.
+func (l *Log) Connected() bool { return l.js.Conn().IsConnected() }
+
 // Last returns the newest message that matches filter, or one with Seq 0 if there is none.
 // The stream's leader answers, so every acknowledged append is seen.
 func (l *Log) Last(ctx context.Context, filter Subject) (Message, error) {
@@ -107,126 +108,4 @@ func stored(raw *jetstream.RawStreamMsg, err error) (Message, error) {
 func message(seq uint64, subject string, h nats.Header, body []byte) Message {
 	valid := func(s string) string { return strings.ReplaceAll(strings.ToValidUTF8(s, "\uFFFD"), "\x00", "\uFFFD") }
 	return Message{seq, Subject(valid(subject)), valid(h.Get(keyHeader)), valid(h.Get(signatureHeader)), body}
-}
-
-// Follow yields, in stream order, the messages after a sequence that match any of the filters,
-// and waits for more. It ends with an error when ctx does, or when the stream cannot be reached;
-// follow again from the last sequence seen.
-func (l *Log) Follow(ctx context.Context, after uint64, filters ...Subject) iter.Seq2[Message, error] {
-	return func(yield func(Message, error) bool) {
-		if err := l.follow(ctx, after, filters, yield); err != nil {
-			yield(Message{}, fmt.Errorf("follow the log: %w", err))
-		}
-	}
-}
-
-// follow uses a plain consumer that needs no acknowledgements, and checks its order itself.
-// The library's ordered consumer would hide an outage behind its own long back-off.
-func (l *Log) follow(ctx context.Context, after uint64, filters []Subject, yield func(Message, error) bool) error {
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	consumer, err := l.consumer(ctx, after, filters)
-	if err != nil {
-		return err
-	}
-	defer l.release(ctx, consumer)
-	// Up to 256 messages at a time, but no more than 4 MiB: batches of uses are large.
-	messages, err := consumer.Messages(jetstream.PullMaxMessagesWithBytesLimit(256, 4<<20),
-		jetstream.PullHeartbeat(time.Second), jetstream.PullExpiry(10*time.Second))
-	if err != nil {
-		return err
-	}
-	defer messages.Stop()
-	reconnected := l.js.Conn().StatusChanged(nats.CONNECTED)
-	defer l.js.Conn().RemoveStatusListener(reconnected)
-	go func() {
-		select {
-		case <-reconnected: // the consumer may have gone with its server
-		case <-ctx.Done():
-		}
-		messages.Stop()
-	}()
-	for delivered := uint64(1); ; delivered++ {
-		msg, err := messages.Next()
-		if err != nil {
-			return errors.Join(ctx.Err(), err)
-		}
-		meta, err := msg.Metadata()
-		if err != nil {
-			return err
-		}
-		if meta.Sequence.Consumer != delivered {
-			return errors.New("a delivery was lost")
-		}
-		if !yield(message(meta.Sequence.Stream, msg.Subject(), msg.Headers(), msg.Data()), nil) {
-			return nil
-		}
-	}
-}
-
-func (l *Log) consumer(ctx context.Context, after uint64, filters []Subject) (jetstream.Consumer, error) {
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
-	defer cancel()
-	config := jetstream.ConsumerConfig{
-		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: after + 1,
-		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
-	}
-	for _, filter := range filters {
-		config.FilterSubjects = append(config.FilterSubjects, string(filter))
-	}
-	return l.stream.CreateConsumer(ctx, config)
-}
-
-// release deletes a consumer at once, since a stream may have only so many. If that fails, it expires by itself.
-func (l *Log) release(ctx context.Context, consumer jetstream.Consumer) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 100*time.Millisecond)
-	defer cancel()
-	_ = l.stream.DeleteConsumer(ctx, consumer.CachedInfo().Name)
-}
-
-// Subject is [Log.Read] for the few messages of one subject. It takes no consumer, so any number of callers may use it.
-func (l *Log) Subject(ctx context.Context, subject Subject) iter.Seq2[Message, error] {
-	return func(yield func(Message, error) bool) {
-		for after := uint64(0); ; {
-			m, err := l.Next(ctx, subject, after)
-			if err == nil && m.Seq == 0 || !yield(m, err) || err != nil {
-				return
-			}
-			after = m.Seq
-		}
-	}
-}
-
-// Read yields the messages after a sequence that match any of the filters, up to the newest
-// at the time of the call. Unless it yields an error, it has left none out.
-func (l *Log) Read(ctx context.Context, after uint64, filters ...Subject) iter.Seq2[Message, error] {
-	return func(yield func(Message, error) bool) {
-		last, err := l.lastSeq(ctx, filters)
-		for progressed := err == nil; progressed && after < last; {
-			progressed = false
-			for m, failed := range l.Follow(ctx, after, filters...) {
-				if err = failed; err != nil {
-					break
-				}
-				if !yield(m, nil) || m.Seq >= last {
-					return
-				}
-				after, progressed = m.Seq, true
-			}
-		}
-		if err != nil {
-			yield(Message{}, err)
-		}
-	}
-}
-
-func (l *Log) lastSeq(ctx context.Context, filters []Subject) (last uint64, err error) {
-	for _, filter := range filters {
-		m, err := l.Last(ctx, filter)
-		if err != nil {
-			return 0, err
-		}
-		last = max(last, m.Seq)
-	}
-	return last, nil
 }

@@ -7,6 +7,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/harness"
@@ -172,4 +174,18 @@ func TestReadersLeaveNoConsumerBehind(t *testing.T) {
 	if n := must(w.Conn().JS.Stream(t.Context(), events.Stream))(t).CachedInfo().State.Consumers; n > 10 {
 		t.Errorf("%d consumers", n)
 	}
+}
+
+func TestEverythingWorksWhileNoConsumerCanBeMade(t *testing.T) {
+	w := start(t, options{Manual: true})
+	must(w.Conn().JS.CreateStream(t.Context(), jetstream.StreamConfig{
+		Name: events.Stream, Subjects: []string{string(events.Everything)}, DenyDelete: true, DenyPurge: true, MaxConsumers: 1,
+	}))(t)
+	must(w.Conn().JS.CreateConsumer(t.Context(), events.Stream, jetstream.ConsumerConfig{Durable: "the-only-one"}))(t)
+	w.Serve(events.Roles()...)
+	admin := w.Admin(alice)
+	access := admin.Granted()
+	check(t, w.Use(access.Token).Err())
+	must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
+	wantProblem(t, w.Use(access.Token).Err(), 403, "grant_revoked")
 }

@@ -238,13 +238,6 @@ func TestEveryQueryInTheManualRunsAsAReader(t *testing.T) {
 	contains(t, fmt.Sprint(errOf(db.Exec(ctx, `DELETE FROM rbac_break_glass_uses`))), "permission denied")
 }
 
-func fenced(markdown, language string) (blocks []string) {
-	for _, m := range regexp.MustCompile("(?s)```"+language+"\n(.*?)```").FindAllStringSubmatch(markdown, -1) {
-		blocks = append(blocks, m[1])
-	}
-	return blocks
-}
-
 func TestEvidence(t *testing.T) {
 	w := start(t, options{Sections: emergencyAccounts("")})
 	i, keys := stage(t, w), w.KeysDir().TrustedPath()

@@ -10,9 +10,6 @@ import (
 	"github.com/breakglass/breakglass/internal/refusal"
 )
 
-// appendTimeout bounds a whole Append, with its retries.
-const appendTimeout = 8 * time.Second
-
 type appender interface {
 	Append(ctx context.Context, m events.Message, after uint64) (uint64, error)
 }
@@ -32,7 +29,7 @@ func Always(d events.Data) Decision {
 //
 // After nil, the event is on disk and in the ledger. After an "unavailable" refusal it may yet land.
 func (l *Ledger) Append(ctx context.Context, signer *events.Signer, subject events.Subject, actor string, decide Decision) error {
-	ctx, cancel := context.WithTimeout(ctx, appendTimeout)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	w, release, err := l.takeTurn(ctx, subject)
 	if err != nil {

@@ -22,7 +22,9 @@ import (
 const (
 	// attemptTimeout bounds one round trip, so that a dead NATS node costs an attempt, not the call.
 	attemptTimeout = 2 * time.Second
-	retryPause     = 100 * time.Millisecond
+	// callTimeout bounds a whole Sync or Append, with its retries.
+	callTimeout = 8 * time.Second
+	retryPause  = 100 * time.Millisecond
 )
 
 // A Ledger is safe for concurrent use.
@@ -215,19 +217,30 @@ func (l *Ledger) Reach(ctx context.Context, seq uint64) error {
 }
 
 // Sync returns once the ledger has read all that had been acknowledged on these subjects when it was called.
+//
+// While NATS is there it keeps trying for the length of an election, since a slow answer beats a refusal.
 func (l *Ledger) Sync(ctx context.Context, subjects ...events.Subject) error {
-	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	for _, subject := range subjects {
-		last, err := l.Log.Last(ctx, subject)
+	for began := time.Now(); len(subjects) > 0; {
+		err := l.syncOnce(ctx, subjects[0])
 		if err == nil {
-			err = l.Reach(ctx, last.Seq)
-		}
-		if err != nil {
+			subjects = subjects[1:]
+		} else if !l.Log.Connected() && time.Since(began) > time.Second || !Pause(ctx, retryPause) {
 			return refusal.LogDown(err)
 		}
 	}
 	return nil
+}
+
+func (l *Ledger) syncOnce(ctx context.Context, subject events.Subject) error {
+	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
+	defer cancel()
+	last, err := l.Log.Last(ctx, subject)
+	if err != nil {
+		return err
+	}
+	return l.Reach(ctx, last.Seq)
 }
 
 // Pause waits for d, and reports false if ctx ended first.

@@ -1,0 +1,205 @@
+package events
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"time"
+
+	"github.com/nats-io/nats.go"
+	"github.com/nats-io/nats.go/jetstream"
+)
+
+// Follow yields, in stream order, the messages after a sequence that match any of the filters,
+// and waits for more. It ends with an error when ctx does, or when the stream cannot be reached;
+// follow again from the last sequence seen.
+func (l *Log) Follow(ctx context.Context, after uint64, filters ...Subject) iter.Seq2[Message, error] {
+	return func(yield func(Message, error) bool) {
+		ctx, cancel := context.WithCancel(ctx)
+		defer cancel()
+		f := &follower{l, after, filters, yield}
+		consumer, err := f.awaitConsumer(ctx)
+		if err == nil {
+			defer l.release(ctx, consumer)
+			err = f.consume(ctx, consumer)
+		}
+		if !errors.Is(err, errEnough) {
+			yield(Message{}, fmt.Errorf("follow the log: %w", err))
+		}
+	}
+}
+
+var errEnough = errors.New("the reader has stopped")
+
+type follower struct {
+	*Log
+	after   uint64
+	filters []Subject
+	yield   func(Message, error) bool
+}
+
+func (f *follower) deliver(m Message) error {
+	if m.Seq <= f.after {
+		return nil
+	}
+	if f.after = m.Seq; !f.yield(m, nil) {
+		return errEnough
+	}
+	return nil
+}
+
+// awaitConsumer asks for a consumer. A cluster cannot make one while it elects a leader of its own,
+// which takes seconds, so meanwhile the messages are fetched one by one from the stream's leader.
+func (f *follower) awaitConsumer(ctx context.Context) (jetstream.Consumer, error) {
+	var consumer jetstream.Consumer
+	made := make(chan error, 1)
+	go func(after uint64) {
+		var err error
+		consumer, err = f.consumer(ctx, after, f.filters)
+		made <- err
+	}(f.after)
+	for pause := 100 * time.Millisecond; ; pause = 20 * time.Millisecond {
+		select {
+		case err := <-made:
+			if err != nil {
+				return nil, errors.Join(err, f.fetch(ctx))
+			}
+			return consumer, nil
+		case <-time.After(pause):
+			if err := f.fetch(ctx); errors.Is(err, errEnough) {
+				return nil, err
+			}
+		}
+	}
+}
+
+// fetch delivers what it can in half a second.
+func (f *follower) fetch(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+	defer cancel()
+	// Without this bound, a message that landed between two of the questions below could be passed over.
+	end, err := f.Last(ctx, Everything)
+	for err == nil && f.after < end.Seq {
+		first := Message{Seq: end.Seq + 1}
+		for _, filter := range f.filters {
+			m, err := f.Next(ctx, filter, f.after)
+			if err != nil {
+				return err
+			}
+			if m.Seq != 0 && m.Seq < first.Seq {
+				first = m
+			}
+		}
+		if first.Seq > end.Seq {
+			f.after = end.Seq
+			break
+		}
+		err = f.deliver(first)
+	}
+	return err
+}
+
+// consume reads a plain consumer that needs no acknowledgements, and checks its order itself.
+// The library's ordered consumer would hide an outage behind its own long back-off.
+func (f *follower) consume(ctx context.Context, consumer jetstream.Consumer) error {
+	// Up to 256 messages at a time, but no more than 4 MiB: batches of uses are large.
+	messages, err := consumer.Messages(jetstream.PullMaxMessagesWithBytesLimit(256, 4<<20),
+		jetstream.PullHeartbeat(time.Second), jetstream.PullExpiry(10*time.Second))
+	if err != nil {
+		return err
+	}
+	defer messages.Stop()
+	reconnected := f.js.Conn().StatusChanged(nats.CONNECTED)
+	defer f.js.Conn().RemoveStatusListener(reconnected)
+	go func() {
+		select {
+		case <-reconnected: // the consumer may have gone with its server
+		case <-ctx.Done():
+		}
+		messages.Stop()
+	}()
+	for delivered := uint64(1); ; delivered++ {
+		msg, err := messages.Next()
+		if err != nil {
+			return errors.Join(ctx.Err(), err)
+		}
+		meta, err := msg.Metadata()
+		if err != nil {
+			return err
+		}
+		if meta.Sequence.Consumer != delivered {
+			return errors.New("a delivery was lost")
+		}
+		if err := f.deliver(message(meta.Sequence.Stream, msg.Subject(), msg.Headers(), msg.Data())); err != nil {
+			return err
+		}
+	}
+}
+
+func (l *Log) consumer(ctx context.Context, after uint64, filters []Subject) (jetstream.Consumer, error) {
+	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	defer cancel()
+	config := jetstream.ConsumerConfig{
+		DeliverPolicy: jetstream.DeliverByStartSequencePolicy, OptStartSeq: after + 1,
+		AckPolicy: jetstream.AckNonePolicy, MemoryStorage: true, Replicas: 1, InactiveThreshold: 30 * time.Second,
+	}
+	for _, filter := range filters {
+		config.FilterSubjects = append(config.FilterSubjects, string(filter))
+	}
+	return l.stream.CreateConsumer(ctx, config)
+}
+
+// release deletes a consumer at once, since a stream may have only so many. If that fails, it expires by itself.
+func (l *Log) release(ctx context.Context, consumer jetstream.Consumer) {
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 100*time.Millisecond)
+	defer cancel()
+	_ = l.stream.DeleteConsumer(ctx, consumer.CachedInfo().Name)
+}
+
+// Subject is [Log.Read] for the few messages of one subject. It takes no consumer, so any number of callers may use it.
+func (l *Log) Subject(ctx context.Context, subject Subject) iter.Seq2[Message, error] {
+	return func(yield func(Message, error) bool) {
+		for after := uint64(0); ; {
+			m, err := l.Next(ctx, subject, after)
+			if err == nil && m.Seq == 0 || !yield(m, err) || err != nil {
+				return
+			}
+			after = m.Seq
+		}
+	}
+}
+
+// Read yields the messages after a sequence that match any of the filters, up to the newest
+// at the time of the call. Unless it yields an error, it has left none out.
+func (l *Log) Read(ctx context.Context, after uint64, filters ...Subject) iter.Seq2[Message, error] {
+	return func(yield func(Message, error) bool) {
+		last, err := l.lastSeq(ctx, filters)
+		for progressed := err == nil; progressed && after < last; {
+			progressed = false
+			for m, failed := range l.Follow(ctx, after, filters...) {
+				if err = failed; err != nil {
+					break
+				}
+				if !yield(m, nil) || m.Seq >= last {
+					return
+				}
+				after, progressed = m.Seq, true
+			}
+		}
+		if err != nil {
+			yield(Message{}, err)
+		}
+	}
+}
+
+func (l *Log) lastSeq(ctx context.Context, filters []Subject) (last uint64, err error) {
+	for _, filter := range filters {
+		m, err := l.Last(ctx, filter)
+		if err != nil {
+			return 0, err
+		}
+		last = max(last, m.Seq)
+	}
+	return last, nil
+}
