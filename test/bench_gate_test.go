@@ -120,7 +120,7 @@ func BenchmarkCancelAfterRevoke(b *testing.B) {
 	}))
 	var worst time.Duration
 	for range 10 {
-		access, r := admin.Granted(), httptest.NewRequest("GET", "/stream", nil)
+		access, r := admin.Granted(), httptest.NewRequest(http.MethodGet, "/stream", nil)
 		r.Header.Set(client.TokenHeader, access.Token)
 		go guarded.ServeHTTP(httptest.NewRecorder(), r)
 		<-running

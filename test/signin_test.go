@@ -73,7 +73,7 @@ func TestCodeFlow(t *testing.T) {
 	w, provider := startWithProvider(t, "")
 	// begin signs in at the provider, and returns the browser and the address that it is sent back to.
 	begin := func(next string, tamper func(url.Values)) (*http.Client, string) {
-		browser := &http.Client{Jar: must(cookiejar.New(nil))(t), CheckRedirect: func(r *http.Request, via []*http.Request) error {
+		browser := &http.Client{Jar: must(cookiejar.New(nil))(t), CheckRedirect: func(r *http.Request, _ []*http.Request) error {
 			if query := r.URL.Query(); query.Has("code_challenge") {
 				equal(t, query.Get("code_challenge_method"), "S256")
 				tamper(query)
@@ -83,16 +83,19 @@ func TestCodeFlow(t *testing.T) {
 			}
 			return nil
 		}}
-		form := must(browser.Get(w.Origin + "/auth/oidc/login?next=" + url.QueryEscape(next)))(t)
+		form, err := browser.Get(w.Origin + "/auth/oidc/login?next=" + url.QueryEscape(next))
+		check(t, err)
 		defer form.Body.Close()
-		back := must(browser.PostForm(provider.Issuer+"login/username", url.Values{
+		back, err := browser.PostForm(provider.Issuer+"login/username", url.Values{
 			"username": {"test-user2"}, "password": {"verysecure"}, "id": {form.Request.URL.Query().Get("authRequestID")},
-		}))(t)
+		})
+		check(t, err)
 		defer back.Body.Close()
 		return browser, back.Header.Get("Location")
 	}
 	finish := func(browser *http.Client, callback string) string {
-		res := must(browser.Get(callback))(t)
+		res, err := browser.Get(callback)
+		check(t, err)
 		defer res.Body.Close()
 		return res.Header.Get("Location") + " " + string(must(io.ReadAll(res.Body))(t))
 	}

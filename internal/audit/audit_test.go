@@ -236,7 +236,8 @@ func TestCheckpointAsPeoplePasteIt(t *testing.T) {
 
 func FuzzCheckpoint(f *testing.F) {
 	want := must(checkpoint.Read(strings.NewReader(alert), ring))[0]
-	f.Add(alert[strings.Index(alert, "breakglass/"):])
+	_, signed, _ := strings.Cut(alert, "for auditors:\n")
+	f.Add(signed)
 	f.Fuzz(func(t *testing.T, pasted string) {
 		heads, _ := checkpoint.Read(strings.NewReader(pasted), ring)
 		if head, err := checkpoint.Open(pasted, ring); err == nil {

@@ -48,8 +48,11 @@ func (r *Remote) Exec(ctx context.Context, request client.Request, cmd *exec.Cmd
 }
 
 func wait(cmd *exec.Cmd, signals <-chan os.Signal) int {
-	ended := make(chan error, 1)
-	go func() { ended <- cmd.Wait() }()
+	ended := make(chan struct{})
+	go func() {
+		_ = cmd.Wait() // its state says how it ended
+		close(ended)
+	}()
 	for {
 		select {
 		case s := <-signals:
