@@ -3,7 +3,6 @@
 name: breakglass
 
 x-image: &image
-  build: .
   image: breakglass
   pull_policy: never
   read_only: true
@@ -47,6 +46,8 @@ x-nats-environment: &nats-environment
 services:
   provision:
     <<: *image
+    build: .
+    pull_policy: build
     command: [provision, /secrets]
     network_mode: none
     volumes:
@@ -123,12 +124,12 @@ services:
     volumes: [*config, "gate-secrets:/etc/breakglass/secrets:ro"]
   gate-2: *gate
 
-  # For restores only: docker compose run --rm -v ./backup.gz:/backup.gz:ro operator restore /backup.gz
+  # Run by hand, to restore a backup or replace a key.
   operator:
     <<: *image
     profiles: [operator]
     environment: {<<: *environment, ROLE: operator}
-    volumes: [*config, "operator-secrets:/etc/breakglass/secrets:ro"]
+    volumes: [*config, "operator-secrets:/etc/breakglass/secrets"]
 
   front:
     image: caddy:2-alpine
@@ -159,7 +160,8 @@ services:
     depends_on:
       provision: {condition: service_completed_successfully}
     environment: {POSTGRES_PASSWORD_FILE: /docker-entrypoint-initdb.d/superuser-password}
-    volumes: ["postgres-secrets:/docker-entrypoint-initdb.d:ro", "postgres:/var/lib/postgresql/data"]
+    # Without nocopy, the empty volume would take this image's owner before provision could write to it.
+    volumes: ["postgres-secrets:/docker-entrypoint-initdb.d:ro,nocopy", "postgres:/var/lib/postgresql/data"]
     healthcheck: {test: [CMD, pg_isready, -h, 127.0.0.1], interval: 5s}
 
   prometheus:

@@ -12,6 +12,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -168,7 +169,11 @@ func (k *Keyring) authenticate(m Message) (Role, error) {
 	if !ed25519.Verify(key.PublicKey, m.Body, signature) {
 		return "", fmt.Errorf("%w: its signature does not match its content", ErrInvalid)
 	}
-	if key.LastSeq != nil && m.Seq > *key.LastSeq {
+	signedAt := m.Seq
+	if strings.HasPrefix(string(m.Subject), string(sealSubjects)) {
+		signedAt-- // a seal stands one past the end of the log that it closes
+	}
+	if key.LastSeq != nil && signedAt > *key.LastSeq {
 		return "", fmt.Errorf("%w: %s was replaced at sequence %d", ErrUnknownKey, key.ID, *key.LastSeq)
 	}
 	return key.Role, nil

@@ -14,8 +14,10 @@ const (
 	RestoreSubject    = Subject(root + KindSystem + ".restore")
 )
 
+var sealSubjects = KindSystem.subject("export.")
+
 // NewSealSubject returns a subject for one [ExportSealed].
-func NewSealSubject() Subject { return KindSystem.subject("export." + ulid.Make().String()) }
+func NewSealSubject() Subject { return sealSubjects + Subject(ulid.Make().String()) }
 
 // CheckpointSigned commits to every message up to a point.
 type CheckpointSigned struct {

@@ -25,7 +25,8 @@ func Apply(ctx context.Context, config *pgx.ConnConfig, again bool) error {
 		return err
 	}
 	provider, err := goose.NewProvider(goose.DialectPostgres, db, files,
-		goose.WithTableName("breakglass_migrations"), goose.WithSessionLocker(locker), goose.WithDisableGlobalRegistry(true))
+		goose.WithTableName("breakglass_migrations"), goose.WithSessionLocker(locker), goose.WithDisableGlobalRegistry(true),
+		goose.WithAllowOutofOrder(true)) // another process may begin again while this one is half-way
 	if err == nil && again {
 		_, err = db.ExecContext(ctx, `DO $$ BEGIN DELETE FROM breakglass_migrations WHERE version_id > 0; EXCEPTION WHEN undefined_table THEN NULL; END $$`)
 	}

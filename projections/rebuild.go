@@ -66,17 +66,47 @@ func (s *Store) Mend(ctx context.Context) error {
 	return err
 }
 
-// SetAside copies the tables that hold records, and returns the suffix of the copies' names, or "" if all are empty.
-func (t *Tx) SetAside(ctx context.Context) (suffix string, err error) {
+// An Extent is how much the tables hold of each session.
+type Extent map[string]struct{ lastSeq, uses int64 }
+
+// Extent measures the tables.
+func (t *Tx) Extent(ctx context.Context) (Extent, error) {
+	rows, _ := t.tx.Query(ctx, `SELECT session_id, last_seq, use_count FROM rbac_break_glass_sessions`) // an error shows in the rows
+	var id string
+	var held struct{ lastSeq, uses int64 }
+	extent := Extent{}
+	_, err := pgx.ForEachRow(rows, []any{&id, &held.lastSeq, &held.uses}, func() error {
+		extent[id] = held
+		return nil
+	})
+	return extent, err
+}
+
+// Covers reports whether e has every session, event and allowed use that old has.
+func (e Extent) Covers(old Extent) bool {
+	for id, was := range old {
+		if is, ok := e[id]; !ok || is.lastSeq < was.lastSeq || is.uses < was.uses {
+			return false
+		}
+	}
+	return true
+}
+
+// SetAside copies the committed rows of the tables that hold records, and returns the suffix of the
+// copies' names, or "" if all are empty. After a [Tx.Replace] in t, those are still the old rows.
+func (s *Store) SetAside(ctx context.Context, t *Tx) (suffix string, err error) {
+	if _, err := t.tx.Exec(ctx, `SET LOCAL idle_in_transaction_session_timeout = '10min'`); err != nil { // t waits for the copying
+		return "", err
+	}
 	var filled bool
-	if err := t.tx.QueryRow(ctx, `SELECT EXISTS (TABLE rbac_break_glass_sessions) OR EXISTS (TABLE rbac_break_glass_uses)
+	if err := s.pool.QueryRow(ctx, `SELECT EXISTS (TABLE rbac_break_glass_sessions) OR EXISTS (TABLE rbac_break_glass_uses)
 		OR EXISTS (TABLE breakglass_credentials)`).Scan(&filled); err != nil || !filled {
 		return "", err
 	}
 	now := time.Now().UTC()
 	suffix = fmt.Sprintf("_aside_%s_%06d", now.Format("20060102_150405"), now.Nanosecond()/1000)
 	for _, table := range []string{sessionsTable, usesTable, credentialsTable} {
-		if _, err := t.tx.Exec(ctx, fmt.Sprintf(`CREATE TABLE %s%s AS TABLE %[1]s`, table, suffix)); err != nil {
+		if _, err := s.pool.Exec(ctx, fmt.Sprintf(`CREATE TABLE %s%s AS TABLE %[1]s`, table, suffix)); err != nil {
 			return "", err
 		}
 	}

@@ -179,6 +179,7 @@ func TestHeldRequestsDoNotWaitForEachOther(t *testing.T) {
 	const n = 50
 	w := startAlone(t, options{})
 	admin := w.Admin(alice)
+	w.Slack.LiftRateLimit()
 	// No alert is accepted until all have arrived, which they could not if they took turns.
 	for _, s := range []*standin.Server{w.Slack, w.Postmark} {
 		var arrived sync.WaitGroup
@@ -195,6 +196,21 @@ func TestHeldRequestsDoNotWaitForEachOther(t *testing.T) {
 	}
 	wg.Wait()
 	equal(t, len(w.Postmark.Messages("asks for")), n)
+}
+
+func TestBurstOfRequestsGetsThroughSlacksRateLimit(t *testing.T) {
+	w := startAlone(t, options{})
+	admin := w.Admin(alice)
+	var wg sync.WaitGroup
+	for range 20 {
+		wg.Go(func() {
+			if _, err := admin.Start(t.Context(), ask); err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	wg.Wait()
+	equal(t, len(w.Slack.Messages("asks for")), 20)
 }
 
 func TestReasonsArriveWholeAndAsText(t *testing.T) {

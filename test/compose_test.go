@@ -96,19 +96,21 @@ func TestMoveFromTheEmbeddedStoreToACluster(t *testing.T) {
 	w.Host("backup", "--out", path).Want(t, 0)
 
 	top := harness.NewTopology(t, true)
-	for _, part := range []string{"api", "alerter", "granter", "projector", "gate", "operator"} {
-		for _, file := range []string{"trusted.json", strings.Replace(part, "operator", "api", 1) + ".key"} {
-			check(t, os.WriteFile(filepath.Join(top.Volume(part+"-secrets"), file), []byte(read(t, string(w.KeysDir()), file)), 0o600))
-		}
+	for _, path := range must(filepath.Glob(filepath.Join(string(w.KeysDir()), "*")))(t) {
+		check(t, os.WriteFile(filepath.Join(top.Volume("operator-secrets"), filepath.Base(path)), []byte(read(t, path)), 0o600))
 	}
+	harness.Finish(t, top.Command("provision")).Want(t, 0)
 	top.Up(harness.NATSNodes...)
 	eventually(t, func() error {
 		output, err := top.Command("operator", "restore", path).CombinedOutput()
 		return errIf(err != nil, "%s", output)
 	})
+	harness.Finish(t, top.Command("operator", "keygen", "--replace", "gate")).Want(t, 0, "Made a new")
+	harness.Finish(t, top.Command("provision")).Want(t, 0)
+	equal(t, errOf(os.Stat(filepath.Join(top.Volume("operator-secrets"), "gate.key"))) != nil, true)
 	top.Up("gate-1", "alerter-1", "projector-1")
 	top.Healthy("gate-1", "projector-1")
 	wantProblem(t, use(top.At("gate-1", 8080), access.Token), 403, "grant_revoked")
 	top.Await(top.Postmark, "restored from a backup", alice+`: passkey "laptop"`)
-	harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0, "A restore is recorded", "1 granted")
+	harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0, "A restore is recorded", "up to sequence", "1 granted", "1 use")
 }

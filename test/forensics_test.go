@@ -177,7 +177,7 @@ func TestVerifyFindsEditedRowsAndRebuildMendsThem(t *testing.T) {
 	for done := false; !done; {
 		select {
 		case result := <-rebuilding:
-			lacks(t, result.Want(t, 0, "Rebuilt").Stderr, "_aside_")
+			result.Want(t, 0, "Rebuilt", "_aside_") // the invented row could be one that the log has lost
 			done = true
 		default:
 		}
@@ -190,6 +190,7 @@ func TestVerifyFindsEditedRowsAndRebuildMendsThem(t *testing.T) {
 	check(t, db.QueryRow(ctx, `SELECT WHERE has_table_privilege('public', 'rbac_break_glass_sessions', 'SELECT')`).Scan())
 	check(t, w.Use(must(i.admin.Claim(ctx, i.active))(t).Token).Err())
 	i.admin.AwaitUses(i.active, 2)
+	lacks(t, w.Host("rebuild").Want(t, 0, "Rebuilt").Stderr, "_aside_")
 	w.Host("verify").Want(t, 0, "tables agree")
 }
 
@@ -205,6 +206,14 @@ func TestProjectorRebuildsWhatIsGone(t *testing.T) {
 		w.Host("verify").Want(t, 0, "tables agree")
 	}
 	check(t, db.QueryRow(ctx, `SELECT WHERE NOT EXISTS (SELECT FROM pg_tables WHERE tablename LIKE '%aside%')`).Scan())
+}
+
+func TestMigrationsRecoverFromTwoProcessesBeginningAgain(t *testing.T) {
+	w := start(t, options{Postgres: true})
+	w.Admin(alice).Granted()
+	eventually(t, w.TablesEqualLog)
+	must(w.SQL().Exec(t.Context(), `DELETE FROM breakglass_migrations WHERE version_id IN (1, 2)`))(t)
+	w.Host("rebuild").Want(t, 0, "Rebuilt")
 }
 
 func TestTablesOfALostLogAreSetAside(t *testing.T) {
@@ -272,4 +281,18 @@ func TestEvidence(t *testing.T) {
 	lacks(t, read(t, one, "events.jsonl")+read(t, one, "report.json"), i.revoked, "emergency:root")
 	w.Host("evidence", "--until", "2020-01-01", "--out", none).Want(t, 0, "0 sessions")
 	run(t, "verify", none, "--keys", keys).Want(t, 0, "0 sessions")
+}
+
+func TestRebuildKeepsWhatTheLogHasLost(t *testing.T) {
+	w, ctx := start(t, options{Postgres: true, Unchecked: true}), t.Context()
+	i := stage(t, w)
+	awaitMetrics(t, w.URL, "notices_owed 0", "projector_lag 0")
+	config := must(w.Conn().JS.Stream(ctx, events.Stream))(t).CachedInfo().Config
+	config.MaxMsgs = 3
+	must(w.Conn().JS.UpdateStream(ctx, config))(t)
+	config.MaxMsgs = -1
+	must(w.Conn().JS.UpdateStream(ctx, config))(t)
+
+	suffix := regexp.MustCompile(`_aside_\w+`).FindString(w.Host("rebuild").Want(t, 0, "_aside_").Stderr)
+	check(t, w.SQL().QueryRow(ctx, `SELECT FROM rbac_break_glass_sessions`+suffix+` WHERE session_id = $1`, i.revoked).Scan())
 }

@@ -3,6 +3,7 @@ package test
 import (
 	"cmp"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -212,12 +213,44 @@ func TestRestoreThatDiesHalfWayServesNothing(t *testing.T) {
 	check(t, restore.Process.Kill())
 	contains(t, fmt.Sprint(restore.Wait()), "killed")
 
+	must(w.Conn().JS.Publish(t.Context(), string(events.GateSubject("left-running", "0")), nil))(t)
+
 	gate := w.Launch(events.Gate)
 	eventually(t, w.Logs.Has("a restore of the log has not finished"))
 	wantProblem(t, use(gate.URL, access.Token), 503, "unavailable")
 	w.Host("restore", path).Want(t, 0)
 	eventually(t, gate.Ready)
 	wantProblem(t, use(gate.URL, access.Token), 403, "grant_revoked")
+	lacks(t, w.Host("export", "--out", "-").Want(t, 0).Stdout, "left-running")
+}
+
+func TestRoleLeftRunningThroughARestoreExits(t *testing.T) {
+	w := start(t, options{})
+	admin, path := w.Admin(alice), filepath.Join(t.TempDir(), "backup.gz")
+	access := admin.Granted()
+	w.Host("backup", "--out", path).Want(t, 0)
+	link := harness.NewLink(t, w.NATS().URL)
+	gate := w.ServeVia(link.Addr(), events.Gate)
+	admin.Granted()
+	check(t, use(gate.URL, access.Token))
+	mend := link.Cut()
+	w.Main.Kill()
+	check(t, w.Conn().JS.DeleteStream(t.Context(), events.Stream))
+	w.Host("restore", path).Want(t, 0)
+	for range 30 {
+		must(w.Conn().JS.Publish(t.Context(), string(events.GateSubject("filler", "0")), nil))(t)
+	}
+
+	mend()
+	eventually(t, func() error {
+		err := use(gate.URL, access.Token)
+		if err == nil {
+			t.Fatal("the gate allowed a grant that the restore had revoked")
+		}
+		return errIf(!errors.Is(err, syscall.ECONNREFUSED), "still serving: %v", err)
+	})
+	gate.Kill()
+	check(t, w.Logs.Has("the log no longer holds what this process has read")())
 }
 
 func TestReplacingEachKey(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 
 func provisionCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "provision DIR", Short: "Make the keys, passwords and certificates for compose.yaml, once", Args: cobra.ExactArgs(1),
+		Use: "provision DIR", Short: "Make the secrets for compose.yaml once, and hand each role its keys", Args: cobra.ExactArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			made, err := provision.Run(args[0])
 			if made {

@@ -4,6 +4,7 @@ package audit
 import (
 	"errors"
 	"fmt"
+	"hash/maphash"
 	"iter"
 	"slices"
 	"time"
@@ -31,12 +32,15 @@ type Audit struct {
 	last events.Event
 	// uncovered lists the strays that no checkpoint has covered yet.
 	uncovered []uint64
+	// signed holds a digest of each signed event's hash, to tell a copy from an event whose predecessor is gone.
+	signed map[uint64]bool
+	seed   maphash.Seed
 }
 
 // New returns an audit that trusts keys.
 func New(keys *events.Keyring) *Audit {
 	a := &Audit{State: grant.NewState(), keys: keys, OnEvent: func(scan.Opened, bool) {}, OnUse: func(*grant.JudgedUse) {}}
-	a.Installation = keys.Installation
+	a.Installation, a.signed, a.seed = keys.Installation, map[uint64]bool{}, maphash.MakeSeed()
 	for _, key := range keys.Keys {
 		a.Keys = append(a.Keys, Key{ID: key.ID, Role: key.Role, LastSeq: key.LastSeq, PublicKey: key.PublicKey})
 	}
@@ -94,14 +98,19 @@ func (a *Audit) Admit(o scan.Opened) {
 	if _, approved := o.Event.Data.(events.Approved); approved {
 		actor = a.State.Person(o.Event.Actor)
 	}
+	if o.Event.Hash != "" {
+		a.signed[maphash.String(a.seed, o.Event.Hash)] = true
+	}
 	switch err := a.State.Admit(o.Message, o.Event, o.Err); {
 	case errors.Is(err, events.ErrNewer):
-		a.halt(o.Seq, "%v. That is no sign of tampering, but this version cannot go on; use a newer one", err)
+		a.Fail(o.Seq, "%v. The log is not damaged here: use a newer breakglass, and if there is none, key %s was misused", err, o.KeyID)
 	case errors.Is(err, grant.ErrForbidden):
 		a.Fail(o.Seq, "key %s signed an event that every reader ignored as %v", o.KeyID, err)
 		a.OnEvent(o, false)
 	case err != nil && o.Vouched:
 		a.halt(o.Seq, "%v", err)
+	case errors.Is(err, events.ErrLink) && o.Event.Prev != "" && !a.signed[maphash.String(a.seed, o.Event.Prev)]:
+		a.Fail(o.Seq, "it follows an event that this log does not hold: an earlier message on %s has been changed or lost", o.Subject)
 	case err != nil:
 		a.stray(o, err)
 	default:

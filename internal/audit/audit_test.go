@@ -159,14 +159,57 @@ func TestRewriteWithAllTheKeysIsCaughtByAnOlderCheckpoint(t *testing.T) {
 	})
 }
 
-func TestNewerVersionIsReportedAsThat(t *testing.T) {
+func TestNewerVersionIsReportedAndReadPast(t *testing.T) {
 	type FutureEvent struct{ events.GrantExpired }
 	dir := keys.Dir(t.TempDir())
 	must(dir.Generate())
-	m := must(must(dir.Load(events.API)).Seal(events.Event{Subject: events.SessionSubject("x"), At: time.Now(), Data: FutureEvent{}}))
-	m.Seq = 1
-	if _, err := verify(exportOf(dir, []events.Message{m}), must(dir.Keyring())); !strings.Contains(fmt.Sprint(err), "newer version") {
-		t.Errorf("got %v", err)
+	messages := history(dir, "a", "b")
+	messages[0] = must(must(dir.Load(events.API)).Seal(events.Event{Subject: events.SessionSubject("x"), At: time.Now(), Data: FutureEvent{}}))
+	messages[0].Seq = 1
+	if a, err := verify(exportOf(dir, messages), must(dir.Keyring())); !strings.Contains(fmt.Sprint(err), "newer version") || a.Events != 1 || a.FaultCount != 1 {
+		t.Errorf("got %v\n%+v", err, a.Report)
+	}
+}
+
+func TestExportOutlivesTheKeyThatSealedIt(t *testing.T) {
+	dir := keys.Dir(t.TempDir())
+	must(dir.Generate())
+	before, after := exportOf(dir, history(dir, "a", "b")), exportOf(dir, history(dir, "a", "b", "c"))
+	must(0, dir.Replace(events.Projector, 2))
+	must(verify(before, must(dir.Keyring())))
+	if _, err := verify(after, must(dir.Keyring())); err == nil {
+		t.Error("a replaced key sealed a later log")
+	}
+}
+
+// Whichever two messages rot, a later checkpoint or a successor shows it, unless the last checkpoint is one of them.
+func TestDamageInTheLiveLogIsNotTakenForStrays(t *testing.T) {
+	var whole []events.Message
+	for line, err := range export.Lines(strings.NewReader(exported)) {
+		whole = append(whole, must(line, err).Message())
+	}
+	for whole[len(whole)-1].Subject != events.CheckpointSubject {
+		whole = whole[:len(whole)-1]
+	}
+	for i := range whole {
+		next := i + slices.IndexFunc(whole[i:], func(m events.Message) bool { return m.Subject == events.CheckpointSubject })
+		if next == len(whole)-1 {
+			break
+		}
+		a := audit.New(ring)
+		must(0, a.ReadLive(scan.All(ring, func(yield func(events.Message, error) bool) {
+			for j, m := range whole {
+				if j == i || j == next {
+					m.Body = append([]byte(" "), m.Body...)
+				}
+				if !yield(m, nil) {
+					return
+				}
+			}
+		})))
+		if a.Sound() {
+			t.Errorf("damage at %d and %d passed", i+1, next+1)
+		}
 	}
 }
 

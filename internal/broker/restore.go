@@ -30,8 +30,8 @@ func restoring(ctx context.Context, log *events.Log, config jetstream.StreamConf
 	return last.Seq <= through, err
 }
 
-// BeginRestore makes a stream for the backup with this size and root, or finds the one that an earlier
-// try left unfinished, and empties the buckets. It refuses to touch any other log.
+// BeginRestore makes an empty stream for the backup with this size and root, in place of one that an
+// earlier try left unfinished, and empties the buckets. It refuses to touch any other log.
 func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string) (*events.Log, error) {
 	if err := c.checkServer(ctx); err != nil {
 		return nil, err
@@ -44,7 +44,7 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string) (
 		case err != nil:
 			return nil, err
 		case unfinished && info.Config.Metadata[restoredRoot] == root:
-			return events.NewLog(c.JS, stream), c.dropBuckets(ctx)
+			// It starts over, since a gate that was left running may have written in between.
 		case info.State.LastSeq > 0:
 			return nil, fmt.Errorf("there is a log here already, of %d messages, and a restore never overwrites one; restore into an empty data_dir or NATS", info.State.LastSeq)
 		case info.State.Consumers > 0:

@@ -63,6 +63,7 @@ func NewTopology(t testing.TB, ownStandIns bool) *Topology {
 	w.Slack, w.Postmark = Must(standin.StartSlack("127.0.0.1:0"))(t), Must(standin.StartPostmark("127.0.0.1:0"))(t)
 	env := []string{"PUBLIC_URL=" + w.Origin, "SUBNET=127.0.0.0/8", "MAX_REQUESTS_PER_MINUTE=100000"}
 	if ownStandIns {
+		w.Slack.LiftRateLimit()
 		env = append(env, "SLACK_API_URL="+w.Slack.URL(), "POSTMARK_API_URL="+w.Postmark.URL())
 	}
 	top.Project = LoadCompose(t, env...)

@@ -72,6 +72,9 @@ func Start(t testing.TB, o Options) *World {
 	w.URL, w.Origin = fmt.Sprintf("http://127.0.0.1:%d", w.port), fmt.Sprintf("http://localhost:%d", w.port)
 	w.Slack = Must(standin.StartSlack(fmt.Sprintf("127.0.0.1:%d", Port(t))))(t)
 	w.Postmark = Must(standin.StartPostmark(fmt.Sprintf("127.0.0.1:%d", Port(t))))(t)
+	if _, benchmark := t.(*testing.B); benchmark {
+		w.Slack.LiftRateLimit()
+	}
 	Must(w.KeysDir().Generate())(t)
 	w.Keys = Must(w.KeysDir().Keyring())(t)
 	if o.Postgres {

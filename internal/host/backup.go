@@ -59,7 +59,7 @@ func (h *Host) Restore(ctx context.Context, path string) (restored events.LogRes
 		return restored, err
 	}
 	if err := h.load(ctx, path); err != nil {
-		return restored, fmt.Errorf("%w; nothing is served until `breakglass restore` has run to its end", err)
+		return restored, fmt.Errorf("%w; see that every role is stopped, and run `breakglass restore` again: nothing is served until it has run to its end", err)
 	}
 	l, err := h.Follow(ctx)
 	if err != nil {
@@ -84,11 +84,7 @@ func (h *Host) checkKeys(header backup.Header, end backup.End) error {
 	return nil
 }
 
-func (h *Host) load(ctx context.Context, path string) error {
-	last, err := h.Log.Last(ctx, events.Everything)
-	if err != nil {
-		return err
-	}
+func (h *Host) load(ctx context.Context, path string) (err error) {
 	buckets := map[string]jetstream.KeyValue{}
 	for _, bucket := range backedUp {
 		if buckets[bucket.Name], err = h.Conn.EnsureBucket(ctx, bucket); err != nil {
@@ -99,7 +95,7 @@ func (h *Host) load(ctx context.Context, path string) error {
 		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 		defer cancel()
 		switch {
-		case r.Message != nil && r.Message.Seq > last.Seq:
+		case r.Message != nil:
 			err = h.Log.Put(ctx, r.Message.Message())
 		case r.Entry != nil && buckets[r.Entry.Bucket] != nil:
 			_, err = buckets[r.Entry.Bucket].Put(ctx, r.Entry.Key, r.Entry.Value)

@@ -47,8 +47,12 @@ func (h *Host) Verify(ctx context.Context, a *audit.Audit) error {
 	if snapshot.Position.Seq > a.Messages {
 		a.Fail(a.Messages+1, "the tables have read %d messages and the log has %d: it may have lost some", snapshot.Position.Seq, a.Messages)
 	}
+	advice := "`breakglass rebuild` mends the tables"
+	if !a.Sound() {
+		advice = "the log has faults, so the tables may be the better record"
+	}
 	for _, difference := range differences {
-		a.Fail(0, "%s; `breakglass rebuild` mends the tables", difference)
+		a.Fail(0, "%s; %s", difference, advice)
 	}
 	if len(differences) == 0 {
 		a.Notes = append(a.Notes, fmt.Sprintf("The tables agree with the log up to sequence %d, which is as far as they have read.", snapshot.Position.Seq))

@@ -81,7 +81,7 @@ func (h *Host) Signer(role events.Role) (*events.Signer, error) {
 func (h *Host) Follow(ctx context.Context) (*ledger.Ledger, error) {
 	l := ledger.New(h.Log, h.Keys, h.logger)
 	ctx, h.stop = context.WithCancel(ctx)
-	h.following.Go(func() { l.Run(ctx) })
+	h.following.Go(func() { _ = l.Run(ctx) }) // a ledger that has stopped fails each append
 	select {
 	case <-l.Ready():
 		return l, nil

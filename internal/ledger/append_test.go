@@ -33,7 +33,7 @@ func TestUnclearAppendStoresExactlyOneEvent(t *testing.T) {
 			t.Cleanup(conn.Close)
 			log := must(conn.EnsureLog(ctx))
 			l := New(log, must(dir.Keyring()), quiet)
-			go l.Run(ctx)
+			go func() { _ = l.Run(ctx) }()
 
 			var attempts []events.Message
 			l.store = appendFunc(func(ctx context.Context, m events.Message, after uint64) (uint64, error) {

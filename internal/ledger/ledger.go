@@ -6,7 +6,6 @@ package ledger
 import (
 	"context"
 	"log/slog"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -59,59 +58,8 @@ func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
 	}
 }
 
-// followed leaves out other gates' subjects, so that start-up and memory do not grow with past uses.
-var followed = []events.Subject{events.KindSession.All(), events.KindPerson.All(), events.KindSystem.All()}
-
-// Follows reports whether a ledger reads the messages on a subject.
-func Follows(s events.Subject) bool {
-	return s.Key() != "" && slices.Contains(followed, s.Kind().All())
-}
-
 // SyncAll is [Ledger.Sync] for every subject that the ledger follows.
 func (l *Ledger) SyncAll(ctx context.Context) error { return l.Sync(ctx, followed...) }
-
-// Run follows the log until ctx ends, through any outage.
-func (l *Ledger) Run(ctx context.Context) {
-	for l.catchUp(ctx) != nil {
-		if !Pause(ctx, retryPause) {
-			return
-		}
-	}
-	close(l.ready)
-	filters := append(slices.Clone(followed), l.GateSubject("*"))
-	for after, quiet := l.Position(), false; ; {
-		following, restart := context.WithCancel(ctx)
-		// Not at once, since setting up a consumer may itself be what takes the time.
-		arm := time.AfterFunc(attemptTimeout, func() { l.restart.Store(&restart) })
-		for m, err := range l.Log.Follow(following, after, filters...) {
-			switch {
-			case err == nil && m.Subject.Kind() == events.KindGate:
-				l.hear(m)
-			case err == nil:
-				l.admit(scan.Open(l.Keys, m))
-			case !quiet && ctx.Err() == nil:
-				l.logger.Warn("lost the log; reconnecting", "error", err)
-			}
-			after, quiet = max(after, m.Seq), err != nil
-		}
-		arm.Stop()
-		restart()
-		if !Pause(ctx, retryPause) {
-			return
-		}
-	}
-}
-
-// catchUp reads the past on every core.
-func (l *Ledger) catchUp(ctx context.Context) error {
-	for o, err := range scan.All(l.Keys, l.Log.Read(ctx, l.Position(), followed...)) {
-		if err != nil {
-			return err
-		}
-		l.admit(o)
-	}
-	return nil
-}
 
 func (l *Ledger) admit(o scan.Opened) {
 	m, e, err := o.Message, o.Event, o.Err

@@ -9,6 +9,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/breakglass/breakglass/events"
@@ -16,26 +17,26 @@ import (
 	"github.com/breakglass/breakglass/internal/keys"
 )
 
-// operator restores backups, as the NATS user who may do anything, and with the api's key.
+// operator restores backups and replaces keys, as the NATS user who may do anything, and with the api's key.
 const operator = "operator"
 
-// Run fills the folders under dir, and reports whether it had to. Once it has finished, it never writes again.
+// Run fills the folders under dir, and reports whether it had to. After that, it only hands out new signing keys.
 func Run(dir string) (made bool, err error) {
+	w := writer{dir: dir}
+	if err := w.dealKeys(); err != nil {
+		return false, err
+	}
 	// Only a run that was cut short, before any service could start, is done over.
-	unfinished := filepath.Join(dir, operator, "unfinished")
-	existing, _ := filepath.Glob(filepath.Join(dir, "*", "*.key")) // the pattern is well formed
-	if _, err := os.Stat(unfinished); errors.Is(err, fs.ErrNotExist) && len(existing) > 0 {
+	if !w.holds(operator, "unfinished") && w.holds("*", "nats-password") {
 		return false, nil
 	}
-	w := writer{dir: dir}
 	w.put(operator, "unfinished", "")
-	w.roleKeys()
 	w.certificates()
 	w.passwords()
 	if w.err != nil {
 		return false, w.err
 	}
-	return true, os.Remove(unfinished)
+	return true, os.Remove(filepath.Join(dir, operator, "unfinished"))
 }
 
 // A writer writes files until one fails.
@@ -57,22 +58,53 @@ func (w *writer) put(part, name, content string) {
 	}
 }
 
-func (w *writer) roleKeys() {
-	scratch := keys.Dir(filepath.Join(w.dir, operator, "scratch"))
-	defer os.RemoveAll(string(scratch))
-	_, err := scratch.Generate()
-	w.err = errors.Join(w.err, err)
-	deal := func(part, path string) {
-		content, err := os.ReadFile(path)
-		w.err = errors.Join(w.err, err)
-		w.put(part, filepath.Base(path), string(content))
+func (w *writer) holds(part, name string) bool {
+	found, _ := fs.Glob(os.DirFS(w.dir), part+"/"+name) // the patterns are well formed
+	return len(found) > 0
+}
+
+// dealKeys moves signing keys from the operator's folder to their roles: those made now, those of
+// an installation that is moving here, or one from `keygen --replace`.
+func (w *writer) dealKeys() error {
+	source := keys.Dir(filepath.Join(w.dir, operator))
+	if !w.holds(operator, "trusted.json") && w.holds("*", "trusted.json") {
+		return fmt.Errorf("%s is gone; copy it back from a role's folder, with api.key", source.TrustedPath())
+	}
+	if _, err := source.Generate(); err != nil {
+		return err
+	}
+	ring, err := source.Keyring()
+	if err != nil {
+		return err
 	}
 	for _, role := range events.Roles() {
-		deal(string(role), scratch.KeyPath(role))
-		deal(string(role), scratch.TrustedPath())
+		// A role that knows of every key may know of newer ones too, and must not be set back.
+		if held, err := keys.Dir(filepath.Join(w.dir, string(role))).Keyring(); err == nil && knowsAll(held, ring) {
+			continue
+		}
+		if w.holds(operator, string(role)+".key") {
+			w.copy(string(role), source.KeyPath(role))
+		}
+		w.copy(string(role), source.TrustedPath())
 	}
-	deal(operator, scratch.KeyPath(events.API))
-	deal(operator, scratch.TrustedPath())
+	for _, role := range events.Roles() {
+		if w.err == nil && role != events.API {
+			w.err = os.RemoveAll(source.KeyPath(role))
+		}
+	}
+	return w.err
+}
+
+func knowsAll(held, ring *events.Keyring) bool {
+	return !slices.ContainsFunc(ring.Keys, func(key events.TrustedKey) bool {
+		return !slices.ContainsFunc(held.Keys, func(k events.TrustedKey) bool { return k.ID == key.ID })
+	})
+}
+
+func (w *writer) copy(part, path string) {
+	content, err := os.ReadFile(path)
+	w.err = errors.Join(w.err, err)
+	w.put(part, filepath.Base(path), string(content))
 }
 
 func (w *writer) passwords() {

@@ -40,6 +40,7 @@ type Server struct {
 	// routes answers 503 until the roles have started.
 	routes          atomic.Pointer[http.ServeMux]
 	ready, draining chan struct{}
+	failed          chan error // from the listener or the ledger
 	metrics         *prometheus.Registry
 
 	// The rest is set while starting.
@@ -55,7 +56,7 @@ type Server struct {
 func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Server, err error) {
 	s = &Server{
 		config: cfg, logger: logger, signers: map[events.Role]*events.Signer{},
-		ready: make(chan struct{}), draining: make(chan struct{}), metrics: prometheus.NewRegistry(),
+		ready: make(chan struct{}), draining: make(chan struct{}), failed: make(chan error, 2), metrics: prometheus.NewRegistry(),
 	}
 	dir := keys.Dir(cfg.Server.KeysDir)
 	if s.ring, err = dir.Keyring(); err != nil {
@@ -123,8 +124,7 @@ func (s *Server) Run(ctx context.Context) error {
 		}
 	}()
 	front := s.httpServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { s.routes.Load().ServeHTTP(w, r) }))
-	failed := make(chan error, 1)
-	go func() { failed <- front.Serve(s.listener) }()
+	go func() { s.failed <- front.Serve(s.listener) }()
 	defer front.Close()
 
 	if err := s.start(ctx, work); err != nil {
@@ -136,7 +136,7 @@ func (s *Server) Run(ctx context.Context) error {
 	s.logger.Info("serving", "address", s.Addr(), "roles", s.roleNames(), "installation", s.ring.Installation)
 	close(s.ready)
 	select {
-	case err := <-failed:
+	case err := <-s.failed:
 		return err
 	case <-ctx.Done():
 	}
@@ -183,9 +183,11 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 		return err
 	}
 	s.ledger = ledger.New(log, s.ring, s.logger)
-	s.spawn(work, s.ledger.Run)
+	s.workers.Go(func() { s.failed <- s.ledger.Run(work) })
 	select {
 	case <-s.ledger.Ready():
+	case err := <-s.failed:
+		return err
 	case <-ctx.Done():
 		return ctx.Err()
 	}

@@ -9,6 +9,8 @@ import (
 	"strings"
 	"time"
 	"unicode/utf16"
+
+	"golang.org/x/time/rate"
 )
 
 // The only token and channel that the Slack stand-in knows.
@@ -18,6 +20,8 @@ const (
 )
 
 func mountSlack(s *Server) {
+	// Slack documents one message a second in a channel, and "short bursts" of no stated length.
+	s.pace = rate.NewLimiter(1, 15)
 	s.routes.Handle("POST /chat.postMessage", s.sending(s.postMessage))
 	s.routes.Handle("POST /auth.test", s.checking(func(w http.ResponseWriter, r *http.Request) {
 		answerSlack(w, slackAnswer{Error: slackAuth(r, r.Form), UserID: "U0STANDIN00"})
@@ -27,6 +31,9 @@ func mountSlack(s *Server) {
 		reply(w, http.StatusOK, conversationAnswer{refused == "", refused, conversation{SlackChannel, true}})
 	}))
 }
+
+// LiftRateLimit lets the Slack stand-in take a load that the real service would not.
+func (s *Server) LiftRateLimit() { s.pace.SetLimit(rate.Inf) }
 
 type slackAnswer struct {
 	OK      bool   `json:"ok"`
@@ -74,6 +81,11 @@ func (s *Server) postMessage(w http.ResponseWriter, r *http.Request, body []byte
 	m, invalid := readBlocks(form.Get("blocks"))
 	if refused := cmp.Or(slackAuth(r, form), slackChannel(form), invalid); refused != "" {
 		answerSlack(w, slackAnswer{Error: refused})
+		return
+	}
+	if !s.pace.Allow() {
+		w.Header().Set("Retry-After", "1")
+		reply(w, http.StatusTooManyRequests, slackAnswer{Error: "ratelimited"})
 		return
 	}
 	m.Thread = form.Get("thread_ts")

@@ -15,6 +15,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"golang.org/x/time/rate"
 )
 
 // A Message is something that a stand-in accepted.
@@ -68,6 +70,7 @@ type Server struct {
 	addr     string
 	tls      *tls.Config
 	accepted func(Message)
+	pace     *rate.Limiter // Slack
 
 	mu       sync.Mutex
 	http     *http.Server

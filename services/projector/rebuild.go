@@ -11,7 +11,7 @@ import (
 )
 
 // Rebuild fills the tables anew from messages, which must be the whole of log. Readers see the old rows
-// until they see all the new ones. If the old rows did not come from this log they may be the last copy
+// until they see all the new ones. Old rows that hold more than the log does may be the last copy
 // of what it has lost, so they are first copied to tables whose names end in the suffix returned.
 func Rebuild(ctx context.Context, tables *projections.Store, log *events.Log, messages iter.Seq2[scan.Opened, error]) (setAside string, err error) {
 	if err := tables.Mend(ctx); err != nil {
@@ -19,30 +19,42 @@ func Rebuild(ctx context.Context, tables *projections.Store, log *events.Log, me
 	}
 	err = tables.Update(ctx, func(tx *projections.Tx) error {
 		ours, err := reached(ctx, log, tx.Position)
-		if err == nil && !ours {
-			setAside, err = tx.SetAside(ctx)
-		}
 		if err != nil {
 			return err
 		}
-		st := grant.NewState()
-		return tx.Replace(ctx, st, func(yield func([]grant.JudgedUse, error) bool) {
-			tx.Position = projections.Position{}
-			for o, err := range messages {
-				if err != nil {
-					yield(nil, err)
-					return
-				}
-				if tx.Position = (projections.Position{Seq: o.Seq, Hash: o.Event.Hash}); o.Event.Hash == "" { // a stray
-					tx.Position.Hash = o.Hash()
-				}
-				if batch, ok := o.Event.Data.(events.GrantUsed); st.Admit(o.Message, o.Event, o.Err) == nil && ok && !yield(st.Judge(o.Seq, batch), nil) {
-					return
-				}
-			}
-		})
+		before, err := tx.Extent(ctx)
+		if err != nil {
+			return err
+		}
+		if err := refill(ctx, tx, messages); err != nil {
+			return err
+		}
+		after, err := tx.Extent(ctx)
+		if err == nil && (!ours || !after.Covers(before)) {
+			setAside, err = tables.SetAside(ctx, tx)
+		}
+		return err
 	})
 	return setAside, err
+}
+
+func refill(ctx context.Context, tx *projections.Tx, messages iter.Seq2[scan.Opened, error]) error {
+	st := grant.NewState()
+	return tx.Replace(ctx, st, func(yield func([]grant.JudgedUse, error) bool) {
+		tx.Position = projections.Position{}
+		for o, err := range messages {
+			if err != nil {
+				yield(nil, err)
+				return
+			}
+			if tx.Position = (projections.Position{Seq: o.Seq, Hash: o.Event.Hash}); o.Event.Hash == "" { // a stray
+				tx.Position.Hash = o.Hash()
+			}
+			if batch, ok := o.Event.Data.(events.GrantUsed); st.Admit(o.Message, o.Event, o.Err) == nil && ok && !yield(st.Judge(o.Seq, batch), nil) {
+				return
+			}
+		}
+	})
 }
 
 // reached reports whether the log holds the very message that the tables read last.
