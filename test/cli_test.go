@@ -93,11 +93,11 @@ func TestCommandLineWithABrowser(t *testing.T) {
 	id := token[3:29]
 
 	claim := follow(term.begin("claim", id, "--no-browser"))
-	fmt.Fprintf(claim.in, "\n  %s \r\n", b.Text("#result-value"))
-	check(t, w.Use(strings.TrimSpace(claim.result().Want(t, 0).Stdout)).Err())
+	fmt.Fprintf(claim.in, "%.40s\n\n  %[1]s \r\n", b.Text("#result-value"))
+	check(t, w.Use(strings.TrimSpace(claim.result().Want(t, 0, "Paste it again").Stdout)).Err())
 
 	w.User(alice).AwaitUses(id, 2)
-	for _, args := range [][]string{{"show", w.Origin + "/sessions/" + id}, {"list", "--since", "1h"}, {"list", "--active"}, {"list", "--json"}} {
+	for _, args := range [][]string{{"show", w.Origin + "/sessions/" + id}, {"show", token}, {"list", "--since", "1h"}, {"list", "--active"}, {"list", "--json"}} {
 		lacks(t, term.run(args...).Want(t, 0, id, "INC-7").Stdout, "\x1b")
 	}
 	term.run("show", id).Want(t, 0, "for 1 h 30 min", "Token claimed", "2 uses", "POST admin.example.com/users/7")

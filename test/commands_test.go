@@ -2,6 +2,7 @@ package test
 
 import (
 	"net"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -49,6 +50,10 @@ func TestWrongUsageExits2(t *testing.T) {
 	run(t, "serve", "--roles", "api,doorman").Want(t, 2, "doorman")
 	run(t, "serve").Want(t, 2, "breakglass init")
 	run(t, "invite").Want(t, 2, "--help")
+	for _, args := range [][]string{{"show"}, {"show", ""}, {"claim", ".."}, {"revoke", "INC-7", "--reason", "done"}} {
+		run(t, args...).Want(t, 2, "breakglass list")
+	}
+	run(t, "restore", "backup.gz", "--config", harness.File(t, "")).Want(t, 2, "holds no keys")
 }
 
 func TestInviteCommand(t *testing.T) {
@@ -73,6 +78,11 @@ func TestDevSurvivesEveryWayOfEnding(t *testing.T) {
 			t.Fatalf("no rows in:\n%s", out)
 		}
 		run(t, "dev", "--dir", dir).Want(t, 1, "in use")
+		asked := must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://127.0.0.1:"+port+"/v1/gate/org", nil))(t)
+		asked.Host, asked.Header = "breakglass_gate", harness.Question("") // as the shipped nginx file asks
+		answer := must(http.DefaultClient.Do(asked))(t)
+		answer.Body.Close()
+		equal(t, answer.StatusCode, 401)
 
 		check(t, cmd.Process.Signal(signal))
 		if err := cmd.Wait(); signal == syscall.SIGINT {

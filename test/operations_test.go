@@ -162,6 +162,8 @@ func TestBackupAndRestore(t *testing.T) {
 	check(t, cookie.Login(login, password).Err())
 	access, invite, path := admin.Granted(), w.Invite(bob), filepath.Join(t.TempDir(), "backup.gz")
 	w.Host("backup", "--out", path).Want(t, 0, "Saved")
+	w.Host("export", "--out", path).Want(t, 1, "--force")
+	w.Host("backup", "--out", path, "--force").Want(t, 0, "Saved")
 	must(admin.Revoke(ctx, access.SessionID, "after the backup"))(t)
 	lateCheckpoint := harness.File(t, w.Await(w.Postmark, access.SessionID, "record sealed").Text)
 	eventually(t, w.TablesEqualLog)

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"cmp"
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -16,7 +17,6 @@ import (
 	"github.com/breakglass/breakglass/internal/disk"
 	"github.com/breakglass/breakglass/internal/evidence"
 	"github.com/breakglass/breakglass/internal/export"
-	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/host"
 	"github.com/breakglass/breakglass/internal/scan"
 	"github.com/breakglass/breakglass/internal/text"
@@ -29,9 +29,17 @@ func progress() (p scan.Progress) {
 	return p
 }
 
+func outFlags(cmd *cobra.Command, help string) {
+	cmd.Flags().String("out", "", help)
+	cmd.Flags().Bool("force", false, "replace the file if it exists")
+}
+
 // writeOut fills the file named by --out, or else standard output.
 func writeOut(cmd *cobra.Command, fill func(io.Writer) error) error {
 	if path := flag(cmd, "out"); path != "" && path != "-" {
+		if info, err := os.Stat(path); err == nil && info.Mode().IsRegular() && info.Size() > 0 && flag(cmd, "force") != "true" {
+			return fmt.Errorf("%s exists; name another file, or replace it with --force", path)
+		}
 		return disk.Write(path, 0o600, fill)
 	}
 	out := bufio.NewWriterSize(cmd.OutOrStdout(), 1<<16)
@@ -57,7 +65,7 @@ func exportCommand() *cobra.Command {
 			return err
 		}),
 	})
-	cmd.Flags().String("out", "", "write to `FILE` (default: standard output)")
+	outFlags(cmd, "write to `FILE` (default: standard output)")
 	return cmd
 }
 
@@ -79,9 +87,8 @@ func rebuildCommand() *cobra.Command {
 
 func sessionFlag(cmd *cobra.Command, target *string, help string) {
 	cmd.Flags().Func("session", help, func(s string) error {
-		var ok bool
-		if *target, ok = grant.SessionID(sessionID(s)); !ok {
-			return errors.New("must be a session's id, or its link")
+		if *target = sessionID(s); *target == "" {
+			return errNoSession
 		}
 		return nil
 	})

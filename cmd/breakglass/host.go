@@ -35,6 +35,9 @@ func configPath(cmd *cobra.Command) string {
 func loadConfig(cmd *cobra.Command, needs ...string) (*config.Config, error) {
 	cfg, err := config.Load(configPath(cmd), needs...)
 	if errors.Is(err, fs.ErrNotExist) {
+		if _, notDev := os.Stat(".dev/" + config.FileName); notDev == nil {
+			return nil, fmt.Errorf("%w; for what `make run` started, add --config .dev/%s", err, config.FileName)
+		}
 		err = fmt.Errorf("%w; name the config with --config, or write one with `breakglass init`", err)
 	}
 	return cfg, err

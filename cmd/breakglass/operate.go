@@ -3,6 +3,7 @@ package main
 import (
 	"errors"
 	"io"
+	"io/fs"
 	"slices"
 	"strings"
 
@@ -69,7 +70,7 @@ func backupCommand() *cobra.Command {
 			return err
 		}),
 	})
-	cmd.Flags().String("out", "", "write to `FILE`, or with - to standard output")
+	outFlags(cmd, "write to `FILE`, or with - to standard output")
 	return require(cmd, "out")
 }
 
@@ -82,6 +83,9 @@ func restoreCommand() *cobra.Command {
 				return err
 			}
 			h, err := host.Connect(cfg)
+			if errors.Is(err, fs.ErrNotExist) {
+				return usage("a backup holds no keys: first copy the installation's trusted.json and api.key into %s", cfg.Server.KeysDir)
+			}
 			if err != nil {
 				return err
 			}

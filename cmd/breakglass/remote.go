@@ -5,7 +5,6 @@ import (
 	"net/http"
 	"os"
 	"os/exec"
-	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -140,18 +139,12 @@ func requestCommand() *cobra.Command {
 
 func claimCommand() *cobra.Command {
 	return withBrowser(withJSON(remote(&cobra.Command{
-		Use: "claim SESSION", Short: "Take a token for your grant, in place of any earlier one", Args: cobra.ExactArgs(1),
+		Use: "claim SESSION", Short: "Take a token for your grant, in place of any earlier one", Args: oneSession,
 		Example: "  TOKEN=$(breakglass claim 01MABH1PEPTGEH47NX1738JZJF)", ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
 		access, err := r.Take(cmd.Context(), sessionID(args[0]))
 		return printToken(cmd, access, err)
 	})))
-}
-
-// sessionID also takes the link from an alert.
-func sessionID(typed string) string {
-	typed, _, _ = strings.Cut(strings.TrimSpace(typed), "?")
-	return typed[strings.LastIndexByte(typed, '/')+1:]
 }
 
 func execCommand() *cobra.Command {

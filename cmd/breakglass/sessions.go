@@ -2,13 +2,17 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
+	"path"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/cli"
+	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/text"
 )
 
@@ -80,7 +84,7 @@ func listCommand() *cobra.Command {
 
 func showCommand() *cobra.Command {
 	return withJSON(remote(&cobra.Command{
-		Use: "show SESSION", Short: "Show a session, its timeline and its uses", Args: cobra.ExactArgs(1),
+		Use: "show SESSION", Short: "Show a session, its timeline and its uses", Args: oneSession,
 		Example: "  breakglass show 01MABH1PEPTGEH47NX1738JZJF", ValidArgsFunction: completeSessions(client.Filter{}),
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
 		ctx, out := cmd.Context(), cmd.OutOrStdout()
@@ -108,7 +112,7 @@ func showCommand() *cobra.Command {
 
 // verdictCommand is a command that changes a session, on the strength of some words in one flag.
 func verdictCommand(cmd *cobra.Command, name, help, done string, change func(*client.Client, context.Context, string, string) (client.Session, error)) *cobra.Command {
-	cmd.Args = cobra.ExactArgs(1)
+	cmd.Args = oneSession
 	cmd.Flags().String(name, "", help)
 	return require(withJSON(remote(cmd, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
 		s, err := change(r.Client, cmd.Context(), sessionID(args[0]), flag(cmd, name))
@@ -131,4 +135,25 @@ func reviewCommand() *cobra.Command {
 		Use: "review SESSION --notes TEXT", Short: "Review a session that has ended", ValidArgsFunction: completeSessions(client.Filter{Unreviewed: true}),
 		Example: `  breakglass review 01MABH1PEPTGEH47NX1738JZJF --notes "one flag changed, as the reason said"`,
 	}, "notes", "what you found", "Reviewed", (*client.Client).Review)
+}
+
+var errNoSession = errors.New("must be a session's id, link or token; `breakglass list` shows the ids")
+
+// sessionID takes an id, the link from an alert or a token, and returns "" for anything else.
+func sessionID(typed string) string {
+	typed, _, _ = strings.Cut(strings.TrimSpace(typed), "?")
+	if id, ok := grant.TokenSession(typed); ok {
+		return id
+	}
+	if id, ok := grant.SessionID(path.Base(typed)); ok {
+		return id
+	}
+	return ""
+}
+
+func oneSession(_ *cobra.Command, args []string) error {
+	if len(args) != 1 || sessionID(args[0]) == "" {
+		return usage("the one argument %w", errNoSession)
+	}
+	return nil
 }

@@ -38,7 +38,13 @@ func trustedKeys(cmd *cobra.Command) (*events.Keyring, error) {
 		}
 		path = keys.Dir(cfg.Server.KeysDir).TrustedPath()
 	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		path = keys.Dir(path).TrustedPath()
+	}
 	ring, err := keys.ReadKeyring(path)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, usage("%w; the installation keeps trusted.json in its keys_dir", err)
+	}
 	if err != nil {
 		return nil, usageError{err}
 	}

@@ -16,6 +16,8 @@ const maxListed = 20
 type Report struct {
 	Installation string `json:"installation"`
 	Keys         []Key  `json:"trusted_keys"`
+	// Bundle means that an evidence bundle was checked, which holds neither the uses' events nor checkpoints.
+	Bundle bool `json:"bundle,omitzero"`
 
 	Messages    uint64 `json:"messages"`
 	Events      int    `json:"events"`
@@ -85,8 +87,11 @@ func (r *Report) Err() error {
 
 // Summary says in one line what was checked.
 func (r *Report) Summary() string {
-	return fmt.Sprintf("%s, %s (%d granted), %s, %s (%d allowed), %s", text.Plural(r.Events, "event"), text.Plural(r.Sessions, "session"), r.Grants,
-		text.Plural(r.Assertions, "passkey assertion"), text.Plural(r.Uses, "use"), r.Allowed, text.Plural(r.Checkpoints, "checkpoint"))
+	summary := fmt.Sprintf("%s, %s (%d granted), %s", text.Plural(r.Events, "event"), text.Plural(r.Sessions, "session"), r.Grants, text.Plural(r.Assertions, "passkey assertion"))
+	if r.Bundle {
+		return summary
+	}
+	return fmt.Sprintf("%s, %s (%d allowed), %s", summary, text.Plural(r.Uses, "use"), r.Allowed, text.Plural(r.Checkpoints, "checkpoint"))
 }
 
 // Print writes the report for people. It leaves the first fault to [Report.Err].

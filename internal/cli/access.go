@@ -33,7 +33,7 @@ type assertion struct {
 
 // Approve implements [client.Approver].
 func (k browserKey) Approve(ctx context.Context, asked *client.Problem) (json.RawMessage, error) {
-	result, err := k.handOff(ctx, asked.StepUp.URL, "touch your passkey")
+	result, err := k.handOff(ctx, asked.StepUp.URL, "touch your passkey", func(pasted string) bool { return strings.Count(pasted, ".") == 3 })
 	if err != nil {
 		return nil, err
 	}

@@ -20,7 +20,8 @@ import (
 )
 
 // handOff has the person open link, whose fragment it extends, and returns what the page gives back.
-func (r *Remote) handOff(ctx context.Context, link, purpose string) (string, error) {
+// A paste that is not whole is asked for again.
+func (r *Remote) handOff(ctx context.Context, link, purpose string, whole func(string) bool) (string, error) {
 	// The link comes from the server, and is given to a program.
 	if !strings.HasPrefix(link, "https://") && !strings.HasPrefix(link, "http://") {
 		return "", errors.New("the server gave no page to open")
@@ -31,7 +32,11 @@ func (r *Remote) handOff(ctx context.Context, link, purpose string) (string, err
 	if r.NoBrowser {
 		r.sayf("To %s, open this link in any browser:\n\n%s\n\nThen paste the result here and press Enter:", purpose, link)
 		go func() {
-			if line, err := readLine(r.In); err != nil {
+			line, err := readLine(r.In)
+			for ; err == nil && !whole(line); line, err = readLine(r.In) {
+				r.sayf("That is not the whole result from the page. Paste it again:")
+			}
+			if err != nil {
 				failures <- err
 			} else {
 				results <- line

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net/http"
 	"os"
+	"strings"
 
 	"github.com/breakglass/breakglass/client"
 )
@@ -16,7 +17,8 @@ import (
 func (r *Remote) Login(ctx context.Context) error {
 	verifier := rand.Text() + rand.Text()
 	challenge := sha256.Sum256([]byte(verifier))
-	code, err := r.handOff(ctx, r.Server+"/cli#challenge="+base64.RawURLEncoding.EncodeToString(challenge[:]), "sign in")
+	code, err := r.handOff(ctx, r.Server+"/cli#challenge="+base64.RawURLEncoding.EncodeToString(challenge[:]), "sign in",
+		func(pasted string) bool { return !strings.ContainsAny(pasted, " /") })
 	if err != nil {
 		return err
 	}

@@ -188,6 +188,7 @@ func (s *stack) suggest() {
 	s.say("  %s/dev/  pick a user, enrol your own passkey, read the alerts, break a channel", s.URL)
 	s.say("  %s      the application behind the gate\n", s.appURL)
 	s.say("  %s login --server %s", os.Args[0], s.URL)
+	s.say("  %s verify --config %s", os.Args[0], s.configPath())
 	s.say("  curl -H 'X-Forwarded-User: %s' -H 'X-Forwarded-Groups: %s' %s/v1/admin/break-glass", admin.Name, admin.Groups, s.URL)
 	if s.PostgresURL != "" {
 		s.say("  psql '%s' -c 'TABLE rbac_break_glass_sessions' -x", s.PostgresURL)

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/http/httputil"
 	"net/url"
+	"path"
 	"slices"
 	"strings"
 
@@ -41,10 +42,15 @@ func (s *stack) startFront(context.Context) error {
 	})
 	routes.HandleFunc("POST /dev/user", s.pick)
 	s.mountInbox(routes)
+	// A proxy's question to the gate goes on as it came, under whatever host name.
+	gate := httputil.NewSingleHostReverseProxy(service)
+	gate.ErrorLog = proxy.ErrorLog
 	guarded := http.NewCrossOriginProtection().Handler(routes)
 	s.serveHTTP(s.front, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// Passkeys work only at localhost, and another site's name for this machine must get nothing.
 		switch host := (&url.URL{Host: r.Host}).Hostname(); {
+		case strings.HasPrefix(path.Clean(r.URL.Path), "/v1/gate/"):
+			gate.ServeHTTP(w, r)
 		case !setting.Loopback(host):
 			http.Error(w, "Use "+s.URL, http.StatusMisdirectedRequest)
 		case host != "localhost" && strings.Contains(r.Header.Get("Accept"), "text/html"):

@@ -107,7 +107,7 @@ func (d *doctor) postgres(ctx context.Context) {
 	case err != nil:
 		d.fail("postgres", err, "grant this user breakglass_reader")
 	case !health.Whole:
-		d.warn("postgres", "the tables are not there yet", "start the projector, which makes and fills them")
+		d.warn("postgres", "the tables are not there yet", "start the projector, which makes and fills them; if it has just started, look again")
 	case d.ledger != nil && health.Position.Seq+100 < d.ledger.Position():
 		d.warn("postgres", fmt.Sprintf("the tables are at sequence %d of %d", health.Position.Seq, d.ledger.Position()), "see that a projector is running")
 	default:

@@ -30,6 +30,7 @@ func Check(dir string, keys *events.Keyring, a *audit.Audit) error {
 	if _, err := fs.Stat(files, checksumsFile); err != nil {
 		return fmt.Errorf("%s is not an evidence bundle: it has no %s", dir, checksumsFile)
 	}
+	a.Bundle = true
 	head, err := checkFiles(files, keys, a)
 	if err == nil && a.Sound() {
 		err = checkEvents(files, keys, head, a)
