@@ -236,6 +236,7 @@ func TestOpsIsRemindedOnce(t *testing.T) {
 	if reminder := w.Await(w.Slack, s.SessionID, "Review overdue"); reminder.At.Before(*s.ReviewDueAt) {
 		t.Fatal("reminded early")
 	}
+	eventually(t, w.TablesEqualLog)
 	contains(t, admin.Send("GET", "/reviews", "").Body, "Overdue</h2>", s.SessionID)
 	awaitMetrics(t, w.URL, "notices_owed 0")
 	w.Main.Kill()

@@ -60,7 +60,7 @@ func TestGrantRevokeReview(t *testing.T) {
 func TestNoGrantUntilBothChannelsAccept(t *testing.T) {
 	w := start(t, options{Manual: true})
 	w.Serve(events.API, events.Alerter)
-	granter, admin := w.Serve(events.Granter), w.Admin(alice)
+	granter, admin := w.Spawn(events.Granter), w.Admin(alice)
 	release := make(chan struct{})
 	w.Postmark.Fail(standin.Hold(release))
 

@@ -193,9 +193,9 @@ func TestBackupAndRestore(t *testing.T) {
 	w.Host("verify", "--checkpoint", lateCheckpoint).Want(t, 1, "records a restore")
 }
 
-func TestRestoreThatDiesHalfWayServesNothing(t *testing.T) {
-	w := start(t, options{})
-	access, path := w.Admin(alice).Granted(), filepath.Join(t.TempDir(), "backup.gz")
+func restoreHalfWay(t *testing.T) (w *harness.World, access client.Access, path string) {
+	w = start(t, options{})
+	access, path = w.Admin(alice).Granted(), filepath.Join(t.TempDir(), "backup.gz")
 	for range 100 {
 		w.Plant(events.Message{Subject: events.GateSubject("filler", "0"), Body: []byte(rand.Text())})
 	}
@@ -214,16 +214,24 @@ func TestRestoreThatDiesHalfWayServesNothing(t *testing.T) {
 	})
 	check(t, restore.Process.Kill())
 	contains(t, fmt.Sprint(restore.Wait()), "killed")
+	return w, access, path
+}
 
+func TestRestoreStartsOverAfterAnotherWriter(t *testing.T) {
+	w, _, path := restoreHalfWay(t)
 	must(w.Conn().JS.Publish(t.Context(), string(events.GateSubject("left-running", "0")), nil))(t)
+	w.Host("restore", path).Want(t, 0)
+	lacks(t, w.Host("export", "--out", "-").Want(t, 0).Stdout, "left-running")
+}
 
+func TestRestoreThatDiesHalfWayServesNothing(t *testing.T) {
+	w, access, path := restoreHalfWay(t)
 	gate := w.Launch(events.Gate)
 	eventually(t, w.Logs.Has("a restore of the log has not finished"))
 	wantProblem(t, use(gate.URL, access.Token), 503, "unavailable")
 	w.Host("restore", path).Want(t, 0)
 	eventually(t, gate.Ready)
 	wantProblem(t, use(gate.URL, access.Token), 403, "grant_revoked")
-	lacks(t, w.Host("export", "--out", "-").Want(t, 0).Stdout, "left-running")
 }
 
 func TestRoleLeftRunningThroughARestoreExits(t *testing.T) {

@@ -30,9 +30,9 @@ func restoring(ctx context.Context, log *events.Log, config jetstream.StreamConf
 	return last.Seq <= through, err
 }
 
-// BeginRestore makes an empty stream for the backup with this size and root, in place of one that an
-// earlier try left unfinished, and empties the buckets. It refuses to touch any other log.
-func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string) (*events.Log, error) {
+// BeginRestore makes a stream for the backup with this size and root, and empties the buckets. One that an
+// earlier try left unfinished is kept if it is resumable, and made anew if not. It refuses to touch any other log.
+func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string, resumable func(*events.Log) (bool, error)) (*events.Log, error) {
 	if err := c.checkServer(ctx); err != nil {
 		return nil, err
 	}
@@ -44,7 +44,10 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string) (
 		case err != nil:
 			return nil, err
 		case unfinished && info.Config.Metadata[restoredRoot] == root:
-			// It starts over, since a gate that was left running may have written in between.
+			log := events.NewLog(c.JS, stream)
+			if ok, err := resumable(log); ok || err != nil {
+				return log, errors.Join(err, c.dropBuckets(ctx))
+			}
 		case info.State.LastSeq > 0:
 			return nil, fmt.Errorf("there is a log here already, of %d messages, and a restore never overwrites one; restore into an empty data_dir or NATS", info.State.LastSeq)
 		case info.State.Consumers > 0:

@@ -12,6 +12,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/backup"
 	"github.com/breakglass/breakglass/internal/broker"
+	"github.com/breakglass/breakglass/internal/checkpoint"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/keys"
 	"github.com/breakglass/breakglass/internal/ledger"
@@ -55,7 +56,7 @@ func (h *Host) Restore(ctx context.Context, path string) (restored events.LogRes
 	if err := h.checkKeys(header, end); err != nil {
 		return restored, err
 	}
-	if h.Log, err = h.Conn.BeginRestore(ctx, end.Messages, end.Root); err != nil {
+	if h.Log, err = h.Conn.BeginRestore(ctx, end.Messages, end.Root, func(log *events.Log) (bool, error) { return resumable(ctx, log, path, end) }); err != nil {
 		return restored, err
 	}
 	if err := h.load(ctx, path); err != nil {
@@ -84,7 +85,28 @@ func (h *Host) checkKeys(header backup.Header, end backup.End) error {
 	return nil
 }
 
-func (h *Host) load(ctx context.Context, path string) (err error) {
+// resumable reports whether log holds the start of the backup and nothing else. Loading stops
+// at the first message of another writer, such as a gate that was left running, so any such is at the end.
+func resumable(ctx context.Context, log *events.Log, path string, end backup.End) (same bool, err error) {
+	last, err := log.Last(ctx, events.Everything)
+	if err != nil || last.Seq == 0 || end.Messages == 0 {
+		return true, err
+	}
+	if last, err = log.Next(ctx, events.Everything, min(last.Seq, end.Messages)-1); err != nil {
+		return false, err
+	}
+	_, _, err = backup.Read(path, func(r backup.Record) error {
+		same = same || r.Message != nil && r.Message.Seq == last.Seq && checkpoint.Leaf(r.Message.Message()) == checkpoint.Leaf(last)
+		return ctx.Err()
+	})
+	return same, err
+}
+
+func (h *Host) load(ctx context.Context, path string) error {
+	last, err := h.Log.Last(ctx, events.Everything)
+	if err != nil {
+		return err
+	}
 	buckets := map[string]jetstream.KeyValue{}
 	for _, bucket := range backedUp {
 		if buckets[bucket.Name], err = h.Conn.EnsureBucket(ctx, bucket); err != nil {
@@ -95,7 +117,7 @@ func (h *Host) load(ctx context.Context, path string) (err error) {
 		ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 		defer cancel()
 		switch {
-		case r.Message != nil:
+		case r.Message != nil && r.Message.Seq > last.Seq:
 			err = h.Log.Put(ctx, r.Message.Message())
 		case r.Entry != nil && buckets[r.Entry.Bucket] != nil:
 			_, err = buckets[r.Entry.Bucket].Put(ctx, r.Entry.Key, r.Entry.Value)
