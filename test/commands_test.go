@@ -80,7 +80,8 @@ func TestDevSurvivesEveryWayOfEnding(t *testing.T) {
 		run(t, "dev", "--dir", dir).Want(t, 1, "in use")
 		asked := must(http.NewRequestWithContext(t.Context(), http.MethodGet, "http://127.0.0.1:"+port+"/v1/gate/org", nil))(t)
 		asked.Host, asked.Header = "breakglass_gate", harness.Question("") // as the shipped nginx file asks
-		answer := must(http.DefaultClient.Do(asked))(t)
+		answer, err := http.DefaultClient.Do(asked)
+		check(t, err)
 		answer.Body.Close()
 		equal(t, answer.StatusCode, 401)
 
