@@ -42,6 +42,11 @@ func TestMetricsAreRightOnEveryCopyAndAfterARestart(t *testing.T) {
 	check(t, w.Use(admin.Granted().Token).Err())
 	must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t)
 	must(w.User(bob, "security").Review(ctx, must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t).SessionID, "fine"))(t)
+	// Every other mail must be out, or it would take the one refusal that is meant for the alert.
+	eventually(t, func() error {
+		return errIf(len(w.Postmark.Messages("record sealed")) < 2, "a record is not sealed yet")
+	})
+	awaitMetrics(t, w.URL, "notices_owed 0")
 	w.Postmark.FailNext(1, standin.Answer(401, "{}"))
 	wantProblem(t, errOf(admin.Start(ctx, ask)), 503, "alert_not_delivered")
 	w.Plant(events.Message{Subject: events.SessionSubject("stray")})
