@@ -195,9 +195,9 @@ func TestBackupAndRestore(t *testing.T) {
 	w.Host("verify", "--checkpoint", lateCheckpoint).Want(t, 1, "records a restore")
 }
 
-func restoreHalfWay(t *testing.T) (w *harness.World, access client.Access, path string) {
-	w = start(t, options{})
-	access, path = w.Admin(alice).Granted(), filepath.Join(t.TempDir(), "backup.gz")
+// restoreHalfWay backs up a short log, loses it, and kills the restore once all its events are back.
+func restoreHalfWay(t *testing.T, w *harness.World) (path string) {
+	path = filepath.Join(t.TempDir(), "backup.gz")
 	const fillers = 150
 	for range fillers {
 		w.Plant(events.Message{Subject: events.GateSubject("filler", "0"), Body: []byte(rand.Text())})
@@ -217,11 +217,13 @@ func restoreHalfWay(t *testing.T) (w *harness.World, access client.Access, path 
 	})
 	check(t, restore.Process.Kill())
 	contains(t, fmt.Sprint(restore.Wait()), "killed")
-	return w, access, path
+	return path
 }
 
 func TestRestoreStartsOverAfterAnotherWriter(t *testing.T) {
-	w, _, path := restoreHalfWay(t)
+	w := start(t, options{})
+	w.Admin(alice).Granted()
+	path := restoreHalfWay(t, w)
 	must(w.Conn().JS.Publish(t.Context(), string(events.GateSubject("left-running", "0")), nil))(t)
 	w.Host("restore", path).Want(t, 0)
 	lacks(t, w.Host("export", "--out", "-").Want(t, 0).Stdout, "left-running")
@@ -234,13 +236,42 @@ func TestBackupIsNotWrittenToATerminal(t *testing.T) {
 }
 
 func TestRestoreThatDiesHalfWayServesNothing(t *testing.T) {
-	w, access, path := restoreHalfWay(t)
+	w := start(t, options{})
+	access := w.Admin(alice).Granted()
+	path := restoreHalfWay(t, w)
 	gate := w.Launch(events.Gate)
 	eventually(t, w.Logs.Has("a restore of the log has not finished"))
 	wantProblem(t, use(gate.URL, access.Token), 503, "unavailable")
 	w.Host("restore", path).Want(t, 0)
 	eventually(t, gate.Ready)
 	wantProblem(t, use(gate.URL, access.Token), 403, "grant_revoked")
+}
+
+func TestGateLeftRunningServesNoUnfinishedRestore(t *testing.T) {
+	w := start(t, options{})
+	access, link := w.Admin(alice).Granted(), harness.NewLink(t, w.NATS().URL)
+	gate := w.ServeVia(link.Addr(), events.Gate)
+	mend := link.Cut()
+	path := restoreHalfWay(t, w)
+
+	mend()
+	refused := func() error {
+		err := use(gate.URL, access.Token)
+		if err == nil {
+			t.Fatal("the gate allowed a grant whose revocation the backup may lack")
+		}
+		return err
+	}
+	eventually(t, func() error {
+		_ = refused()
+		return w.Logs.Has("a restore of the log has not finished")()
+	})
+	w.Host("restore", path).Want(t, 0)
+	eventually(t, func() error {
+		err := refused()
+		return errIf(client.Code(err) != "grant_revoked", "got %v", err)
+	})
+	w.Host("verify").Want(t, 0)
 }
 
 func TestRoleLeftRunningThroughARestoreExits(t *testing.T) {

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -20,6 +21,22 @@ const (
 
 // ErrRestoring means that a restore has begun and not finished.
 var ErrRestoring = errors.New("a restore of the log has not finished; if it was cut short, run `breakglass restore` again with the same file")
+
+// CheckRestore is for a process that has the log open already. It gives [ErrRestoring], as [Conn.OpenLog] would.
+func (c *Conn) CheckRestore(ctx context.Context) error {
+	stream, err := c.JS.Stream(ctx, events.Stream)
+	if err != nil {
+		return fmt.Errorf("open stream %s: %w", events.Stream, err)
+	}
+	return c.checkRestore(ctx, stream)
+}
+
+func (c *Conn) checkRestore(ctx context.Context, stream jetstream.Stream) error {
+	if unfinished, err := restoring(ctx, events.NewLog(c.JS, stream), stream.CachedInfo().Config); unfinished {
+		return cmp.Or(err, ErrRestoring)
+	}
+	return nil
+}
 
 func restoring(ctx context.Context, log *events.Log, config jetstream.StreamConfig) (bool, error) {
 	through, err := strconv.ParseUint(config.Metadata[restoredThrough], 10, 64)

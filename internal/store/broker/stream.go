@@ -1,7 +1,6 @@
 package broker
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -51,11 +50,10 @@ func (c *Conn) OpenLog(ctx context.Context) (*events.Log, error) {
 	if faults := c.faults(stream.CachedInfo().Config); faults != nil {
 		return nil, fmt.Errorf("%w: stream %s %s", ErrUnsafe, events.Stream, strings.Join(faults, "; it "))
 	}
-	log := events.NewLog(c.JS, stream)
-	if unfinished, err := restoring(ctx, log, stream.CachedInfo().Config); unfinished {
-		return nil, cmp.Or(err, ErrRestoring)
+	if err := c.checkRestore(ctx, stream); err != nil {
+		return nil, err
 	}
-	return log, nil
+	return events.NewLog(c.JS, stream), nil
 }
 
 func (c *Conn) streamConfig() jetstream.StreamConfig {

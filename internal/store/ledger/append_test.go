@@ -24,15 +24,21 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func running(t *testing.T, leases Leases) (l *Ledger, api *events.Signer) {
+// unstarted gives a ledger on an empty log of its own.
+func unstarted(t *testing.T, leases Leases) (l *Ledger, conn *broker.Conn, api *events.Signer) {
 	quiet, dir := slog.New(slog.DiscardHandler), keys.Dir(t.TempDir())
 	must(dir.Generate())
-	conn := must(broker.Connect(broker.Config{}, t.TempDir(), quiet))
+	conn = must(broker.Connect(broker.Config{}, t.TempDir(), quiet))
 	t.Cleanup(conn.Close)
 	l = New(must(conn.EnsureLog(t.Context())), must(dir.Keyring()), quiet)
 	l.Leases = leases
+	return l, conn, must(dir.Load(events.API))
+}
+
+func running(t *testing.T, leases Leases) (*Ledger, *events.Signer) {
+	l, _, api := unstarted(t, leases)
 	go func() { _ = l.Run(t.Context()) }()
-	return l, must(dir.Load(events.API))
+	return l, api
 }
 
 type appendFunc func(ctx context.Context, m events.Message, after uint64) (uint64, error)

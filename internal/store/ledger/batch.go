@@ -3,7 +3,6 @@ package ledger
 import (
 	"bytes"
 	"context"
-	"errors"
 
 	"github.com/breakglass/breakglass/events"
 )
@@ -45,44 +44,9 @@ func (l *Ledger) AppendUnguarded(ctx context.Context, m events.Message) error {
 	return err
 }
 
-var errUnrecognised = errors.New("the log does not show what this process has read from it")
-
-// recogniseLog looks for the message that was read last, once after each break. The log may have been restored meanwhile,
-// and a write that follows on from what it has lost would be a fault in it for good.
-func (l *Ledger) recogniseLog(ctx context.Context) error {
-	breaks := l.timesLost.Load()
-	if l.Leases != nil {
-		breaks += l.Leases.Reconnects()
-	}
-	if breaks == l.breaksWhenRecognised.Load() {
-		return nil
-	}
-	l.mu.RLock()
-	newest := l.newestRead()
-	l.mu.RUnlock()
-	if newest.Seq != 0 {
-		found, err := l.Log.Next(ctx, events.Everything, newest.Seq-1)
-		if err != nil {
-			return err
-		}
-		if found.Seq != newest.Seq || found.Hash() != newest.Hash() {
-			return errUnrecognised
-		}
-	}
-	l.breaksWhenRecognised.Store(breaks)
-	return nil
-}
-
-// newestRead counts this process's batches too, which are not folded. The caller holds mu.
-func (l *Ledger) newestRead() events.Message {
-	if batch := l.lastBatch.Load(); batch != nil && batch.Seq > l.newest.Seq {
-		return *batch
-	}
-	return l.newest
-}
-
-// confirmBatch tells AppendBatch where its batch stands, if m is that very message.
+// confirmBatch notes that m has been read, and tells AppendBatch where its batch stands, if m is that very message.
 func (l *Ledger) confirmBatch(m events.Message) {
+	l.lastBatch.Store(&m)
 	found, inFlight := l.inFlight.Load(m.Subject)
 	if !inFlight {
 		return
@@ -90,7 +54,6 @@ func (l *Ledger) confirmBatch(m events.Message) {
 	if b := found.(*batchInFlight); m.KeyID == b.sent.KeyID && m.Signature == b.sent.Signature && bytes.Equal(m.Body, b.sent.Body) {
 		select {
 		case b.readBackAt <- m.Seq:
-			l.lastBatch.Store(&m)
 		default: // a copy
 		}
 	}

@@ -2,21 +2,17 @@ package ledger
 
 import (
 	"context"
-	"errors"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/store/scan"
 )
 
 // followed leaves out the gates' batches, so that start-up and memory do not grow with past uses.
 var followed = []events.Subject{events.KindSession.All(), events.KindPerson.All(), events.KindSystem.All(), events.LimitsSubject, events.TargetsSubject}
-
-var errReplaced = errors.New("the log no longer holds what this process has read from it, as after a restore; start it again to read the log anew")
 
 // Follows reports whether a ledger reads the messages on a subject.
 func Follows(s events.Subject) bool {
@@ -153,33 +149,4 @@ func (l *Ledger) follow(ctx context.Context, newest *events.Message) error {
 		*newest = m
 	}
 	return nil
-}
-
-// rejoin waits until the log shows the message that was read last. Reading on in another log would pass over its revocations.
-func (l *Ledger) rejoin(ctx context.Context, newest events.Message) error {
-	if !wait.For(ctx, retryPause) || newest.Seq == 0 {
-		return nil
-	}
-	if held, err := l.holds(ctx, newest.Seq, newest.Hash()); !held && err == nil {
-		return errReplaced
-	}
-	return nil
-}
-
-// holds asks until it knows whether this message is at seq, or ctx ends. A node that is behind may lack it for a moment.
-func (l *Ledger) holds(ctx context.Context, seq uint64, hash string) (bool, error) {
-	const maxAbsences = 50
-	for absences := 0; ctx.Err() == nil; wait.For(ctx, retryPause) {
-		asking, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
-		m, err := l.Log.Next(asking, events.Everything, seq-1)
-		cancel()
-		switch {
-		case err != nil:
-		case m.Seq == 0 && absences < maxAbsences && l.Log.Clustered():
-			absences++
-		default:
-			return m.Seq == seq && m.Hash() == hash, nil
-		}
-	}
-	return false, ctx.Err()
 }

@@ -42,9 +42,11 @@ type Leases interface {
 type Ledger struct {
 	Log  *events.Log
 	Keys *events.Keyring
-	// Bookmark and Leases may be set before [Ledger.Run].
+	// Bookmark, Leases and CheckRestore may be set before [Ledger.Run].
 	Bookmark Bookmark
 	Leases   Leases
+	// CheckRestore fails while a restore of the log is unfinished.
+	CheckRestore func(context.Context) error
 
 	logger *slog.Logger
 	store  appender
@@ -241,6 +243,9 @@ func (l *Ledger) syncOnce(ctx context.Context, subject events.Subject) error {
 	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
 	last, err := l.last(ctx, subject)
+	if err == nil {
+		err = l.recogniseLog(ctx) // afterwards, since the read may have waited out a break
+	}
 	if err != nil {
 		return err
 	}

@@ -1,30 +1,25 @@
 package ledger
 
 import (
+	"context"
 	"errors"
-	"log/slog"
 	"testing"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/store/broker"
-	"github.com/breakglass/breakglass/internal/store/keys"
+	"github.com/breakglass/breakglass/internal/base/wait"
 )
 
 type reconnected struct {
-	Leases
+	oldLeader
 	times uint64
 }
 
 func (r *reconnected) Reconnects() uint64 { return r.times }
 
-func TestAfterABreakABatchGoesOnlyIntoTheSameLog(t *testing.T) {
-	quiet, dir := slog.New(slog.DiscardHandler), keys.Dir(t.TempDir())
-	must(dir.Generate())
-	conn := must(broker.Connect(broker.Config{}, t.TempDir(), quiet))
-	t.Cleanup(conn.Close)
+func TestAfterABreakOnlyTheSameLogIsReadOrWritten(t *testing.T) {
 	ctx, leases := t.Context(), new(reconnected)
-	l := New(must(conn.EnsureLog(ctx)), must(dir.Keyring()), quiet)
-	l.Leases = leases
+	l, conn, _ := unstarted(t, leases)
 	ended := make(chan error, 1)
 	go func() { ended <- l.Run(ctx) }()
 	<-l.Ready()
@@ -36,6 +31,9 @@ func TestAfterABreakABatchGoesOnlyIntoTheSameLog(t *testing.T) {
 	wantRefused := func(after string) {
 		if _, err := l.AppendBatch(ctx, batch); !errors.Is(err, errUnrecognised) {
 			t.Fatalf("after %s: got %v", after, err)
+		}
+		if err := l.syncOnce(ctx, events.KindSession.All()); !errors.Is(err, errUnrecognised) {
+			t.Fatalf("after %s: a read gave %v", after, err)
 		}
 		if stored := must(l.Log.Last(ctx, batch.Subject)); stored.Seq != 0 {
 			t.Fatalf("after %s: it was stored at %d", after, stored.Seq)
@@ -53,4 +51,24 @@ func TestAfterABreakABatchGoesOnlyIntoTheSameLog(t *testing.T) {
 	l.timesLost.Store(0) // as before Run has noticed
 	leases.times++
 	wantRefused("a new connection")
+}
+
+func TestWhatAGateDoesNotAwaitCountsAsReadToo(t *testing.T) {
+	l, _ := running(t, nil)
+	<-l.Ready()
+	count := events.Message{Subject: l.GateSubject("counts-0"), Body: []byte("refusals")}
+	if err := l.AppendUnguarded(t.Context(), count); err != nil {
+		t.Fatal(err)
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	for wait.For(ctx, time.Millisecond) {
+		l.mu.RLock()
+		newest := l.newestRead()
+		l.mu.RUnlock()
+		if newest.Subject == count.Subject {
+			return
+		}
+	}
+	t.Error("the count never became the newest that was read")
 }

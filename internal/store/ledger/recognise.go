@@ -1,0 +1,83 @@
+package ledger
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/wait"
+)
+
+var (
+	errReplaced     = errors.New("the log no longer holds what this process has read from it, as after a restore; start it again to read the log anew")
+	errUnrecognised = errors.New("the log does not show what this process has read from it")
+)
+
+// rejoin waits until the log shows the message that was read last. Reading on in another log would pass over its revocations.
+func (l *Ledger) rejoin(ctx context.Context, newest events.Message) error {
+	if !wait.For(ctx, retryPause) || newest.Seq == 0 {
+		return nil
+	}
+	if held, err := l.holds(ctx, newest.Seq, newest.Hash()); !held && err == nil {
+		return errReplaced
+	}
+	return nil
+}
+
+// holds asks until it knows whether this message is at seq, or ctx ends. A node that is behind may lack it for a moment.
+func (l *Ledger) holds(ctx context.Context, seq uint64, hash string) (bool, error) {
+	const maxAbsences = 50
+	for absences := 0; ctx.Err() == nil; wait.For(ctx, retryPause) {
+		asking, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
+		m, err := l.Log.Next(asking, events.Everything, seq-1)
+		cancel()
+		switch {
+		case err != nil:
+		case m.Seq == 0 && absences < maxAbsences && l.Log.Clustered():
+			absences++
+		default:
+			return m.Seq == seq && m.Hash() == hash, nil
+		}
+	}
+	return false, ctx.Err()
+}
+
+// recogniseLog makes sure, once after each break, that the log has not been restored from under this process.
+// Such a log may lack a revocation, and a write that follows on from what it has lost would be a fault in it for good.
+func (l *Ledger) recogniseLog(ctx context.Context) error {
+	breaks := l.timesLost.Load()
+	if l.Leases != nil {
+		breaks += l.Leases.Reconnects()
+	}
+	if breaks == l.breaksWhenRecognised.Load() {
+		return nil
+	}
+	if l.CheckRestore != nil {
+		if err := l.CheckRestore(ctx); err != nil {
+			return err
+		}
+	}
+	l.mu.RLock()
+	newest := l.newestRead()
+	l.mu.RUnlock()
+	if newest.Seq != 0 {
+		found, err := l.Log.Next(ctx, events.Everything, newest.Seq-1)
+		if err != nil {
+			return err
+		}
+		if found.Seq != newest.Seq || found.Hash() != newest.Hash() {
+			return errUnrecognised
+		}
+	}
+	l.breaksWhenRecognised.Store(breaks)
+	return nil
+}
+
+// newestRead counts what this process's gate has written too, which is not folded. The caller holds mu.
+func (l *Ledger) newestRead() events.Message {
+	if batch := l.lastBatch.Load(); batch != nil && batch.Seq > l.newest.Seq {
+		return *batch
+	}
+	return l.newest
+}
