@@ -92,9 +92,9 @@ func (x *Exchange) tunnel(res *http.Response, talk func(client, upstream *Socket
 func (x *Exchange) pipe(client *hijacked, upstream io.ReadWriteCloser) {
 	defer context.AfterFunc(x.ctx, func() { upstream.Close() })()
 	go func() { // it ends when both are closed
-		_, err := io.Copy(upstream, x.held(client.input))
+		_, err := io.Copy(unfailing{upstream}, x.held(client.input))
 		half, ok := upstream.(interface{ CloseWrite() error })
-		if err != nil || !ok || x.Upgrade() == WebSocket || half.CloseWrite() != nil {
+		if err != nil || !ok || x.Upgrade() == WebSocket || errors.Is(half.CloseWrite(), errors.ErrUnsupported) {
 			upstream.Close()
 		}
 	}()
@@ -106,6 +106,14 @@ func (x *Exchange) pipe(client *hijacked, upstream io.ReadWriteCloser) {
 	}
 	x.complete = x.Ended() == nil
 	upstream.Close()
+}
+
+// unfailing drops what an upstream that has closed no longer takes. Its last output may still be unread, and that read ends the tunnel.
+type unfailing struct{ upstream io.Writer }
+
+func (u unfailing) Write(b []byte) (int, error) {
+	_, _ = u.upstream.Write(b)
+	return len(b), nil
 }
 
 // copyFrames reports whether it stopped between two frames, where another may follow.
