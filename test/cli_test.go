@@ -158,7 +158,7 @@ func TestUnknownAuthorityIsFoundBeforeTheSignIn(t *testing.T) {
 	defer server.Close()
 	term := terminal{t, t.TempDir(), []string{"BREAKGLASS_SERVER=" + server.URL}}
 	for _, command := range [][]string{{"login", "--no-browser"}, {"login", "--username", alice}, {"list"}} {
-		said := term.run(command...).Want(t, 1, "unknown authority; for a private authority, name its certificate in SSL_CERT_FILE").Stderr
+		said := term.run(command...).Want(t, 1, "unknown authority; ", map[bool]string{true: "name its certificate in SSL_CERT_FILE", false: "keychain"}[isLinux()]).Stderr
 		lacks(t, said, "To sign in", "Password")
 	}
 }

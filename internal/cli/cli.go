@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"runtime"
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
@@ -85,8 +86,10 @@ func Advise(err error) error {
 	call, _ := errors.AsType[*url.Error](err)
 	_, unknownAuthority := errors.AsType[x509.UnknownAuthorityError](err)
 	switch {
+	case call != nil && unknownAuthority && runtime.GOOS == "darwin":
+		return fmt.Errorf("%w; add a private authority's certificate to the keychain", err)
 	case call != nil && unknownAuthority:
-		return fmt.Errorf("%w; for a private authority, name its certificate in SSL_CERT_FILE", err)
+		return setting.AdviseOnAuthority(err, "SSL_CERT_FILE")
 	case client.Code(err) == "unauthenticated" && os.Getenv(emergencyKeyVariable) == "":
 		return fmt.Errorf("%w\nRun `breakglass login`, or set %s if the usual sign-in is down", err, emergencyKeyVariable)
 	case client.Code(err) == "unauthenticated":

@@ -29,7 +29,7 @@ func verifyGate(ctx context.Context, conn net.Conn, host string, own trust, dir 
 		return "", fmt.Errorf("%w; whoever runs breakglass must correct the target's tls_cert or address", err)
 	}
 	if err != nil {
-		return "", fmt.Errorf("%w; for a private authority, name its certificate in %s", err, own.variable)
+		return "", setting.AdviseOnAuthority(err, own.variable)
 	}
 	var authorities []byte
 	for _, chain := range secured.ConnectionState().VerifiedChains {

@@ -35,6 +35,15 @@ func (p Path) Certificates() (*x509.CertPool, error) {
 	return pool, nil
 }
 
+// AdviseOnAuthority says where to name a private authority, if err is for want of one.
+// It goes by the error's words, since some libraries keep nothing else of it.
+func AdviseOnAuthority(err error, where string) error {
+	if err != nil && strings.Contains(err.Error(), x509.UnknownAuthorityError{}.Error()) {
+		return fmt.Errorf("%w; for a private authority, name its certificate in %s", err, where)
+	}
+	return err
+}
+
 // KeyPair reads a PEM certificate and its key, however they were saved.
 func KeyPair(certificate, key Path) (tls.Certificate, error) {
 	public, badCertificate := text.ReadFile(string(certificate))

@@ -4,7 +4,6 @@ package ldap
 
 import (
 	"context"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"net/http"
@@ -17,6 +16,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity"
@@ -42,16 +42,10 @@ func (c *Config) Open(ctx context.Context, env *identity.Env) (identity.Method, 
 	if m.roots, err = c.TLSCA.Certificates(); err != nil {
 		return nil, fmt.Errorf("auth.ldap.tls_ca: %w", err)
 	}
-	m.health = env.StartProbe(ctx, name, time.Duration(c.ProbeInterval), func(ctx context.Context) error { return adviseOnAuthority(m.probe(ctx)) })
+	m.health = env.StartProbe(ctx, name, time.Duration(c.ProbeInterval), func(ctx context.Context) error {
+		return setting.AdviseOnAuthority(m.probe(ctx), "auth.ldap.tls_ca")
+	})
 	return m, nil
-}
-
-// adviseOnAuthority goes by the error's words, since the library's StartTLS keeps nothing else of it.
-func adviseOnAuthority(err error) error {
-	if err != nil && strings.Contains(err.Error(), x509.UnknownAuthorityError{}.Error()) {
-		return fmt.Errorf("%w; for a private authority, name its certificate in auth.ldap.tls_ca", err)
-	}
-	return err
 }
 
 type method struct {
