@@ -135,6 +135,11 @@ func (l *Ledger) syncPatiently(ctx context.Context, subject events.Subject) erro
 }
 
 func (l *Ledger) write(ctx context.Context, w *writer, m events.Message, after uint64) error {
+	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
+	defer cancel()
+	if err := l.recogniseLog(ctx); err != nil {
+		return err
+	}
 	l.mu.Lock()
 	w.sentHashes[m.Hash()] = true
 	store := l.store.Append
@@ -142,8 +147,6 @@ func (l *Ledger) write(ctx context.Context, w *writer, m events.Message, after u
 		store = l.Log.AppendPastLost
 	}
 	l.mu.Unlock()
-	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
-	defer cancel()
 	seq, err := store(ctx, m, after)
 	if err != nil {
 		return err

@@ -48,6 +48,8 @@ func (l *Ledger) Run(ctx context.Context) error {
 		if err := l.Closed(); err != nil {
 			l.logger.Error(err.Error())
 		}
+		// Now, since by its first use the message to look for may have rotted. If this fails, that use looks again.
+		keeper.Go(func() { _ = l.recogniseLog(ctx) })
 		err := l.follow(ctx, &newest)
 		l.timesLost.Add(1)
 		if ctx.Err() == nil {

@@ -3,6 +3,7 @@ package ledger
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -12,10 +13,10 @@ import (
 
 type reconnected struct {
 	oldLeader
-	times uint64
+	times atomic.Uint64
 }
 
-func (r *reconnected) Reconnects() uint64 { return r.times }
+func (r *reconnected) Reconnects() uint64 { return r.times.Load() }
 
 func TestAfterABreakOnlyTheSameLogIsReadOrWritten(t *testing.T) {
 	ctx, leases := t.Context(), new(reconnected)
@@ -25,7 +26,7 @@ func TestAfterABreakOnlyTheSameLogIsReadOrWritten(t *testing.T) {
 	<-l.Ready()
 	batch := events.Message{Subject: l.GateSubject("0"), Body: []byte("uses")}
 	must(l.AppendBatch(ctx, batch))
-	leases.times++
+	leases.times.Add(1)
 	must(l.AppendBatch(ctx, batch))
 
 	wantRefused := func(after string) {
@@ -34,6 +35,9 @@ func TestAfterABreakOnlyTheSameLogIsReadOrWritten(t *testing.T) {
 		}
 		if err := l.syncOnce(ctx, events.KindSession.All()); !errors.Is(err, errUnrecognised) {
 			t.Fatalf("after %s: a read gave %v", after, err)
+		}
+		if err := l.write(ctx, &writer{sentHashes: map[string]bool{}}, batch, 0); !errors.Is(err, errUnrecognised) {
+			t.Fatalf("after %s: a guarded write gave %v", after, err)
 		}
 		if stored := must(l.Log.Last(ctx, batch.Subject)); stored.Seq != 0 {
 			t.Fatalf("after %s: it was stored at %d", after, stored.Seq)
@@ -49,7 +53,7 @@ func TestAfterABreakOnlyTheSameLogIsReadOrWritten(t *testing.T) {
 	wantRefused("a new stream on the same connection")
 
 	l.timesLost.Store(0) // as before Run has noticed
-	leases.times++
+	leases.times.Add(1)
 	wantRefused("a new connection")
 }
 
@@ -60,15 +64,26 @@ func TestWhatAGateDoesNotAwaitCountsAsReadToo(t *testing.T) {
 	if err := l.AppendUnguarded(t.Context(), count); err != nil {
 		t.Fatal(err)
 	}
+	await(t, "the count is the newest that was read", func() bool {
+		l.mu.RLock()
+		defer l.mu.RUnlock()
+		return l.newestRead().Subject == count.Subject
+	})
+}
+
+func TestTheLogIsRecognisedBeforeAnythingNeedsIt(t *testing.T) {
+	leases := new(reconnected)
+	leases.times.Add(1)
+	l, _ := running(t, leases)
+	await(t, "it is recognised", func() bool { return l.breaksWhenRecognised.Load() == 1 })
+}
+
+func await(t *testing.T, what string, holds func() bool) {
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
-	for wait.For(ctx, time.Millisecond) {
-		l.mu.RLock()
-		newest := l.newestRead()
-		l.mu.RUnlock()
-		if newest.Subject == count.Subject {
-			return
+	for !holds() {
+		if !wait.For(ctx, time.Millisecond) {
+			t.Fatalf("gave up waiting until %s", what)
 		}
 	}
-	t.Error("the count never became the newest that was read")
 }
