@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"strings"
 	"time"
 
@@ -93,8 +94,7 @@ func (x *Exchange) pipe(client *hijacked, upstream io.ReadWriteCloser) {
 	defer context.AfterFunc(x.ctx, func() { upstream.Close() })()
 	go func() { // it ends when both are closed
 		_, err := io.Copy(unfailing{upstream}, x.held(client.input))
-		half, ok := upstream.(interface{ CloseWrite() error })
-		if err != nil || !ok || x.Upgrade() == WebSocket || errors.Is(half.CloseWrite(), errors.ErrUnsupported) {
+		if err != nil || x.Upgrade() == WebSocket || !endInput(upstream) {
 			upstream.Close()
 		}
 	}()
@@ -106,6 +106,16 @@ func (x *Exchange) pipe(client *hijacked, upstream io.ReadWriteCloser) {
 	}
 	x.complete = x.Ended() == nil
 	upstream.Close()
+}
+
+// endInput reports whether the upstream now knows that no more will come, or has closed already.
+func endInput(upstream io.Writer) bool {
+	half, ok := upstream.(interface{ CloseWrite() error })
+	if !ok {
+		return false
+	}
+	err := half.CloseWrite()
+	return !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, os.ErrDeadlineExceeded)
 }
 
 // unfailing drops what an upstream that has closed no longer takes. Its last output may still be unread, and that read ends the tunnel.

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
 	"strings"
 	"syscall"
 	"testing"
@@ -29,27 +30,30 @@ func TestAClientThatIsBehindIsAwaitedUnlessItsRequestIsCut(t *testing.T) {
 	}
 }
 
-// reset is a connection whose other end has closed behind output that is still to be read.
-type reset struct{ net.Conn }
+// deaf is a connection that takes no more input, and may have output that is still to be read.
+type deaf struct {
+	net.Conn
+	err error
+}
 
-func (reset) Write([]byte) (int, error) { return 0, syscall.EPIPE }
-func (reset) CloseWrite() error         { return syscall.ENOTCONN }
+func (d deaf) Write([]byte) (int, error) { return 0, d.err }
+func (d deaf) CloseWrite() error         { return d.err }
 
-func TestInputThatComesTooLateCostsNoOutput(t *testing.T) {
-	for _, input := range []string{"too late", ""} {
+func TestATunnelIsReadToItsEndOnlyIfItsUpstreamHasClosed(t *testing.T) {
+	for err, want := range map[error]string{syscall.EPIPE: "last words", os.ErrDeadlineExceeded: "", http.ErrNotSupported: ""} {
 		synctest.Test(t, func(t *testing.T) {
 			conn, client := net.Pipe()
 			upstream, unread := net.Pipe()
 			x := &Exchange{R: &http.Request{}, ctx: t.Context()}
 			go func() {
-				x.pipe(&hijacked{Conn: conn, input: strings.NewReader(input)}, reset{upstream})
+				x.pipe(&hijacked{Conn: conn, input: strings.NewReader("too late")}, deaf{upstream, err})
 				conn.Close()
 			}()
 			synctest.Wait()
 			_, _ = io.WriteString(unread, "last words")
 			unread.Close()
-			if got, _ := io.ReadAll(client); string(got) != "last words" {
-				t.Errorf("after %q the client got %q", input, got)
+			if got, _ := io.ReadAll(client); string(got) != want {
+				t.Errorf("after %q the client got %q", err, got)
 			}
 		})
 	}
