@@ -37,8 +37,31 @@ func startNode() (*node, error) {
 	mux.HandleFunc("/forward", func(w http.ResponseWriter, r *http.Request) {
 		portforward.ServePortForward(w, r, n, "", "", &portforward.V4Options{}, time.Hour, time.Minute, portforward.SupportedProtocols)
 	})
-	go http.Serve(listener, mux) //nolint:errcheck // it lasts as long as the process
+	go http.Serve(lingering{listener}, mux) //nolint:errcheck // it lasts as long as the process
 	return n, nil
+}
+
+// A lingering listener's connections read on after they are closed. Otherwise the API server's own ping, every 5 s, resets one
+// whose output it is still reading, and it reports success for a part. Real clusters do that, but no gate can see it or mend it.
+type lingering struct{ net.Listener }
+
+func (l lingering) Accept() (net.Conn, error) {
+	conn, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	return lingeringConn{conn.(*net.TCPConn)}, nil
+}
+
+type lingeringConn struct{ *net.TCPConn }
+
+func (c lingeringConn) Close() error {
+	err := c.CloseWrite()
+	go func() {
+		defer c.TCPConn.Close()
+		_, _ = io.Copy(io.Discard, c.TCPConn) // until the API server closes
+	}()
+	return err
 }
 
 type responder struct{}
