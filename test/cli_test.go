@@ -157,8 +157,12 @@ func TestUnknownAuthorityIsFoundBeforeTheSignIn(t *testing.T) {
 	server := httptest.NewTLSServer(nil)
 	defer server.Close()
 	term := terminal{t, t.TempDir(), []string{"BREAKGLASS_SERVER=" + server.URL}}
+	advice := "for a private authority, name its certificate in SSL_CERT_FILE"
+	if !isLinux() {
+		advice = "add a private authority's certificate to the keychain"
+	}
 	for _, command := range [][]string{{"login", "--no-browser"}, {"login", "--username", alice}, {"list"}} {
-		said := term.run(command...).Want(t, 1, "unknown authority; ", map[bool]string{true: "name its certificate in SSL_CERT_FILE", false: "keychain"}[isLinux()]).Stderr
+		said := term.run(command...).Want(t, 1, "unknown authority; "+advice).Stderr
 		lacks(t, said, "To sign in", "Password")
 	}
 }
