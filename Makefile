@@ -12,7 +12,7 @@ DIST ?= dist
 VERSION ?= $(or $(patsubst v%,%,$(shell git describe --tags --exact-match 2>/dev/null)),$(shell TZ=UTC git log -1 --date=format-local:%Y%m%d%H%M%S --format=0.0.%cd.%h 2>/dev/null),0.0)
 
 # Every release, oldest first. What each one offered and stored must keep working.
-RELEASES := 1b9de6a
+RELEASES := 1b9de6a 457c550
 
 .PHONY: build run test test-short test-compose test-package compat lint bench chaos dist install clean
 
@@ -28,12 +28,17 @@ run:
 
 PACKAGES = $$(go list ./... | grep -v '/breakglass/test$$')
 
+# Fills Go's build cache, so that no test has to wait for the stand-in cluster to compile.
+define BUILD_CLUSTER
+CGO_ENABLED=0 go build -C test/kube -o /dev/null ./apiserver
+scripts/have-kubectl || CGO_ENABLED=0 go build -C test/kube -o /dev/null ./kubectl
+endef
+
 # One after the other, so that compiling takes no time from an installation that has a deadline.
 # The second is never cached, since Go cannot see that it depends on cmd/ and on other programs.
 test:
 	@scripts/need cc postgres nginx caddy promtool slapd pgbouncer chromium sshd ssh rsync ansible sshpass asciinema vim top
-	CGO_ENABLED=0 go build -C test/kube -o /dev/null ./apiserver
-	scripts/have-kubectl || CGO_ENABLED=0 go build -C test/kube -o /dev/null ./kubectl
+	$(BUILD_CLUSTER)
 	go test -race $(PACKAGES)
 	go test -race -count 1 -parallel 8 -timeout 40m ./test
 
@@ -55,7 +60,8 @@ $(COMPOSE):
 		&& CGO_ENABLED=0 go build -buildvcs=false -o $(abspath $@) github.com/docker/compose/v2/cmd
 
 compat: $(RELEASES:%=bin/releases/%/breakglass)
-	@scripts/need postgres
+	@scripts/need postgres sshd ssh
+	$(BUILD_CLUSTER)
 	go test -tags compat -count 1 -timeout 30m ./test/compat -args $(abspath $(^D))
 
 bin/releases/%/breakglass:

@@ -17,7 +17,7 @@ import (
 	"github.com/breakglass/breakglass/test/logbook"
 )
 
-// A liar holds every key, and writes the first format's events in any order and at any time near a boundary.
+// A liar holds every key, and writes a release's events in any order and at any time near a boundary.
 // Many break the rules: a build must ignore just those that the release ignored.
 type liar struct {
 	w     *harness.World
@@ -26,6 +26,8 @@ type liar struct {
 	keys  map[events.Role]*events.Signer
 	log   *events.Log
 	last  events.Event
+	// lastSeq is where that event stands.
+	lastSeq uint64
 }
 
 func pick[T any](l *liar, among ...T) T { return among[l.dice.IntN(len(among))] }
@@ -43,12 +45,13 @@ func (l *liar) write(role events.Role, subject events.Subject, at time.Time, act
 	e, _ := l.w.Keys.Open(m) // one from the future has its id too
 	l.last = e
 	l.chain[subject] = m.Hash()
-	must(l.log.AppendUnguarded(l.w.Context(), m))(l.w.T)
+	l.lastSeq = must(l.log.AppendUnguarded(l.w.Context(), m))(l.w.T)
 }
 
 var people = []string{"a", "b", "c", "d", "e", "f"}
 
-func (l *liar) session(began time.Time) string {
+// session writes a request and what follows it. whileLive is called just after the verdict.
+func (l *liar) session(began time.Time, whileLive func(id, grantee string)) string {
 	id, requester := ulid.MustNewDefault(began).String(), pick(l, people...)
 	subject, grantee, expires := events.SessionSubject(id), usually(l, requester, "helper"), began.Add(time.Minute)
 	after := func(offsets ...time.Duration) time.Time { return began.Add(usually(l, 0, offsets...)) }
@@ -71,6 +74,7 @@ func (l *liar) session(began time.Time) string {
 	}
 	l.write(events.Granter, subject, inWindow(), "granter", usually[events.Data](l, events.GrantIssued{ExpiresAt: expires},
 		events.GrantIssued{ExpiresAt: expires.Add(time.Microsecond)}, events.GrantIssued{ExpiresAt: began}, events.GrantDenied{Reason: "no"}))
+	whileLive(id, grantee)
 	for range 6 {
 		at, actor := pick(l, began.Add(time.Second), began.Add(time.Second), expires.Add(-time.Microsecond), expires, expires.Add(time.Minute)), pick(l, requester, grantee, "reviewer")
 		l.write(events.Gate, events.GateSubject("liar", "0"), at, "gate", events.GrantUsed{Uses: []events.Use{{
@@ -152,8 +156,15 @@ func TestOldEventsFoldAsTheyDid(t *testing.T) {
 			began := events.Now().Add(time.Duration(i-400) * 10 * time.Minute)
 			l.system(began)
 			l.person(began)
-			id := l.session(began)
-			paths := []string{sessions + "/" + id, sessions + "/" + id + "/events", "/v1/passkeys", "/v1/auth/breakglass/credentials"}
+			paths := []string{"/v1/passkeys", "/v1/auth/breakglass/credentials"}
+			id := l.session(began, func(id, grantee string) {
+				if release.hasTargets() {
+					l.relayed(began, id)
+					l.operations(began, id, grantee)
+					paths = append(paths, sessions+"/asks/"+l.ask(began, id))
+				}
+			})
+			paths = append(paths, sessions+"/"+id, sessions+"/"+id+"/events")
 			if wantKept(t, "the fold", answers(t, at(old, reader), paths...), answers(t, at(upgraded, reader), paths...)); t.Failed() {
 				return
 			}
@@ -170,6 +181,9 @@ func TestOldEventsFoldAsTheyDid(t *testing.T) {
 			w.Program = b.program
 			w.Host("rebuild").Want(t, 0)
 			filled[i] = rows(t, w)
+			if release.hasTargets() {
+				filled[i] = append(filled[i], askRows(t, w)...)
+			}
 		}
 		wantKept(t, "a row", filled[0], filled[1])
 		for _, reached := range strings.Fields("pending denied active expired revoked allowed token_invalid grant_revoked grant_expired forbidden unavailable wrong_scope wrong_holder") {

@@ -9,6 +9,7 @@ import (
 	"flag"
 	"fmt"
 	"net/http"
+	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -27,17 +28,39 @@ type build struct{ source, program string }
 func today(t *testing.T) build { return build{"../..", harness.Binary(t)} }
 
 func eachRelease(t *testing.T, test func(t *testing.T, release build)) {
-	if flag.NArg() == 0 {
-		t.Fatal("no release was named; run `make compat`")
-	}
+	eachReleaseThat(t, func(build) bool { return true }, test)
+}
+
+func eachReleaseThat(t *testing.T, fits func(build) bool, test func(t *testing.T, release build)) {
+	tested := false
 	for _, dir := range flag.Args() {
-		t.Run(filepath.Base(dir), func(t *testing.T) { test(t, build{dir, filepath.Join(dir, "breakglass")}) })
+		if release := (build{dir, filepath.Join(dir, "breakglass")}); fits(release) {
+			tested = true
+			t.Run(filepath.Base(dir), func(t *testing.T) { test(t, release) })
+		}
 	}
+	if !tested {
+		t.Fatal("no release that this test applies to was named; run `make compat`")
+	}
+}
+
+// hasTargets is false only for the first release, which also had no asks, pager or webhook.
+func (b build) hasTargets() bool {
+	_, err := os.Stat(filepath.Join(b.source, "internal", "relay"))
+	return err == nil
 }
 
 func (b build) run(t *testing.T, args ...string) harness.Result {
 	t.Helper()
 	return harness.Finish(t, harness.CommandOf(t, b.program, args...))
+}
+
+// runAt runs a command for the person whose home this is. Their password is its input.
+func (b build) runAt(t *testing.T, home string, args ...string) harness.Result {
+	t.Helper()
+	cmd := harness.CommandOf(t, b.program, args...)
+	cmd.Env, cmd.Stdin = append(cmd.Env, "HOME="+home), strings.NewReader(password)
+	return harness.Finish(t, cmd)
 }
 
 // spawn runs roles of this build in w, which also runs its host commands with it from now on.

@@ -50,8 +50,9 @@ func TestEachRoleWorksWithTheOtherBuild(t *testing.T) {
 	})
 }
 
+// Later releases list their channels in the log, so this concerns only the first, which knows of just two.
 func TestOldAlerterClosesNothingThatANewChannelIsOwed(t *testing.T) {
-	eachRelease(t, func(t *testing.T, release build) {
+	eachReleaseThat(t, func(b build) bool { return !b.hasTargets() }, func(t *testing.T, release build) {
 		w := harness.Start(t, harness.Options{Manual: true, Program: release.program, Sections: everySection})
 		w.Slack.LiftRateLimit()
 		release.spawn(w, events.API, events.Granter, events.Gate)

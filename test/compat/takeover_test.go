@@ -24,6 +24,13 @@ func rows(t *testing.T, w *harness.World) []string {
 	return leaves(t, tables)
 }
 
+// askRows is apart from rows, since the first release has no such table.
+func askRows(t *testing.T, w *harness.World) []string {
+	var table string
+	check(t, w.SQL().QueryRow(t.Context(), `SELECT json_agg(a ORDER BY ask_id) FROM rbac_break_glass_asks a`).Scan(&table))
+	return leaves(t, table)
+}
+
 // An installation is what a release has made, and what its users hold.
 type installation struct {
 	*harness.World
@@ -153,18 +160,13 @@ func TestCommandLineOfEitherBuildUsesTheOthersLogin(t *testing.T) {
 	eachRelease(t, func(t *testing.T, release build) {
 		i, old := install(t, release)
 		home := t.TempDir()
-		run := func(b build, args ...string) harness.Result {
-			cmd := harness.CommandOf(t, b.program, args...)
-			cmd.Env, cmd.Stdin = append(cmd.Env, "HOME="+home), strings.NewReader(password)
-			return harness.Finish(t, cmd)
-		}
-		run(release, "login", "--server", i.URL, "--username", bob, "--break-glass-password").Want(t, 0)
+		release.runAt(t, home, "login", "--server", i.URL, "--username", bob, "--break-glass-password").Want(t, 0)
 		old.Kill()
 		today(t).spawn(i.World, events.Roles()...)
 		for _, b := range []build{today(t), release} {
-			run(b, "list").Want(t, 0, i.live.SessionID)
-			run(b, "show", i.ended.SessionID).Want(t, 0, "Revoked by "+alice, "2 uses")
+			b.runAt(t, home, "list").Want(t, 0, i.live.SessionID)
+			b.runAt(t, home, "show", i.ended.SessionID).Want(t, 0, "Revoked by "+alice, "2 uses")
 		}
-		run(release, "revoke", i.live.SessionID, "--reason", "done").Want(t, 0)
+		release.runAt(t, home, "revoke", i.live.SessionID, "--reason", "done").Want(t, 0)
 	})
 }

@@ -24,7 +24,7 @@ type Cluster struct {
 
 // kubectl is the machine's if that is 1.30 or later, and is otherwise built.
 var kubectl = sync.OnceValues(func() (string, error) {
-	if exec.Command("../scripts/have-kubectl").Run() == nil {
+	if exec.Command(projectPath("scripts/have-kubectl")).Run() == nil {
 		return exec.LookPath("kubectl")
 	}
 	return ownKubectl()

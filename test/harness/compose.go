@@ -48,7 +48,7 @@ var (
 
 // LoadCompose reads compose.yaml as Docker would, with this in place of a .env file.
 func LoadCompose(t testing.TB, env ...string) *types.Project {
-	options := Must(compose.NewProjectOptions([]string{"../compose.yaml"}, compose.WithEnv(env), compose.WithProfiles([]string{"operator"})))(t)
+	options := Must(compose.NewProjectOptions([]string{projectPath("compose.yaml")}, compose.WithEnv(env), compose.WithProfiles([]string{"operator"})))(t)
 	return Must(options.LoadProject(t.Context()))(t)
 }
 

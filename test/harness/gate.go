@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -112,7 +113,13 @@ func Program(t testing.TB, name string) string {
 	return ""
 }
 
-// ProjectFile returns the content of a file of the project, from a test in a folder just under its root.
+// projectPath returns the absolute path of a file of the project, whichever folder the test runs in.
+func projectPath(path string) string {
+	_, thisFile, _, _ := runtime.Caller(0)
+	return filepath.Join(filepath.Dir(thisFile), "..", "..", path)
+}
+
+// ProjectFile returns the content of a file of the project.
 func ProjectFile(t testing.TB, path string) string {
-	return string(Must(os.ReadFile(filepath.Join("..", path)))(t))
+	return string(Must(os.ReadFile(projectPath(path)))(t))
 }

@@ -31,8 +31,8 @@ var (
 	binary     = built(".", "github.com/breakglass/breakglass/cmd/breakglass", "breakglass")
 	natsServer = built(".", "github.com/nats-io/nats-server/v2", "nats-server")
 	// These are in a module of their own, so that the product does not depend on Kubernetes.
-	apiServer  = built("kube", "./apiserver", "apiserver")
-	ownKubectl = built("kube", "./kubectl", "kubectl")
+	apiServer  = built(projectPath("test/kube"), "./apiserver", "apiserver")
+	ownKubectl = built(projectPath("test/kube"), "./kubectl", "kubectl")
 )
 
 func built(module, pkg, name string) func() (string, error) {
