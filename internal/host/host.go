@@ -5,6 +5,7 @@ package host
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"os"
 	"sync"
@@ -61,6 +62,7 @@ func Connect(cfg *config.Config) (h *Host, err error) {
 	if h.Conn, err = broker.Visit(cfg.NATS, string(cfg.Server.DataDir), errorsOnly); err != nil {
 		return nil, err
 	}
+	h.Conn.WaitOutElections(func(message string) { fmt.Fprintln(os.Stderr, message) })
 	return h, nil
 }
 

@@ -287,3 +287,10 @@ func (top *Topology) OnCall() *Person {
 	Must(p.Enrol(top.Context(), p.Key, "laptop", invite))(top.T)
 	return p
 }
+
+// EmptyNATS removes what the NATS nodes have stored, as on a new machine. They must be stopped.
+func (top *Topology) EmptyNATS() {
+	for _, node := range NATSNodes {
+		Check(top.T, os.RemoveAll(filepath.Join(top.Volume(node), "jetstream")))
+	}
+}

@@ -57,6 +57,8 @@ type Conn struct {
 	dataDir    string
 	lease      atomic.Pointer[lease]
 	renewals   singleflight.Group
+	// announceElection is set by [Conn.WaitOutElections].
+	announceElection func(message string)
 }
 
 // Connect reaches the NATS that c names, or starts the embedded one in dataDir.

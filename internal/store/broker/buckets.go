@@ -28,18 +28,20 @@ var (
 
 // EnsureBucket creates the bucket if there is none, and opens it.
 func (c *Conn) EnsureBucket(ctx context.Context, b Bucket) (jetstream.KeyValue, error) {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	kv, err := c.JS.KeyValue(ctx, b.Name)
-	if errors.Is(err, jetstream.ErrBucketNotFound) {
+	_, err := c.openStream(ctx, "KV_"+b.Name)
+	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		// Made as a stream, because the key-value API would turn on direct gets,
 		// and a stale replica would then answer for someone who has logged out.
-		if _, err = c.JS.CreateStream(ctx, jetstream.StreamConfig{
+		_, err = c.createStream(ctx, jetstream.StreamConfig{
 			Name: "KV_" + b.Name, Subjects: []string{"$KV." + b.Name + ".>"}, Storage: jetstream.FileStorage, Replicas: c.replicas,
 			MaxMsgsPerSubject: 1, MaxAge: b.maxAge, MaxBytes: b.maxBytes, AllowRollup: true, DenyDelete: true,
-		}); err == nil {
-			kv, err = c.JS.KeyValue(ctx, b.Name)
-		}
+		})
+	}
+	var kv jetstream.KeyValue
+	if err == nil {
+		ctx, cancel := context.WithTimeout(ctx, openTimeout)
+		defer cancel()
+		kv, err = c.JS.KeyValue(ctx, b.Name)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("open bucket %s: %w", b.Name, err)

@@ -21,9 +21,7 @@ var ErrNoRecordings = errors.New("there are no recordings here; a gate with a ta
 
 // OpenRecordings opens their stream, after checking that it drops nothing before its time.
 func (c *Conn) OpenRecordings(ctx context.Context) (jetstream.Stream, error) {
-	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
-	defer cancel()
-	stream, err := c.JS.Stream(ctx, RecordingsStream)
+	stream, err := c.openStream(ctx, RecordingsStream)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		return nil, ErrNoRecordings
 	}
@@ -47,11 +45,9 @@ func (c *Conn) EnsureRecordings(ctx context.Context, keep time.Duration, size ui
 	if stream, err := c.OpenRecordings(ctx); !errors.Is(err, ErrNoRecordings) {
 		return stream, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
 	// NATS reserves the size, and an outside one does not say how much it has.
 	for tried := cmp.Or(size, c.recordingsShare()); ; tried /= 2 {
-		_, err := c.JS.CreateStream(ctx, jetstream.StreamConfig{
+		_, err := c.createStream(ctx, jetstream.StreamConfig{
 			Name: RecordingsStream, Description: "What was run through breakglass. Change it only with `breakglass recordings`.",
 			Subjects: []string{RecordingsRoot + ">"}, Storage: jetstream.FileStorage, Replicas: c.replicas,
 			MaxAge: keep, MaxBytes: int64(tried), Discard: jetstream.DiscardNew, DenyDelete: true, Duplicates: min(keep, time.Minute),

@@ -63,7 +63,7 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string, r
 	if err := c.checkServer(ctx); err != nil {
 		return nil, err
 	}
-	stream, err := c.JS.Stream(ctx, events.Stream)
+	stream, err := c.openStream(ctx, events.Stream)
 	if err == nil {
 		info := stream.CachedInfo()
 		unfinished, err := restoring(ctx, events.NewLog(c.JS, stream), info.Config)
@@ -81,15 +81,15 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string, r
 			return nil, errors.New("roles are reading the empty log here; stop them, wait a minute, and restore then")
 		}
 		if err := c.JS.DeleteStream(ctx, events.Stream); err != nil {
-			return nil, err
+			return nil, fmt.Errorf("delete stream %s: %w", events.Stream, err)
 		}
 	} else if !errors.Is(err, jetstream.ErrStreamNotFound) {
-		return nil, err
+		return nil, fmt.Errorf("open stream %s: %w", events.Stream, err)
 	}
 	config := c.streamConfig()
 	config.Metadata = map[string]string{restoredRoot: root, restoredThrough: strconv.FormatUint(messages, 10)}
-	if stream, err = c.JS.CreateStream(ctx, config); err != nil {
-		return nil, err
+	if stream, err = c.createStream(ctx, config); err != nil {
+		return nil, fmt.Errorf("create stream %s: %w", events.Stream, err)
 	}
 	return events.NewLog(c.JS, stream), c.dropBuckets(ctx)
 }
@@ -97,7 +97,7 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string, r
 func (c *Conn) dropBuckets(ctx context.Context) error {
 	for _, b := range []Bucket{SignIns, Lockouts, Passwords} {
 		if err := c.JS.DeleteStream(ctx, "KV_"+b.Name); err != nil && !errors.Is(err, jetstream.ErrStreamNotFound) {
-			return err
+			return fmt.Errorf("empty bucket %s: %w", b.Name, err)
 		}
 	}
 	return nil

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
@@ -25,9 +24,7 @@ func (c *Conn) EnsureLog(ctx context.Context) (*events.Log, error) {
 	if !errors.Is(err, ErrNoLog) {
 		return log, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
-	defer cancel()
-	if _, err := c.JS.CreateStream(ctx, c.streamConfig()); err != nil && !errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
+	if _, err := c.createStream(ctx, c.streamConfig()); err != nil && !errors.Is(err, jetstream.ErrStreamNameAlreadyInUse) {
 		return nil, fmt.Errorf("create stream %s: %w", events.Stream, err)
 	}
 	return c.OpenLog(ctx)
@@ -35,12 +32,10 @@ func (c *Conn) EnsureLog(ctx context.Context) (*events.Log, error) {
 
 // OpenLog opens the stream, after checking that its settings keep every event.
 func (c *Conn) OpenLog(ctx context.Context) (*events.Log, error) {
-	ctx, cancel := context.WithTimeout(ctx, 3*time.Second)
-	defer cancel()
 	if err := c.checkServer(ctx); err != nil {
 		return nil, err
 	}
-	stream, err := c.JS.Stream(ctx, events.Stream)
+	stream, err := c.openStream(ctx, events.Stream)
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		return nil, ErrNoLog
 	}
@@ -50,6 +45,8 @@ func (c *Conn) OpenLog(ctx context.Context) (*events.Log, error) {
 	if faults := c.faults(stream.CachedInfo().Config); faults != nil {
 		return nil, fmt.Errorf("%w: stream %s %s", ErrUnsafe, events.Stream, strings.Join(faults, "; it "))
 	}
+	ctx, cancel := context.WithTimeout(ctx, openTimeout)
+	defer cancel()
 	if err := c.checkRestore(ctx, stream); err != nil {
 		return nil, err
 	}
