@@ -87,7 +87,7 @@ func restoreCommand() *cobra.Command {
 				cmd.PrintErrf("Restored %s, as of %s. Every grant, sign-in and open invite has ended.\n"+
 					"When the service starts, ops is sent the passkeys and passwords that are back: confirm each with its owner.\n",
 					text.Plural(int(restored.LastSeq), "message"), cli.Local(restored.BackupTakenAt))
-				if damage := h.Closed(); damage != nil {
+				if damage := h.Damaged(); damage != nil {
 					cmd.PrintErrf("It is not open yet, since %v.\n", damage)
 				}
 			}

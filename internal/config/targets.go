@@ -51,9 +51,9 @@ func (t *Target) Validate() error {
 // Provider returns the settings of t's kind.
 func (t *Target) Provider() relay.Provider { return sections[relay.Provider](t)[0] }
 
-// Keyed returns nil unless t's kind has keys of its own.
-func (t *Target) Keyed() relay.Keyed {
-	if keyed := sections[relay.Keyed](t); len(keyed) > 0 {
+// KeyHolder returns nil unless t's kind has keys of its own.
+func (t *Target) KeyHolder() relay.KeyHolder {
+	if keyed := sections[relay.KeyHolder](t); len(keyed) > 0 {
 		return keyed[0]
 	}
 	return nil
@@ -65,9 +65,9 @@ func (c *Config) checkTargets(ps *setting.Problems) {
 		if c.targetIndex(string(t.Name)) < i {
 			ps.Add(key+"name", "repeats %q", t.Name)
 		}
-		keyed := t.Keyed()
+		keyed := t.KeyHolder()
 		if keyed != nil {
-			keyed.KeepKeysIn(string(c.Server.KeysDir), string(t.Name))
+			keyed.SetKeyDir(string(c.Server.KeysDir), string(t.Name))
 		} else if t.TLSCert == "" && t.TLSKey == "" {
 			t.TLSCert, t.TLSKey = c.Server.TLSCert, c.Server.TLSKey
 		}
@@ -121,7 +121,7 @@ func (c *Config) Offered() (targets []client.Target, err error) {
 		if t.Kubernetes != nil || t.HTTP != nil {
 			offered.URL, _ = t.Origin(c.Server.PublicURL)
 		}
-		if keyed := t.Keyed(); keyed != nil {
+		if keyed := t.KeyHolder(); keyed != nil {
 			if offered.HostKey, err = keyed.HostKey(); err != nil {
 				return nil, fmt.Errorf("target %s: %w", t.Name, err)
 			}

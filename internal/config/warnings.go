@@ -46,8 +46,8 @@ func (c *Config) Warnings(roles ...events.Role) (warnings []Warning) {
 		"NATS does not tell a client where it stops storing, so nothing warns of a full log, and then nothing can be revoked",
 		"set it to less than each node's max_file_store, which by default is 75% of its free disk")
 	for _, t := range c.Served() {
-		if gate && t.Provider().Caveat() != "" {
-			warn(true, "target "+string(t.Name), t.Provider().Caveat(), "see docs/targets.md")
+		if gate && t.Provider().Warning() != "" {
+			warn(true, "target "+string(t.Name), t.Provider().Warning(), "see docs/targets.md")
 		}
 	}
 	for _, t := range c.Targets {

@@ -65,7 +65,7 @@ func TestNoOrderGrantsAnAskTwiceOrWithoutItsSecondPerson(t *testing.T) {
 		}
 		someone, channel := rapid.SampledFrom(people), rapid.SampledFrom(channels)
 		settle := func(s grant.Session) {
-			verdict := s.Settle(now, policy.Quorum, nil)
+			verdict := s.Decide(now, policy.Quorum, nil)
 			if s.Status == grant.Pending && policy.CheckSecondPerson(st, s) != nil {
 				verdict = events.GrantDenied{}
 			}

@@ -7,10 +7,10 @@ import (
 	"time"
 )
 
-// A Tally counts one scope's sessions by what has happened to them.
-type Tally struct{ Issued, Denied, Revoked, Expired, Reviewed int }
+// A ScopeCounts counts one scope's sessions by what has happened to them.
+type ScopeCounts struct{ Issued, Denied, Revoked, Expired, Reviewed int }
 
-func (t Tally) plus(s Session, n int) Tally {
+func (t ScopeCounts) plus(s Session, n int) ScopeCounts {
 	switch s.Status {
 	case Denied:
 		t.Denied += n
@@ -30,13 +30,13 @@ func (t Tally) plus(s Session, n int) Tally {
 
 // Counts sum up the log.
 type Counts struct {
-	ByScope                             map[string]Tally
+	ByScope                             map[string]ScopeCounts
 	Active, ReviewsOverdue, NoticesOwed int
 }
 
 // counter is kept up as the log is folded, so that reading it walks no past session.
 type counter struct {
-	byScope map[string]Tally
+	byScope map[string]ScopeCounts
 	// reviewsDue holds when each review that is still to come is due, in order.
 	reviewsDue  []time.Time
 	noticesOwed int

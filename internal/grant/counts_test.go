@@ -31,7 +31,7 @@ func TestCountsAgreeWithTheSessions(t *testing.T) {
 		_, _ = b.Try(events.SessionSubject(ids[max(len(ids)-1-dice.IntN(3), 0)]), "other", then[dice.IntN(len(then))]) // the rules ignore many
 		b.Now = b.Now.Add(time.Duration(dice.IntN(15)) * time.Second)
 
-		want := grant.Counts{ByScope: map[string]grant.Tally{}, NoticesOwed: len(b.Notices(events.PersonSubject("admin")))}
+		want := grant.Counts{ByScope: map[string]grant.ScopeCounts{}, NoticesOwed: len(b.Notices(events.PersonSubject("admin")))}
 		one := func(what string, holds bool) int {
 			seen[what] = seen[what] || holds
 			return map[bool]int{true: 1}[holds]

@@ -57,7 +57,7 @@ func (st *State) Acknowledgements() []Acknowledgement { return st.damage.acknowl
 // AcknowledgedUnreadable returns how many unreadable messages the last acknowledgement that ended access allowed for.
 func (st *State) AcknowledgedUnreadable() int { return st.damage.unreadable }
 
-// Era is that of a [Place].
+// Era is that of a [Position].
 func (st *State) Era() string { return st.damage.era }
 
 // Gaps returns the placeholders that have been folded.
@@ -74,17 +74,17 @@ func (st *State) RestoredWithGaps() bool {
 	return len(st.damage.restoredGaps) > 0 && len(st.Unacknowledged(events.DamageFound{Gaps: st.damage.restoredGaps}).Gaps) > 0
 }
 
-// Bridged reports whether the last message, at seq, followed a lost one on its subject.
-func (st *State) Bridged(seq uint64) bool { return st.chain.Bridged == seq }
+// FollowsLostMessage reports whether the last message, at seq, followed a lost one on its subject.
+func (st *State) FollowsLostMessage(seq uint64) bool { return st.chain.Bridged == seq }
 
 // KnownGaps is [State.Gaps], and those that an event has told of.
 func (st *State) KnownGaps() events.Spans { return st.chain.Gaps.With(st.damage.reportedGaps...) }
 
-// ReportedCut returns how far a log that has lost its end was once read, until that is acknowledged. Otherwise it is 0.
-func (st *State) ReportedCut() uint64 { return st.damage.reported.CutThrough }
+// ReportedTruncation returns how far a log that has lost its end was once read, until that is acknowledged. Otherwise it is 0.
+func (st *State) ReportedTruncation() uint64 { return st.damage.reported.CutThrough }
 
-// CutAnsweredSince reports whether an operator has since restored the log, or acknowledged that it lost its end.
-func (st *State) CutAnsweredSince(t time.Time) bool {
+// TruncationResolvedSince reports whether an operator has since restored the log, or acknowledged that it lost its end.
+func (st *State) TruncationResolvedSince(t time.Time) bool {
 	return st.lastRestore.After(t) || slices.ContainsFunc(st.Acknowledgements(), func(a Acknowledgement) bool { return a.CutThrough != 0 && a.At.After(t) })
 }
 
@@ -150,7 +150,7 @@ func (st *State) noteDamage(e events.Event, d events.DamageFound) error {
 
 func (st *State) restore(e events.Event, d events.LogRestored) {
 	st.restored, st.lastRestore = moment(e), e.At
-	st.damage.reported = events.DamageFound{CutThrough: max(st.ReportedCut(), d.CutThrough)}
+	st.damage.reported = events.DamageFound{CutThrough: max(st.ReportedTruncation(), d.CutThrough)}
 	st.damage.unreadable = 0
 	st.damage.restoredGaps = st.Gaps()
 	st.damage.ends = st.damage.ends.With(events.Span{From: d.LastSeq + 1, To: d.LastSeq + 1})
@@ -166,7 +166,7 @@ func (st *State) acknowledge(e events.Event, d events.DamageAcknowledged) error 
 	st.damage.acknowledgements = append(st.damage.acknowledgements, Acknowledgement{d, moment(e), AcknowledgementName(e)})
 	st.damage.reportedGaps = st.damage.reportedGaps.With(d.Gaps...)
 	if d.CutThrough == 0 {
-		st.damage.reported = events.DamageFound{CutThrough: st.ReportedCut()}
+		st.damage.reported = events.DamageFound{CutThrough: st.ReportedTruncation()}
 	} else {
 		st.damage.reported = events.DamageFound{}
 		st.damage.ends = st.damage.ends.With(events.Span{From: e.Seq, To: e.Seq})

@@ -41,7 +41,7 @@ func TestDamageIsReportedOnceAndAcknowledgedOnlyInThePast(t *testing.T) {
 	id := b.Grant("admin")
 	found := events.DamageFound{Gaps: events.Spans{{From: 2, To: 2}}, CutThrough: 9}
 	b.Add(events.ChannelsSubject, "alerter", b.ReportDamage(found))
-	if b.ReportDamage(found) != nil || b.ReportedCut() != 9 || len(b.Notices(events.ChannelsSubject)) != 1 {
+	if b.ReportDamage(found) != nil || b.ReportedTruncation() != 9 || len(b.Notices(events.ChannelsSubject)) != 1 {
 		t.Fatal("the report was not kept")
 	}
 	for _, d := range []events.DamageAcknowledged{{Gaps: events.Spans{{From: 2, To: 99}}}, {Gaps: events.Spans{{From: 3, To: 2}}}, {CutThrough: 9}} {
@@ -55,10 +55,10 @@ func TestDamageIsReportedOnceAndAcknowledgedOnlyInThePast(t *testing.T) {
 		t.Fatal(err)
 	}
 	b.Add(events.ChannelsSubject, "alerter", found) // it was on its way
-	if outcome := b.Session(id).Judge(events.Use{Token: 1, At: b.Now}, b.Seq); outcome != refusal.GrantRevoked || b.ReportedCut() != 0 {
-		t.Errorf("a use is %s, and the cut %d", outcome, b.ReportedCut())
+	if outcome := b.Session(id).Judge(events.Use{Token: 1, At: b.Now}, b.Seq); outcome != refusal.GrantRevoked || b.ReportedTruncation() != 0 {
+		t.Errorf("a use is %s, and the cut %d", outcome, b.ReportedTruncation())
 	}
-	if b.Person("admin").SignInStands(grant.Place{Seq: 99}) || !b.Person("admin").SignInStands(grant.Place{Seq: b.Seq, Era: "name"}) {
+	if b.Person("admin").SignInValid(grant.Position{Seq: 99}) || !b.Person("admin").SignInValid(grant.Position{Seq: b.Seq, Era: "name"}) {
 		t.Error("a sign-in from the lost end stands, or a new one does not")
 	}
 }

@@ -10,9 +10,9 @@ import (
 	"github.com/breakglass/breakglass/internal/base/refusal"
 )
 
-// Settle returns the event that s is due from the granter, or nil while it must wait. own is what the granter
+// Decide returns the event that s is due from the granter, or nil while it must wait. own is what the granter
 // wants whatever the request says, and stepUp is the result of checking the stored assertion.
-func (s Session) Settle(now time.Time, own Quorum, stepUp error) events.Data {
+func (s Session) Decide(now time.Time, own Quorum, stepUp error) events.Data {
 	switch {
 	case s.Status == Active && !now.Before(s.ExpiresAt):
 		return events.GrantExpired{}
@@ -22,13 +22,13 @@ func (s Session) Settle(now time.Time, own Quorum, stepUp error) events.Data {
 		return denied(refusal.Forbidden, "while the request was under way, %s", s.Orphaned.Why)
 	case stepUp != nil:
 		return denied(refusal.StepUpFailed, "the passkey assertion did not hold: %v", stepUp)
-	case s.DoubtedSeq != 0:
+	case s.UnverifiableSeq != 0:
 		return denied(refusal.Unavailable, "the granter cannot read the message at sequence %d, which may be a revocation; "+
-			"give it the newest trusted.json and version", s.DoubtedSeq)
+			"give it the newest trusted.json and version", s.UnverifiableSeq)
 	case !own.named(s):
 		return denied(refusal.AlertNotDelivered, "the request has too few channels alerted: the granter wants %d of %s",
 			own.Required, strings.Join(own.Channels, ", "))
-	case !s.InWindow(now) || !s.quorum().withinReach(s) || !own.withinReach(s):
+	case !s.InWindow(now) || !s.quorum().achievable(s) || !own.achievable(s):
 		return s.denial(now, own)
 	case s.quorum().met(s) && own.met(s):
 		return events.GrantIssued{ExpiresAt: now.Add(s.TTL())}
@@ -40,17 +40,17 @@ func denied(code refusal.Code, format string, args ...any) events.GrantDenied {
 	return events.GrantDenied{Code: string(code), Reason: fmt.Sprintf(format, args...)}
 }
 
-// Refuse is [Session.Settle] for a log that is damaged. It denies a request that is under way, and leaves older
+// DenyForDamage is [Session.Decide] for a log that is damaged. It denies a request that is under way, and leaves older
 // sessions alone: their real verdict or end may be what is lost.
-func (s Session) Refuse(now time.Time, damage error) events.Data {
+func (s Session) DenyForDamage(now time.Time, damage error) events.Data {
 	if s.Status != Pending || !s.InWindow(now) {
 		return nil
 	}
 	return denied(refusal.Unavailable, "%v", damage)
 }
 
-// Lapse returns the denial of a request that has no verdict at its deadline, or nil.
-func (s Session) Lapse(now time.Time) events.Data {
+// TimeOut returns the denial of a request that has no verdict at its deadline, or nil.
+func (s Session) TimeOut(now time.Time) events.Data {
 	if s.Status != Pending || now.Before(s.Deadline) {
 		return nil
 	}
@@ -62,7 +62,7 @@ func (s Session) Withdraw(now time.Time) events.Data {
 	if s.At(now).Status == Active {
 		return events.GrantRevoked{Reason: "its verdict reached the log only after the caller had been turned away"}
 	}
-	return s.Lapse(now)
+	return s.TimeOut(now)
 }
 
 func (s Session) denial(now time.Time, own Quorum) events.GrantDenied {
@@ -97,8 +97,8 @@ func (s Session) CheckClaim(p Person, now time.Time) ([]Passkey, error) {
 	}
 	earlier := p.PasskeysBefore(s.Requested.Seq)
 	switch {
-	case s.DoubtedSeq != 0:
-		return nil, refusal.New(refusal.Unavailable, "the message at sequence %d cannot be read here and may be a revocation, so a gate would refuse the token; ask for a new grant", s.DoubtedSeq)
+	case s.UnverifiableSeq != 0:
+		return nil, refusal.New(refusal.Unavailable, "the message at sequence %d cannot be read here and may be a revocation, so a gate would refuse the token; ask for a new grant", s.UnverifiableSeq)
 	case len(earlier) == 0 && len(p.Passkeys()) > 0:
 		return nil, refusal.New(refusal.Forbidden, "a claim takes a passkey that was enrolled before the request, and %s has none left; ask for a new grant", p.Name)
 	}

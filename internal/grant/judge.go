@@ -41,7 +41,7 @@ func (s Session) Judge(use events.Use, seq uint64) refusal.Code {
 		return refusal.GrantExpired
 	case use.MadeUpHeader != "":
 		return refusal.Forbidden
-	case before(s.DoubtedSeq):
+	case before(s.UnverifiableSeq):
 		return refusal.Unavailable
 	case use.Target != "" && before(s.RecordLimitSeq):
 		return refusal.RecordLimit
@@ -72,7 +72,7 @@ type JudgedUse struct {
 	Outcome refusal.Code
 	// Actor and IncidentRef are the session's.
 	Actor, IncidentRef string
-	// Result is what its target answered, as the batch at ResultSeq says. A [Joiner] sets both.
+	// Result is what its target answered, as the batch at ResultSeq says. A [ResultJoiner] sets both.
 	Result    string
 	ResultSeq uint64
 }

@@ -26,17 +26,17 @@ func (st *State) list(d events.ChannelsListed) {
 	}
 }
 
-// hearers returns the listed channels that n is for.
-func (st *State) hearers(n Notice) (names []string) {
+// recipients returns the listed channels that n is for.
+func (st *State) recipients(n Notice) (names []string) {
 	for _, c := range st.listed {
-		if st.hears(c, n) {
+		if st.receives(c, n) {
 			names = append(names, c.Name)
 		}
 	}
 	return names
 }
 
-func (st *State) hears(c events.ListedChannel, n Notice) bool {
+func (st *State) receives(c events.ListedChannel, n Notice) bool {
 	s := st.SessionOn(n.Subject)
 	if d, ok := n.Data.(events.AskEvent); ok {
 		s.Terms = st.Ask(d.Ask(), n.At).Terms
@@ -61,11 +61,11 @@ func (st *State) hears(c events.ListedChannel, n Notice) bool {
 	case events.HearsEverything:
 		return true
 	case events.HearsPages:
-		return !n.Witness && (opensOrEnds(n.Data) || st.wakes(n.Data))
+		return !n.WithCheckpoint && (opensOrEnds(n.Data) || st.isWorthAPage(n.Data))
 	case events.HearsAccess:
-		return !n.Witness && opensOrEnds(n.Data)
+		return !n.WithCheckpoint && opensOrEnds(n.Data)
 	}
-	return n.Loud
+	return n.AllChannels
 }
 
 func opensOrEnds(d events.Data) bool {
@@ -76,8 +76,8 @@ func opensOrEnds(d events.Data) bool {
 	return false
 }
 
-// wakes reports whether something other than a request or an ask is worth a page.
-func (st *State) wakes(d events.Data) bool {
+// isWorthAPage reports whether something other than a request or an ask is worth a page.
+func (st *State) isWorthAPage(d events.Data) bool {
 	switch d := d.(type) {
 	case events.FallbackSignedIn, events.DamageFound, events.StopFailed:
 		return true

@@ -9,10 +9,10 @@ import (
 // A Notice is an event that ops has still to be told of. Unlike an alert, it holds nothing up.
 type Notice struct {
 	events.Event
-	// Loud notices go to every channel; the others only follow the alert in its thread.
-	Loud bool
-	// Witness marks the second notice of a grant's end, which carries a checkpoint that covers it.
-	Witness bool
+	// AllChannels notices go to every channel; the others only follow the alert in its thread.
+	AllChannels bool
+	// WithCheckpoint marks the second notice of a grant's end, which carries a checkpoint that covers it.
+	WithCheckpoint bool
 	// Orphans are the sessions that a removal found live.
 	Orphans []events.Subject
 	// SentOn lists the channels that have accepted it.
@@ -37,51 +37,51 @@ func (st *State) Notice(subject events.Subject, eventID string) (Notice, bool) {
 
 // trackNotices notes what ops must be told of e, or has now been told.
 func (st *State) trackNotices(e events.Event) {
-	loud := Notice{Event: e, Loud: true}
+	loud := Notice{Event: e, AllChannels: true}
 	switch d := e.Data.(type) {
 	case events.GrantRequested:
-		st.owe(Notice{Event: e, Closed: true}) // the alert's copies
+		st.queueNotice(Notice{Event: e, Closed: true}) // the alert's copies
 	case events.AskClosed, events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed, events.ReviewOverdue:
-		st.owe(Notice{Event: e})
+		st.queueNotice(Notice{Event: e})
 	case events.AskMade, events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
 		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.AddressUnlocked, events.LogRestored,
 		events.ChannelChecked, events.LogSpaceChecked, events.DamageAcknowledged, events.KeyReplaced, events.RecordingsLimited:
-		st.owe(loud)
+		st.queueNotice(loud)
 	case events.PersonRemoved:
 		loud.Orphans = st.affected
-		st.owe(loud)
+		st.queueNotice(loud)
 	case events.RecordLimitReached:
 		loud.Subject = events.SessionSubject(d.Session) // where the alerter may write its mark
-		st.owe(loud)
+		st.queueNotice(loud)
 	case events.TargetChecked, events.RecordingsChecked, events.StopFailed:
 		loud.Subject = events.ChannelsSubject // likewise
-		st.owe(loud)
+		st.queueNotice(loud)
 	case events.DamageFound:
 		if d.After == st.Era() {
 			loud.Subject = events.ChannelsSubject // likewise
-			st.owe(loud)
+			st.queueNotice(loud)
 		}
 	case events.FallbackSignedIn:
-		st.oweUnlessRepeated(loud, signInKey(d))
+		st.queueUnlessRepeated(loud, signInKey(d))
 		st.noteSignIn(d.User, e.At, st.repeats[signInKey(d)].count == 1)
 	case events.PasswordLocked:
-		st.oweUnlessRepeated(loud, "locked "+d.User)
+		st.queueUnlessRepeated(loud, "locked "+d.User)
 	case events.AddressLocked:
 		st.noteLockout(e.At)
-		st.owe(loud)
+		st.queueNotice(loud)
 	case events.NoticeSent:
 		st.markSent(e.Subject, d)
 	}
 	if s := st.SessionOn(e.Subject); s.Issued.Happened() && s.Ended.Seq == e.Seq {
-		witness := Notice{Event: e, Loud: true, Witness: true}
+		witness := Notice{Event: e, AllChannels: true, WithCheckpoint: true}
 		witness.ID += "/checkpoint"
-		st.owe(witness)
+		st.queueNotice(witness)
 		st.lastGrantEndSeq = e.Seq
 	}
 }
 
-func (st *State) owe(n Notice) {
-	n.Listed = st.hearers(n)
+func (st *State) queueNotice(n Notice) {
+	n.Listed = st.recipients(n)
 	if n.isSent() {
 		return
 	}
@@ -89,12 +89,12 @@ func (st *State) owe(n Notice) {
 	st.counter.noticesOwed++
 }
 
-// oweUnlessRepeated spares ops a notice of the same thing as a short while ago.
-func (st *State) oweUnlessRepeated(n Notice, key string) {
+// queueUnlessRepeated spares ops a notice of the same thing as a short while ago.
+func (st *State) queueUnlessRepeated(n Notice, key string) {
 	r, known := st.repeats[key]
 	if !known || n.At.Sub(r.alertedAt).Abs() >= repeatWindow {
 		r = repeat{alertedAt: n.At}
-		st.owe(n)
+		st.queueNotice(n)
 	}
 	r.count++
 	r.lastAt = n.At

@@ -84,9 +84,9 @@ func (s Scope) Opens(scope string) bool {
 	return Session{Terms: events.Terms{Scope: s.Name, Covers: s.Covers}}.Opens(scope)
 }
 
-// Place adds the groups that the config gives a person. A fallback account has only its own:
+// WithGroups adds the groups that the config gives a person. A fallback account has only its own:
 // an admin can set a password for any name, and must not come by that name's groups.
-func (p Policy) Place(who Identity) Identity {
+func (p Policy) WithGroups(who Identity) Identity {
 	if named := p.People[who.User]; named != nil && !who.Fallback {
 		who.Groups = slices.Compact(slices.Sorted(slices.Values(slices.Concat(who.Groups, named))))
 		if !who.GroupsUnknown {

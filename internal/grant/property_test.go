@@ -96,11 +96,11 @@ func TestNoOrderIssuesWithoutReceiptsOrTwice(t *testing.T) {
 				_ = apply("alerter", events.AlertFailed{Channel: channel.Draw(t, "channel"), Final: rapid.Bool().Draw(t, "final")})
 			},
 			"settle": func(t *rapid.T) {
-				if honest(s.Settle(now, grant.Quorum{}, nil), nil); s.Status == grant.Pending && !now.Before(deadline) {
+				if honest(s.Decide(now, grant.Quorum{}, nil), nil); s.Status == grant.Pending && !now.Before(deadline) {
 					t.Fatal("no verdict after the deadline")
 				}
 			},
-			"lapse":  func(*rapid.T) { honest(s.Lapse(now), nil) },
+			"lapse":  func(*rapid.T) { honest(s.TimeOut(now), nil) },
 			"revoke": func(*rapid.T) { honest(policy.Revoke(s, other, "why", now)) },
 			"review": func(*rapid.T) { honest(policy.Review(s, other, "notes", now)) },
 			"lie": func(t *rapid.T) {

@@ -35,6 +35,6 @@ func (q Quorum) named(s Session) bool {
 	return q.count(s, func(Alert) bool { return true }) >= q.Required
 }
 
-func (q Quorum) withinReach(s Session) bool {
+func (q Quorum) achievable(s Session) bool {
 	return q.count(s, func(a Alert) bool { return !a.GivenUp }) >= q.Required
 }

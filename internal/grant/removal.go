@@ -15,8 +15,8 @@ type Removal struct {
 	EndsGrants bool
 }
 
-// restsOn reports whether s must end when user is removed. A grant that they got for someone else goes on.
-func (s Session) restsOn(user string) bool {
+// dependsOn reports whether s must end when user is removed. A grant that they got for someone else goes on.
+func (s Session) dependsOn(user string) bool {
 	return s.Grantee == user || (s.Requester == user && s.Status == Pending)
 }
 

@@ -28,14 +28,14 @@ const (
 	maxNoteBytes   = 64 << 10
 )
 
-// A Wish is a request or an ask as the caller typed it.
-type Wish struct {
+// A RawTerms is a request or an ask as the caller typed it.
+type RawTerms struct {
 	Reason, IncidentRef, Scope, Grantee, Renews string
 	TTLMinutes                                  *float64
 }
 
 // Terms checks a wish in full, and returns it as it would be granted.
-func (p Policy) Terms(st *State, who Identity, wish Wish) (t events.Terms, err error) {
+func (p Policy) Terms(st *State, who Identity, wish RawTerms) (t events.Terms, err error) {
 	scope, err := p.scope(who, wish.Scope)
 	if err != nil {
 		return t, err

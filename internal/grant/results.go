@@ -11,23 +11,23 @@ import (
 // AwaitsResult reports whether a later batch may say what came of u.
 func (u *JudgedUse) AwaitsResult() bool { return u.Target != "" && u.Outcome == Allowed }
 
-// A Joiner holds relayed uses back until their results come, so that a reader of the whole log sees each use once, and complete.
+// A ResultJoiner holds relayed uses back until their results come, so that a reader of the whole log sees each use once, and complete.
 // The zero Joiner is ready.
-type Joiner struct{ waiting map[usePlace]JudgedUse }
+type ResultJoiner struct{ waiting map[useRef]JudgedUse }
 
-type usePlace struct {
+type useRef struct {
 	session string
 	seq     uint64
 	index   int
 }
 
 // Add takes the uses and results of the batch at seq. It returns the uses that are complete by now, and the results for none that it holds.
-func (j *Joiner) Add(seq uint64, uses []JudgedUse, results []events.UseResult) (complete []JudgedUse, unmatched []events.UseResult) {
+func (j *ResultJoiner) Add(seq uint64, uses []JudgedUse, results []events.UseResult) (complete []JudgedUse, unmatched []events.UseResult) {
 	if len(results) == 0 && !slices.ContainsFunc(uses, func(u JudgedUse) bool { return u.AwaitsResult() }) {
 		return uses, nil
 	}
 	for _, r := range results {
-		place := usePlace{r.Session, r.Seq, r.Index}
+		place := useRef{r.Session, r.Seq, r.Index}
 		u, held := j.waiting[place]
 		switch {
 		case r.Result == "":
@@ -40,11 +40,11 @@ func (j *Joiner) Add(seq uint64, uses []JudgedUse, results []events.UseResult) (
 		}
 	}
 	if j.waiting == nil {
-		j.waiting = map[usePlace]JudgedUse{}
+		j.waiting = map[useRef]JudgedUse{}
 	}
 	for _, u := range uses {
 		if u.AwaitsResult() {
-			j.waiting[usePlace{u.Session, u.Seq, u.Index}] = u
+			j.waiting[useRef{u.Session, u.Seq, u.Index}] = u
 		} else {
 			complete = append(complete, u)
 		}
@@ -52,8 +52,8 @@ func (j *Joiner) Add(seq uint64, uses []JudgedUse, results []events.UseResult) (
 	return complete, unmatched
 }
 
-// Rest returns the uses that have no result, in the order of the log, and forgets them.
-func (j *Joiner) Rest() []JudgedUse {
+// Flush returns the uses that have no result, in the order of the log, and forgets them.
+func (j *ResultJoiner) Flush() []JudgedUse {
 	rest := slices.SortedFunc(maps.Values(j.waiting), func(a, b JudgedUse) int { return cmp.Or(cmp.Compare(a.Seq, b.Seq), cmp.Compare(a.Index, b.Index)) })
 	j.waiting = nil
 	return rest

@@ -53,8 +53,8 @@ type Session struct {
 	Required int
 	Deadline time.Time
 	Tokens   []Token
-	// DoubtedSeq is the sequence of the first message that this reader could not check, and that may have been a revocation.
-	DoubtedSeq uint64
+	// UnverifiableSeq is the sequence of the first message that this reader could not check, and that may have been a revocation.
+	UnverifiableSeq uint64
 	// Orphaned is set if the session was live when the person whom it rests on was removed, or when damage ended all access.
 	Orphaned *Removal
 	// RecordLimitSeq is where some gate said that it takes no more of its uses. From there on no gate relays for it.

@@ -48,15 +48,15 @@ func (p *Person) applySignIn(e events.Event) error {
 	return nil
 }
 
-// A Place is where the log stood at some moment. A log that has lost its end uses those sequences again, so Seq is not enough.
-type Place struct {
+// A Position is where the log stood at some moment. A log that has lost its end uses those sequences again, so Seq is not enough.
+type Position struct {
 	Seq uint64
 	// Era names the last acknowledgement that ended access, if there was one.
 	Era string
 }
 
-// SignInStands reports whether a sign-in that began at that place has not been ended since.
-func (p Person) SignInStands(began Place) bool {
+// SignInValid reports whether a sign-in that began at that place has not been ended since.
+func (p Person) SignInValid(began Position) bool {
 	return began.Era == p.era && began.Seq >= max(p.signInsEndedSeq, p.restored.Seq)
 }
 

@@ -55,7 +55,7 @@ func NewState() *State {
 	return &State{
 		chain: NewChain(), sessions: map[string]Session{}, live: map[string]bool{}, askers: map[string]events.Subject{},
 		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, repeats: map[string]repeat{}, failing: map[string]bool{}, failingTargets: map[string]bool{},
-		channels: map[string]channelRecord{}, signIns: map[string]signInRun{}, counter: counter{byScope: map[string]Tally{}},
+		channels: map[string]channelRecord{}, signIns: map[string]signInRun{}, counter: counter{byScope: map[string]ScopeCounts{}},
 	}
 }
 
@@ -64,7 +64,7 @@ func NewState() *State {
 func (st *State) Admit(m events.Message, e events.Event, opened error) error {
 	st.affected = nil
 	if err := st.chain.Admit(m, e, opened); err != nil {
-		st.doubt(m, e, err)
+		st.markUnverifiable(m, e, err)
 		return err
 	}
 	if err := st.apply(e); err != nil {
@@ -78,13 +78,13 @@ func (st *State) Admit(m events.Message, e events.Event, opened error) error {
 // Affected returns the subjects, beside its own, whose state the last message changed.
 func (st *State) Affected() []events.Subject { return st.affected }
 
-// doubt closes the gate on a live session when a skipped message may have been its revocation: one that
+// markUnverifiable closes the gate on a live session when a skipped message may have been its revocation: one that
 // this reader cannot check, or a real revocation whose writer saw the chain differently.
-func (st *State) doubt(m events.Message, e events.Event, skipped error) {
+func (st *State) markUnverifiable(m events.Message, e events.Event, skipped error) {
 	_, revocation := e.Data.(events.GrantRevoked)
 	suspect := revocation || errors.Is(skipped, events.ErrUnknownKey) || errors.Is(skipped, events.ErrNewer)
-	if s := st.SessionOn(m.Subject); suspect && s.Live() && s.DoubtedSeq == 0 {
-		s.DoubtedSeq = m.Seq
+	if s := st.SessionOn(m.Subject); suspect && s.Live() && s.UnverifiableSeq == 0 {
+		s.UnverifiableSeq = m.Seq
 		st.putSession(s)
 	}
 }
@@ -122,7 +122,7 @@ func (st *State) apply(e events.Event) error {
 		st.Checkpoint = d
 	case events.PersonRemoved:
 		removal := &Removal{Seq: e.Seq, By: e.Actor, EndsGrants: d.EndsGrants, Why: d.User + " was removed"}
-		st.orphan(e, removal, func(s Session) bool { return s.restsOn(d.User) })
+		st.orphan(e, removal, func(s Session) bool { return s.dependsOn(d.User) })
 	case events.RecordLimitReached:
 		return st.reachRecordLimit(e, d)
 	case events.LogSpaceChecked:

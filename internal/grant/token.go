@@ -34,11 +34,11 @@ func WithoutTokens(s string) string {
 	return tokenSecret.ReplaceAllString(s, "${1}…")
 }
 
-// A TokenCutter is [WithoutTokens] for a stream, in which a token may be split, as one is that is typed.
-type TokenCutter struct{ tail string }
+// A TokenRedactor is [WithoutTokens] for a stream, in which a token may be split, as one is that is typed.
+type TokenRedactor struct{ tail string }
 
 // Next takes the next of the stream.
-func (c *TokenCutter) Next(s string) string {
+func (c *TokenRedactor) Next(s string) string {
 	const longerThanAToken = 128
 	given, all := len(WithoutTokens(c.tail)), c.tail+s
 	c.tail = strings.Clone(all[max(len(all)-longerThanAToken, 0):])

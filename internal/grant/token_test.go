@@ -33,7 +33,7 @@ func TestTokenIsCutFromAStreamHoweverItIsSplit(t *testing.T) {
 	stream := "export T=" + token + "\n" + token + token[:5] + " abc"
 	for size := 1; size < len(stream); size++ {
 		var (
-			cutter grant.TokenCutter
+			cutter grant.TokenRedactor
 			got    string
 		)
 		for piece := range slices.Chunk([]byte(stream), size) {

@@ -51,7 +51,7 @@ func (h *Host) Acknowledge(ctx context.Context, ask Acknowledgement, out io.Writ
 		return err
 	}
 	d, faults := a.Unacknowledged()
-	if len(faults) == 0 && l.Closed() == nil {
+	if len(faults) == 0 && l.Damaged() == nil {
 		return cmp.Or(a.Err(), errors.New("the log has no fault or gap that is not acknowledged already"))
 	}
 	for _, fault := range faults {
@@ -63,7 +63,7 @@ func (h *Host) Acknowledge(ctx context.Context, ask Acknowledgement, out io.Writ
 	loss := l.Loss()
 	d.Reason, d.CutThrough, d.Unreadable = ask.Reason, loss.CutThrough, len(loss.Unreadable)
 	subjects, anySubject := lostFrom(l, a, d)
-	d.EndsAccess = anySubject || len(subjects) > 0 || l.Closed() != nil
+	d.EndsAccess = anySubject || len(subjects) > 0 || l.Damaged() != nil
 	if d.EndsAccess {
 		fmt.Fprintln(out, "Something that the rules read may be lost, so this ends every live grant, sign-in and open invite.")
 	}
@@ -103,7 +103,7 @@ func (h *Host) record(ctx context.Context, l *ledger.Ledger, api *events.Signer,
 func lostFrom(l *ledger.Ledger, a *audit.Audit, d events.DamageAcknowledged) (subjects []events.Subject, anySubject bool) {
 	subjects = slices.DeleteFunc(slices.Clone(a.Suspects()), func(s events.Subject) bool { return !ledger.Follows(s) })
 	anySubject = d.CutThrough != 0
-	if loss := l.Loss(); len(d.Gaps) > 0 || l.Closed() != nil {
+	if loss := l.Loss(); len(d.Gaps) > 0 || l.Damaged() != nil {
 		acknowledged := a.State.Gaps().Without(d.Gaps...).Count()
 		subjects = append(subjects, loss.Unreadable...)
 		anySubject = anySubject || loss.Dropped > 0 || loss.Placeholders > acknowledged

@@ -38,7 +38,7 @@ func (h *Host) Backup(ctx context.Context, to Destination, withRecordings bool, 
 			return err
 		}
 		l.View(func(st *grant.State) { gaps = st.Unacknowledged(events.DamageFound{Gaps: gaps}).Gaps })
-		damage = l.Closed()
+		damage = l.Damaged()
 		if damage == nil && len(gaps) > 0 {
 			damage = fmt.Errorf("the log has lost what stood at sequence %v, and nobody has acknowledged that; run `breakglass doctor`", gaps)
 		}
@@ -129,8 +129,8 @@ func (h *Host) checkKeys(header backup.Header, end backup.End) error {
 	return h.checkRetiredBy(end.Messages, "this backup")
 }
 
-// Closed is [ledger.Ledger.Closed], for a command that has followed the log.
-func (h *Host) Closed() error { return h.ledger.Closed() }
+// Damaged is [ledger.Ledger.Damaged], for a command that has followed the log.
+func (h *Host) Damaged() error { return h.ledger.Damaged() }
 
 // checkRetiredBy fails if a key that was replaced is still good for sequences that are about to be used again.
 func (h *Host) checkRetiredBy(seq uint64, what string) error {

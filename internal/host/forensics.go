@@ -54,9 +54,9 @@ func (h *Host) checkEndIsOnRecord(ctx context.Context) error {
 		return err
 	}
 	var reported uint64
-	l.View(func(st *grant.State) { reported = st.ReportedCut() })
+	l.View(func(st *grant.State) { reported = st.ReportedTruncation() })
 	if l.Loss().CutThrough != 0 && reported == 0 {
-		return fmt.Errorf("an export would not show this, so first start the service, which records it, or acknowledge it: %w", l.Closed())
+		return fmt.Errorf("an export would not show this, so first start the service, which records it, or acknowledge it: %w", l.Damaged())
 	}
 	return nil
 }

@@ -59,7 +59,7 @@ func GenerateKeys(cfg *config.Config, remarks io.Writer) error {
 		fmt.Fprintf(remarks, "Made keys for %v in %s.\n", made, dir)
 	}
 	for _, t := range cfg.Targets {
-		if keyed := t.Keyed(); keyed != nil {
+		if keyed := t.KeyHolder(); keyed != nil {
 			advice, err := keyed.MakeKeys()
 			if err != nil {
 				return fmt.Errorf("target %s: %w", t.Name, err)

@@ -61,7 +61,7 @@ func (c *Cookies) Issue(ctx context.Context, check func() (grant.Identity, error
 	if err := c.env.Ledger.SyncAll(ctx); err != nil {
 		return nil, err
 	}
-	began := c.env.Ledger.Place()
+	began := c.env.Ledger.Position()
 	who, err := check()
 	if err != nil {
 		return nil, err
@@ -116,7 +116,7 @@ func (c *Cookies) Identify(r *http.Request) (grant.Identity, error) {
 	}
 	stillOn := slices.ContainsFunc(c.methods.Status(), func(m client.SignInMethod) bool { return m.Name == s.Who.Method }) &&
 		!slices.ContainsFunc(Find[Guarantor](c.methods), func(g Guarantor) bool { return !g.Vouches(r, s.Who) })
-	if !ok || !stillOn || !time.Now().Before(s.Who.Until) || !c.env.Ledger.Person(s.Who.User).SignInStands(grant.Place{Seq: s.Seq, Era: s.Era}) {
+	if !ok || !stillOn || !time.Now().Before(s.Who.Until) || !c.env.Ledger.Person(s.Who.User).SignInValid(grant.Position{Seq: s.Seq, Era: s.Era}) {
 		return grant.Identity{}, errors.Join(ErrNext, refusal.New(refusal.Unauthenticated, "your sign-in has ended; sign in again"))
 	}
 	return s.Who, nil

@@ -22,15 +22,15 @@ func Line(l client.RecordedLine) []byte {
 	return append(encoded, '\n')
 }
 
-// A Tally stands for bytes that are not kept. It is safe for concurrent use.
-type Tally struct {
+// A StreamDigest stands for bytes that are not kept. It is safe for concurrent use.
+type StreamDigest struct {
 	mu    sync.Mutex
 	bytes uint64
 	sum   hash.Hash
 }
 
 // Add counts the next bytes.
-func (t *Tally) Add(b []byte) {
+func (t *StreamDigest) Add(b []byte) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.sum == nil {
@@ -41,14 +41,14 @@ func (t *Tally) Add(b []byte) {
 }
 
 // Bytes returns how many there have been.
-func (t *Tally) Bytes() uint64 {
+func (t *StreamDigest) Bytes() uint64 {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.bytes
 }
 
 // AppendTo adds their size and hash to a list, if there were any.
-func (t *Tally) AppendTo(copied []client.Copied, direction string) []client.Copied {
+func (t *StreamDigest) AppendTo(copied []client.Copied, direction string) []client.Copied {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.sum == nil {

@@ -16,40 +16,40 @@ import (
 
 const (
 	// loginTimeout is how long a stranger may take to show a token.
-	loginTimeout = 10 * time.Second
-	maxStrangers = 256
+	loginTimeout       = 10 * time.Second
+	maxUnauthenticated = 256
 )
 
 type listener struct {
-	*relay
+	*server
 	Target
 	open    prometheus.Gauge
-	results owedResults
+	results resultQueue
 
-	strangersMu sync.Mutex
-	// strangers are the visitors who have nothing open with a good token, oldest first.
-	strangers []*Visitor
+	mu sync.Mutex
+	// unauthenticated are the visitors who have nothing open with a good token, oldest first.
+	unauthenticated []*Client
 }
 
-// A Visitor is a client that has just connected. It is cut off unless it is admitted within a few seconds.
-type Visitor struct {
+// A Client is a client that has just connected. It is cut off unless it is admitted within a few seconds.
+type Client struct {
 	net.Conn
 	listener *listener
 	from     netip.Addr
 	id       string
-	// admitted counts its open connections, under the listener's strangersMu.
-	admitted int
+	// openConns counts its open connections, under the listener's strangersMu.
+	openConns int
 }
 
 // Context ends when the gate begins to stop.
-func (v *Visitor) Context() context.Context { return v.listener.serving }
+func (v *Client) Context() context.Context { return v.listener.serving }
 
 func (l *listener) run() {
 	var serving sync.WaitGroup
 	defer l.storeResults()
 	defer serving.Wait()
 	serving.Go(l.keepStoringResults)
-	defer l.dismissStrangers()
+	defer l.closeUnauthenticated()
 	defer context.AfterFunc(l.serving, func() { l.Listener.Close() })()
 	for l.serving.Err() == nil {
 		conn, err := l.Listener.Accept()
@@ -59,7 +59,7 @@ func (l *listener) run() {
 			}
 			continue
 		}
-		v := l.receive(conn)
+		v := l.newClient(conn)
 		serving.Go(func() {
 			defer conn.Close()
 			defer l.forget(v)
@@ -68,44 +68,44 @@ func (l *listener) run() {
 	}
 }
 
-func (l *listener) receive(conn net.Conn) *Visitor {
+func (l *listener) newClient(conn net.Conn) *Client {
 	peer, _ := netip.ParseAddrPort(conn.RemoteAddr().String()) // it is TCP
-	v := &Visitor{Conn: conn, listener: l, from: peer.Addr().Unmap(), id: ulid.Make().String()}
+	v := &Client{Conn: conn, listener: l, from: peer.Addr().Unmap(), id: ulid.Make().String()}
 	_ = conn.SetDeadline(time.Now().Add(loginTimeout)) // it fails only if closed
-	l.strangersMu.Lock()
-	defer l.strangersMu.Unlock()
-	l.addStranger(v)
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.addUnauthenticated(v)
 	return v
 }
 
-// addStranger makes room at the cost of whoever has most, so that a flood from elsewhere keeps nobody out.
-func (l *listener) addStranger(v *Visitor) {
-	if len(l.strangers) >= maxStrangers {
-		i := oldestOfMost(l.strangers)
-		l.strangers[i].Close()
-		l.strangers = slices.Delete(l.strangers, i, i+1)
+// addUnauthenticated makes room at the cost of whoever has most, so that a flood from elsewhere keeps nobody out.
+func (l *listener) addUnauthenticated(v *Client) {
+	if len(l.unauthenticated) >= maxUnauthenticated {
+		i := oldestOfBusiestNetwork(l.unauthenticated)
+		l.unauthenticated[i].Close()
+		l.unauthenticated = slices.Delete(l.unauthenticated, i, i+1)
 	}
-	l.strangers = append(l.strangers, v)
+	l.unauthenticated = append(l.unauthenticated, v)
 }
 
-func (l *listener) welcome(v *Visitor) {
-	l.strangersMu.Lock()
-	defer l.strangersMu.Unlock()
-	v.admitted++
-	l.removeStranger(v)
+func (l *listener) markAuthenticated(v *Client) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	v.openConns++
+	l.removeUnauthenticated(v)
 }
 
-// estrange bounds the connections that are kept alive between requests, which no grant answers for.
-func (l *listener) estrange(v *Visitor) {
-	l.strangersMu.Lock()
-	defer l.strangersMu.Unlock()
-	v.admitted--
-	if v.admitted == 0 {
-		l.addStranger(v)
+// markUnauthenticated bounds the connections that are kept alive between requests, which no grant answers for.
+func (l *listener) markUnauthenticated(v *Client) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	v.openConns--
+	if v.openConns == 0 {
+		l.addUnauthenticated(v)
 	}
 }
 
-func oldestOfMost(visitors []*Visitor) (index int) {
+func oldestOfBusiestNetwork(visitors []*Client) (index int) {
 	counts := map[netip.Prefix]int{}
 	for _, v := range visitors {
 		counts[v.network()]++
@@ -119,25 +119,25 @@ func oldestOfMost(visitors []*Visitor) (index int) {
 }
 
 // network is what one party can be taken to hold: an address, or in IPv6 a /64.
-func (v *Visitor) network() netip.Prefix {
+func (v *Client) network() netip.Prefix {
 	network, _ := v.from.Prefix(min(v.from.BitLen(), 64)) // the length is within the address's
 	return network
 }
 
-func (l *listener) forget(v *Visitor) {
-	l.strangersMu.Lock()
-	defer l.strangersMu.Unlock()
-	l.removeStranger(v)
+func (l *listener) forget(v *Client) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.removeUnauthenticated(v)
 }
 
-func (l *listener) removeStranger(v *Visitor) {
-	l.strangers = slices.DeleteFunc(l.strangers, func(other *Visitor) bool { return other == v })
+func (l *listener) removeUnauthenticated(v *Client) {
+	l.unauthenticated = slices.DeleteFunc(l.unauthenticated, func(other *Client) bool { return other == v })
 }
 
-func (l *listener) dismissStrangers() {
-	l.strangersMu.Lock()
-	defer l.strangersMu.Unlock()
-	for _, v := range l.strangers {
+func (l *listener) closeUnauthenticated() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, v := range l.unauthenticated {
 		v.Close()
 	}
 }

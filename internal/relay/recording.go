@@ -18,14 +18,14 @@ import (
 
 const (
 	maxPiece = 512 << 10
-	// noteDelay lets a result travel with the next use, and not cost a synced write of its own.
-	noteDelay = 100 * time.Millisecond
+	// flushDelay lets a result travel with the next use, and not cost a synced write of its own.
+	flushDelay = 100 * time.Millisecond
 )
 
 // A Recording is the content of a connection, in lines. What is added to it is never taken back,
 // so a piece whose storing was unclear can be stored again. It is safe for concurrent use.
 type Recording struct {
-	c       *Connection
+	c       *Conn
 	summary client.Recording
 
 	// storing is held for each commit. It guards stored and indexed, which are the sizes on disk and in the index.
@@ -40,7 +40,7 @@ type Recording struct {
 }
 
 // Record begins a connection's only recording, and returns once its first line is on disk. It does not wait for a silent log.
-func (c *Connection) Record(first []byte) (*Recording, error) {
+func (c *Conn) Record(first []byte) (*Recording, error) {
 	r := c.NewRecording(false)
 	r.summary.ID = c.ID
 	if err := r.add(first); err != nil {
@@ -50,7 +50,7 @@ func (c *Connection) Record(first []byte) (*Recording, error) {
 }
 
 // NewRecording begins one of several, of which nothing is stored yet. The caller must close it.
-func (c *Connection) NewRecording(terminal bool) *Recording {
+func (c *Conn) NewRecording(terminal bool) *Recording {
 	r := &Recording{c: c, summary: client.Recording{
 		ID: ulid.Make().String(), ConnectionID: c.ID, Target: string(c.listener.Name), Kind: string(c.listener.Kind), Host: c.base.Host, Terminal: terminal, StartedAt: events.Now(),
 	}}
@@ -63,7 +63,7 @@ func (c *Connection) NewRecording(terminal bool) *Recording {
 func (r *Recording) ID() string { return r.summary.ID }
 
 func (r *Recording) add(line []byte) error {
-	if err := r.c.listener.Keeper.Reserve(r.c.Pass, len(line)); err != nil {
+	if err := r.c.listener.Gate.Reserve(r.c.TokenRef, len(line)); err != nil {
 		return err
 	}
 	r.mu.Lock()
@@ -74,22 +74,24 @@ func (r *Recording) add(line []byte) error {
 }
 
 // Use gives leave to pass an action on: its line and its use are on disk, and the log allowed it. It waits while the log is silent.
-func (r *Recording) Use(a Action, line []byte) (place Place, err error) {
+func (r *Recording) Use(a Action, line []byte) (place UseRef, err error) {
 	c := r.c
 	if err := r.add(line); err != nil {
 		return place, c.Refuse(a, err)
 	}
-	store := func(attached Attachment) error { return c.hold(c.ctx, func() error { return r.store(attached) }) }
+	store := func(attached Attachment) error {
+		return c.retryWhileUnavailable(c.ctx, func() error { return r.store(attached) })
+	}
 	decide := func(attached Attachment) error {
-		return c.hold(c.ctx, func() (err error) {
-			_, place, err = c.listener.Keeper.Decide(c.ctx, c.token, c.use(a), attached)
+		return c.retryWhileUnavailable(c.ctx, func() (err error) {
+			_, place, err = c.listener.Gate.Decide(c.ctx, c.token, c.use(a), attached)
 			return err
 		})
 	}
 	err = c.warnIfSlow(func() error { return r.commit(store, decide) })
 	switch {
 	case err == nil:
-		c.underWay.Store(true)
+		c.authorizedOnce.Store(true)
 	case refusal.CodeOf(err) == refusal.Unavailable: // the recordings are full, and the log may not be
 		_ = c.Refuse(a, err) // the first cause is the one to tell
 	}
@@ -100,45 +102,45 @@ func (r *Recording) Use(a Action, line []byte) (place Place, err error) {
 func (r *Recording) Write(lines []byte) error {
 	c := r.c
 	if len(lines) == 0 {
-		return c.Confirm()
+		return c.CheckFresh()
 	}
 	if err := r.add(lines); err != nil {
 		return err
 	}
-	store := func(a Attachment) error { return c.hold(c.ctx, func() error { return r.store(a) }) }
+	store := func(a Attachment) error { return c.retryWhileUnavailable(c.ctx, func() error { return r.store(a) }) }
 	if err := c.warnIfSlow(func() error { return r.commit(store, store) }); err != nil {
 		return err
 	}
 	// The gate has read its batch back, and so every event before it.
-	return c.listener.Keeper.Foresee(c.Pass)
+	return c.listener.Gate.CheckCached(c.TokenRef)
 }
 
-// Note adds a line that holds nothing up, such as what a target answered. It is stored a moment later.
-func (r *Recording) Note(line []byte) {
-	_ = r.c.listener.Keeper.Reserve(r.c.Pass, len(line)) // it counts, and the next use is refused
+// Append adds a line that holds nothing up, such as what a target answered. It is stored a moment later.
+func (r *Recording) Append(line []byte) {
+	_ = r.c.listener.Gate.Reserve(r.c.TokenRef, len(line)) // it counts, and the next use is refused
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.pending = append(r.pending, line...)
-	r.flusher.Reset(noteDelay)
+	r.flusher.Reset(flushDelay)
 }
 
 // Result adds to the log what came of a use. It is stored a moment later, and must hold nothing of the user's.
-func (r *Recording) Result(p Place, result string) {
+func (r *Recording) Result(p UseRef, result string) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.results = append(r.results, r.c.result(p, result))
-	r.flusher.Reset(noteDelay)
+	r.flusher.Reset(flushDelay)
 }
 
 func (r *Recording) store(a Attachment) error {
 	if len(a.Content)+len(a.Index)+len(a.Results) == 0 {
 		return nil
 	}
-	return r.c.listener.Keeper.Store(r.c.Pass, a)
+	return r.c.listener.Gate.Store(r.c.TokenRef, a)
 }
 
 func (r *Recording) flushInBackground() {
-	if errors.Is(r.commit(r.store, r.store), ErrLogSilent) && r.c.ctx.Err() == nil {
+	if errors.Is(r.commit(r.store, r.store), ErrLogUnavailable) && r.c.ctx.Err() == nil {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.flusher.Reset(time.Second)
@@ -152,7 +154,9 @@ func (r *Recording) Close() {
 	r.closed = true
 	r.mu.Unlock()
 	c := r.c
-	store := func(a Attachment) error { return c.hold(c.listener.serving, func() error { return r.store(a) }) }
+	store := func(a Attachment) error {
+		return c.retryWhileUnavailable(c.listener.serving, func() error { return r.store(a) })
+	}
 	err := r.commit(store, store)
 	if err == nil {
 		return
@@ -160,7 +164,7 @@ func (r *Recording) Close() {
 	c.listener.Logger.Warn("the end of a recording could not be stored", "session", c.Session, "connection", c.ID, "error", err, "cause", context.Cause(c.ctx))
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	c.listener.results.add(c.Pass, r.results...)
+	c.listener.results.add(c.TokenRef, r.results...)
 }
 
 // commit stores what is pending, piece by piece. The last piece goes by last, and each before it by store.

@@ -25,14 +25,14 @@ type Provider interface {
 	Open(Env) (Protocol, error)
 	// Check logs in to the upstream, and says as whom. Its error holds no secret.
 	Check(ctx context.Context) (found string, err error)
-	// Caveat says what is unwise in the settings, or is "".
-	Caveat() string
+	// Warning says what is unwise in the settings, or is "".
+	Warning() string
 }
 
-// A Keyed provider has keys of its own, by which clients know the gate. So it needs no certificate.
-type Keyed interface {
-	// KeepKeysIn is called first, with keys_dir and the target's name.
-	KeepKeysIn(dir, target string)
+// A KeyHolder provider has keys of its own, by which clients know the gate. So it needs no certificate.
+type KeyHolder interface {
+	// SetKeyDir is called first, with keys_dir and the target's name.
+	SetKeyDir(dir, target string)
 	// MakeKeys makes those that are missing, and says what the upstream needs.
 	MakeKeys() (advice string, err error)
 	// HostKey returns the public key that clients should expect.
@@ -62,8 +62,8 @@ type Web struct {
 // A Protocol serves a target's clients.
 type Protocol interface {
 	// Serve speaks to one client, and returns when it is done with it. It passes nothing to the upstream
-	// without the leave of a [Connection], and stops that connection's work when its context ends.
-	Serve(v *Visitor)
+	// without the leave of a [Conn], and stops that connection's work when its context ends.
+	Serve(v *Client)
 }
 
 // A Target is one that this process serves.
@@ -74,20 +74,20 @@ type Target struct {
 	Protocol Protocol
 }
 
-// ErrLogSilent means that the log did not answer, which may pass.
-var ErrLogSilent = errors.New("the event log (NATS) is unavailable, and nothing passes unrecorded")
+// ErrLogUnavailable means that the log did not answer, which may pass.
+var ErrLogUnavailable = errors.New("the event log (NATS) is unavailable, and nothing passes unrecorded")
 
 // ErrStopping is why connections end when their gate does.
 var ErrStopping = errors.New("this gate is stopping; connect again")
 
-// A Pass names one token of a session.
-type Pass struct {
+// A TokenRef names one token of a session.
+type TokenRef struct {
 	Session string
-	Token   int
+	Number  int
 }
 
-// A Place is where a use stands in the log.
-type Place struct {
+// A UseRef is where a use stands in the log.
+type UseRef struct {
 	Seq   uint64
 	Index int
 }
@@ -98,54 +98,54 @@ type Attachment struct {
 	Results        []events.UseResult
 }
 
-// A Keeper is the gate, as a relay sees it. Each error is [ErrLogSilent], or a refusal that is fit to show.
-type Keeper interface {
+// A Gate is the gate, as a relay sees it. Each error is [ErrLogUnavailable], or a refusal that is fit to show.
+type Gate interface {
 	// Decide returns nil only for a use that is on disk with its attachment, and that the log allowed where it stands.
-	Decide(ctx context.Context, token string, use events.Use, a Attachment) (Pass, Place, error)
-	// Recognise returns the pass of a real token, and why it would not open a scope, as far as the gate has read. It allows nothing.
-	Recognise(ctx context.Context, token, scope string) (Pass, error)
+	Decide(ctx context.Context, token string, use events.Use, a Attachment) (TokenRef, UseRef, error)
+	// Authenticate returns the pass of a real token, and why it would not open a scope, as far as the gate has read. It allows nothing.
+	Authenticate(ctx context.Context, token, scope string) (TokenRef, error)
 	// Grant returns the session that a pass is for.
-	Grant(p Pass) grant.Session
+	Grant(p TokenRef) grant.Session
 	// Refuse records that a use is turned down for the refusal why. It returns why, or a reason that comes first.
 	Refuse(ctx context.Context, token string, use events.Use, why error) error
 	// Store puts an attachment on disk with no use.
-	Store(p Pass, a Attachment) error
+	Store(p TokenRef, a Attachment) error
 	// Reserve counts content against its grant's limit.
-	Reserve(p Pass, bytes int) error
-	// Foresee says why a pass has stopped working, as far as the gate has read. It allows nothing.
-	Foresee(p Pass) error
-	// Confirm is Foresee after a check with the log that began after the call.
-	Confirm(ctx context.Context, p Pass) error
+	Reserve(p TokenRef, bytes int) error
+	// CheckCached says why a pass has stopped working, as far as the gate has read. It allows nothing.
+	CheckCached(p TokenRef) error
+	// CheckFresh is Foresee after a check with the log that began after the call.
+	CheckFresh(ctx context.Context, p TokenRef) error
 	// ReportNotStopped has ops told that a grant's work on a target may outlast it.
-	ReportNotStopped(p Pass, target string, why error)
+	ReportNotStopped(p TokenRef, target string, why error)
 	// Changed is closed when the gate has next read something.
 	Changed() <-chan struct{}
-	// Silence is how long the log has not answered.
-	Silence() time.Duration
+	// UnavailableFor is how long the log has not answered.
+	UnavailableFor() time.Duration
 }
 
 // Options is what the relays need.
 type Options struct {
 	Targets []Target
-	Keeper  Keeper
+	Gate    Gate
 	Metrics prometheus.Registerer
 	Logger  *slog.Logger
 }
 
-type relay struct {
+type server struct {
 	Options
 	// serving ends when the gate begins to stop.
 	serving context.Context
 	open    *prometheus.GaugeVec
 
 	mu          sync.Mutex
-	connections map[Pass]map[*Connection]bool
+	connections map[TokenRef]map[*Conn]bool
 	count       int
 }
 
 // New returns the loop that serves the targets. When its context ends it tells every client, and returns once their records are stored.
 func New(o Options) (run func(context.Context)) {
-	r := &relay{Options: o, connections: map[Pass]map[*Connection]bool{}, open: promauto.With(o.Metrics).NewGaugeVec(prometheus.GaugeOpts{
+	r := &server{Options: o, connections: map[TokenRef]map[*Conn]bool{}, open: promauto.With(o.Metrics).NewGaugeVec(prometheus.GaugeOpts{
 		Name: "break_glass_relay_connections", Help: "Connections that this gate has admitted and not yet closed.",
 	}, []string{"target"})}
 	return func(ctx context.Context) {
@@ -154,7 +154,7 @@ func New(o Options) (run func(context.Context)) {
 		r.serving = serving
 		var wg sync.WaitGroup
 		for _, t := range o.Targets {
-			l := &listener{relay: r, Target: t, open: r.open.WithLabelValues(string(t.Name))}
+			l := &listener{server: r, Target: t, open: r.open.WithLabelValues(string(t.Name))}
 			wg.Go(l.run)
 		}
 		r.watch()

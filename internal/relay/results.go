@@ -12,48 +12,48 @@ import (
 // maxResults is how many go with one use, which keeps it well within a batch.
 const maxResults = 256
 
-// owedResults wait for their grant's next request, so that they cost no synced write of their own.
-type owedResults struct {
-	mu     sync.Mutex
-	byPass map[Pass][]events.UseResult
+// resultQueue wait for their grant's next request, so that they cost no synced write of their own.
+type resultQueue struct {
+	mu      sync.Mutex
+	byToken map[TokenRef][]events.UseResult
 }
 
-func (o *owedResults) add(p Pass, results ...events.UseResult) {
+func (o *resultQueue) add(p TokenRef, results ...events.UseResult) {
 	if len(results) == 0 {
 		return
 	}
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.byPass == nil {
-		o.byPass = map[Pass][]events.UseResult{}
+	if o.byToken == nil {
+		o.byToken = map[TokenRef][]events.UseResult{}
 	}
-	o.byPass[p] = append(o.byPass[p], results...)
+	o.byToken[p] = append(o.byToken[p], results...)
 }
 
-func (o *owedResults) take(p Pass) []events.UseResult {
+func (o *resultQueue) take(p TokenRef) []events.UseResult {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	all := o.byPass[p]
+	all := o.byToken[p]
 	if len(all) > maxResults {
-		o.byPass[p] = all[maxResults:]
+		o.byToken[p] = all[maxResults:]
 		return all[:maxResults:maxResults]
 	}
-	delete(o.byPass, p)
+	delete(o.byToken, p)
 	return all
 }
 
-func (o *owedResults) takeAll() map[Pass][]events.UseResult {
+func (o *resultQueue) takeAll() map[TokenRef][]events.UseResult {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	all := o.byPass
-	o.byPass = nil
+	all := o.byToken
+	o.byToken = nil
 	return all
 }
 
 // keepStoringResults stores those that no request has taken along, until the gate begins to stop.
 func (l *listener) keepStoringResults() {
-	for pause := noteDelay; wait.For(l.serving, pause); {
-		pause = noteDelay
+	for pause := flushDelay; wait.For(l.serving, pause); {
+		pause = flushDelay
 		if !l.storeResults() {
 			pause = 5 * time.Second // each try may leave a copy in a log that is only slow
 		}
@@ -64,13 +64,13 @@ func (l *listener) keepStoringResults() {
 func (l *listener) storeResults() bool {
 	var err error
 	for pass, results := range l.results.takeAll() {
-		for len(results) > 0 && !errors.Is(err, ErrLogSilent) {
+		for len(results) > 0 && !errors.Is(err, ErrLogUnavailable) {
 			some := results[:min(len(results), maxResults)]
-			if err = l.Keeper.Store(pass, Attachment{Results: some}); !errors.Is(err, ErrLogSilent) {
+			if err = l.Gate.Store(pass, Attachment{Results: some}); !errors.Is(err, ErrLogUnavailable) {
 				results = results[len(some):]
 			}
 		}
 		l.results.add(pass, results...)
 	}
-	return !errors.Is(err, ErrLogSilent)
+	return !errors.Is(err, ErrLogUnavailable)
 }

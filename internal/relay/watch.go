@@ -9,40 +9,40 @@ import (
 // A grant may have only a part of a gate's connections, so that another can still get in.
 const maxPerGrant, maxConnections = 1024, 4096
 
-func (r *relay) add(c *Connection) error {
+func (r *server) add(c *Conn) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.serving.Err() != nil {
 		return ErrStopping
 	}
-	if len(r.connections[c.Pass]) >= maxPerGrant || r.count >= maxConnections {
+	if len(r.connections[c.TokenRef]) >= maxPerGrant || r.count >= maxConnections {
 		return refusal.New(refusal.RateLimited, "a gate takes %d connections of one grant, and %d in all; close some", maxPerGrant, maxConnections)
 	}
-	if r.connections[c.Pass] == nil {
-		r.connections[c.Pass] = map[*Connection]bool{}
+	if r.connections[c.TokenRef] == nil {
+		r.connections[c.TokenRef] = map[*Conn]bool{}
 	}
-	r.connections[c.Pass][c] = true
+	r.connections[c.TokenRef][c] = true
 	r.count++
 	return nil
 }
 
-func (r *relay) remove(c *Connection) {
+func (r *server) remove(c *Conn) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.count--
-	delete(r.connections[c.Pass], c)
-	if len(r.connections[c.Pass]) == 0 {
-		delete(r.connections, c.Pass)
+	delete(r.connections[c.TokenRef], c)
+	if len(r.connections[c.TokenRef]) == 0 {
+		delete(r.connections, c.TokenRef)
 	}
 }
 
 // watch ends connections with their grant. It looks whenever the gate has read an event, and by the clock for expiry and silence.
-func (r *relay) watch() {
+func (r *server) watch() {
 	clock := time.NewTicker(100 * time.Millisecond)
 	defer clock.Stop()
 	for r.serving.Err() == nil && len(r.Targets) > 0 {
-		changed := r.Keeper.Changed()
-		r.endThoseRefused()
+		changed := r.Gate.Changed()
+		r.endDeadTokens()
 		select {
 		case <-changed:
 		case <-clock.C:
@@ -51,13 +51,13 @@ func (r *relay) watch() {
 	}
 }
 
-func (r *relay) endThoseRefused() {
+func (r *server) endDeadTokens() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for pass, connections := range r.connections {
-		why := r.Keeper.Foresee(pass)
-		if why == nil && r.Keeper.Silence() > HoldLimit {
-			why = errHeldTooLong
+		why := r.Gate.CheckCached(pass)
+		if why == nil && r.Gate.UnavailableFor() > MaxLogWait {
+			why = errLogWaitExceeded
 		}
 		if why == nil {
 			continue
@@ -69,7 +69,7 @@ func (r *relay) endThoseRefused() {
 }
 
 // endAll is for the connections of requests, whose contexts do not descend from the gate's.
-func (r *relay) endAll() {
+func (r *server) endAll() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, connections := range r.connections {

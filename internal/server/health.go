@@ -66,7 +66,7 @@ func (s *Server) restoreCheck() func(context.Context) error {
 func (s *Server) readiness(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
 	defer cancel()
-	if err := s.ledger.Closed(); err != nil {
+	if err := s.ledger.Damaged(); err != nil {
 		return err
 	}
 	if err := s.ledger.Sync(ctx, events.KindSession.All()); err != nil {

@@ -187,7 +187,7 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 		return err
 	}
 	s.ledger = ledger.New(log, s.ring, s.logger)
-	s.ledger.Bookmark = ledger.Bookmark{Dir: string(s.config.Server.DataDir), Keep: true}
+	s.ledger.Bookmark = ledger.Bookmark{Dir: string(s.config.Server.DataDir), Update: true}
 	s.ledger.Leases = s.conn
 	s.ledger.CheckRestore = s.restoreCheck()
 	s.workers.Go(func() { s.failed <- s.ledger.Run(work) })

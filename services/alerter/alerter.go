@@ -39,7 +39,7 @@ type Options struct {
 type alerter struct {
 	Options
 	channels []*channel
-	duty     *duty
+	election *election
 	// fingerprint is that of the keys which this process trusts.
 	fingerprint string
 	// counts has a place for each grant whose uses are being counted.
@@ -50,14 +50,14 @@ type channel struct {
 	alerting.Channel
 	alerting.Profile
 	name string
-	// pace keeps follow-ups from using up the provider's rate limit, which alerts share.
-	pace *rate.Limiter
+	// limiter keeps follow-ups from using up the provider's rate limit, which alerts share.
+	limiter *rate.Limiter
 	// alerts counts deliveries under way, which follow-ups wait for.
-	alerts busy
+	alerts inFlight
 	// refusal is the last time that it refused a follow-up for good, which is not in the log.
 	refusal atomic.Pointer[grant.ChannelRefusal]
-	// landedBy is when a pager's last unclear attempt can no longer be on its way.
-	landedBy atomic.Pointer[time.Time]
+	// pageArrivedBy is when a pager's last unclear attempt can no longer be on its way.
+	pageArrivedBy atomic.Pointer[time.Time]
 
 	latency  prometheus.Observer
 	failures prometheus.Counter
@@ -67,11 +67,11 @@ type channel struct {
 // New returns the alerter's loop, which runs until its context ends.
 // Delivery is at least once: after a crash a message may be repeated.
 func New(o Options) (run func(context.Context), err error) {
-	a, meter := &alerter{Options: o, duty: newDuty(o), fingerprint: o.Ledger.Keys.Fingerprint(), counts: make(chan struct{}, maxCounts)}, promauto.With(o.Metrics)
+	a, meter := &alerter{Options: o, election: newElection(o), fingerprint: o.Ledger.Keys.Fingerprint(), counts: make(chan struct{}, maxCounts)}, promauto.With(o.Metrics)
 	for _, p := range o.Channels {
 		label := prometheus.Labels{"channel": p.Name()}
 		a.channels = append(a.channels, &channel{
-			Channel: p.Open(), Profile: alerting.ProfileOf(p), name: p.Name(), pace: rate.NewLimiter(1, 10),
+			Channel: p.Open(), Profile: alerting.ProfileOf(p), name: p.Name(), limiter: rate.NewLimiter(1, 10),
 			latency: meter.NewHistogram(prometheus.HistogramOpts{
 				Name: "break_glass_alert_seconds", Help: "From a request to the channel's acceptance of its alert.", ConstLabels: label,
 				Buckets: []float64{.1, .25, .5, 1, 2.5, 5, 10, 20, 30},
@@ -84,9 +84,9 @@ func New(o Options) (run func(context.Context), err error) {
 			}),
 		})
 	}
-	announce, err := a.duty.join()
+	announce, err := a.election.join()
 	// Before the process serves, so that a new channel misses nothing. A log that cannot take it must not stop the start.
-	listed := a.list(context.Background()) == nil
+	listed := a.recordChannelList(context.Background()) == nil
 	return func(ctx context.Context) { a.run(ctx, announce, listed) }, err
 }
 
@@ -94,13 +94,13 @@ func (a *alerter) run(ctx context.Context, announce func(context.Context), liste
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	if !listed {
-		wg.Go(func() { a.keepListing(ctx) })
+		wg.Go(func() { a.retryChannelList(ctx) })
 	}
 	wg.Go(func() { announce(ctx) })
 	wg.Go(func() { a.watchSpace(ctx) })
 	wg.Go(func() { a.watchDamage(ctx) })
 	for _, ch := range a.channels {
-		wg.Go(func() { a.watch(ctx, ch) })
+		wg.Go(func() { a.watchChannel(ctx, ch) })
 	}
 	a.Ledger.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
 		a.planAlerts(st, plan)
@@ -115,8 +115,8 @@ func (a *alerter) record(ctx context.Context, subject events.Subject, decide fun
 	})
 }
 
-// insist repeats the record of a message that was accepted until it is stored. Giving up would have the message sent again.
-func (a *alerter) insist(ctx context.Context, ch *channel, record func() error) error {
+// recordWithRetry repeats the record of a message that was accepted until it is stored. Giving up would have the message sent again.
+func (a *alerter) recordWithRetry(ctx context.Context, ch *channel, record func() error) error {
 	for {
 		err := record()
 		if err == nil || !wait.For(ctx, time.Second) {

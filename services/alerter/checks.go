@@ -15,9 +15,9 @@ import (
 
 const checkTimeout = 10 * time.Second
 
-// watch checks a channel without posting, because a dead channel is an outage of emergency access,
+// watchChannel checks a channel without posting, because a dead channel is an outage of emergency access,
 // and must be found before the emergency.
-func (a *alerter) watch(ctx context.Context, ch *channel) {
+func (a *alerter) watchChannel(ctx context.Context, ch *channel) {
 	var advised string
 	for failures, ok := 0, true; ok; ok = wait.For(ctx, a.CheckInterval) {
 		err := a.check(ctx, ch, &advised)
@@ -34,7 +34,7 @@ func (a *alerter) watch(ctx context.Context, ch *channel) {
 			a.Logger.Warn("a channel failed its check", "channel", ch.name, "error", result.Error)
 		}
 		// One failure that may pass by itself wakes nobody.
-		if _, permanent := retryAfter(err); a.duty.onFor(ch.name) && (failures != 1 || permanent) {
+		if _, permanent := retryAfter(err); a.election.isLeaderFor(ch.name) && (failures != 1 || permanent) {
 			a.recordChange(ctx, result)
 		}
 	}
@@ -81,7 +81,7 @@ func (a *alerter) watchSpace(ctx context.Context) {
 	for wait.For(ctx, time.Second) {
 		var changed bool
 		a.Ledger.View(func(st *grant.State) { changed = change(st, time.Time{}) != nil })
-		if !changed || !a.duty.on() {
+		if !changed || !a.election.isLeader() {
 			continue
 		}
 		if err := a.record(ctx, events.ChannelsSubject, change); err != nil && ctx.Err() == nil {
@@ -93,7 +93,7 @@ func (a *alerter) watchSpace(ctx context.Context) {
 // watchDamage has ops told when this process finds the log damaged.
 func (a *alerter) watchDamage(ctx context.Context) {
 	for wait.For(ctx, time.Second) {
-		if a.Ledger.Closed() == nil {
+		if a.Ledger.Damaged() == nil {
 			continue
 		}
 		if err := a.Ledger.Report(ctx, a.Signer, events.Alerter, events.ChannelsSubject, events.DamageFound{}); err != nil && ctx.Err() == nil {

@@ -17,15 +17,15 @@ const maxProviderText = 300
 func (a *alerter) planAlerts(st *grant.State, plan *ledger.Plan) {
 	s := st.SessionOn(plan.Subject)
 	for _, ch := range a.channels {
-		if awaits(s, ch, plan.Now) && !a.duty.defers(plan, ch.name, s.Deadline.Add(-s.Deadline.Sub(s.Requested.At)/2)) {
+		if needsAlert(s, ch, plan.Now) && !a.election.leavesToLeader(plan, ch.name, s.Deadline.Add(-s.Deadline.Sub(s.Requested.At)/2)) {
 			plan.Do("alert "+ch.name, func(ctx context.Context) error { return a.deliver(ctx, ch, s) })
 		}
 	}
 }
 
-// awaits reports whether s has an alert outstanding on ch. Where fewer receipts are required than there are channels, it may be active already.
+// needsAlert reports whether s has an alert outstanding on ch. Where fewer receipts are required than there are channels, it may be active already.
 // A copy gives no receipt, whatever the request says.
-func awaits(s grant.Session, ch *channel, now time.Time) bool {
+func needsAlert(s grant.Session, ch *channel, now time.Time) bool {
 	alert, named := s.Alert(ch.name)
 	return s.Live() && named && !ch.Copy && !alert.Delivered() && !alert.GivenUp && s.InWindow(now)
 }
@@ -47,7 +47,7 @@ func (a *alerter) deliver(ctx context.Context, ch *channel, s grant.Session) err
 		wanted: func() bool { return a.Ledger.Session(s.ID).Live() },
 		accepted: func(receipt alerting.Receipt) error {
 			ch.latency.Observe(time.Since(s.Requested.At).Seconds())
-			return a.insist(ctx, ch, func() error { return a.recordReceipt(ctx, ch, s.ID, receipt) })
+			return a.recordWithRetry(ctx, ch, func() error { return a.recordReceipt(ctx, ch, s.ID, receipt) })
 		},
 		failed: func(failure events.AlertFailed) error { return a.recordFailure(ctx, ch, s.ID, failure) },
 	}.run(ctx)

@@ -10,10 +10,10 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-// firstChannels are those that every release's alerter has. Any other is listed in the log.
-var firstChannels = []string{"slack", "postmark"}
+// builtInChannels are those that every release's alerter has. Any other is listed in the log.
+var builtInChannels = []string{"slack", "postmark"}
 
-func (ch *channel) isListed() bool { return !slices.Contains(firstChannels, ch.name) }
+func (ch *channel) isListed() bool { return !slices.Contains(builtInChannels, ch.name) }
 
 func (ch *channel) listing() events.ListedChannel {
 	listed := events.ListedChannel{Name: ch.name, Hears: events.HearsWhatMatters, Scopes: ch.Scopes, Copy: ch.Copy}
@@ -28,8 +28,8 @@ func (ch *channel) listing() events.ListedChannel {
 	return listed
 }
 
-// list puts this alerter's other channels in the log, unless they are there. It does so once, so that of two with different configs the later one's stands.
-func (a *alerter) list(ctx context.Context) error {
+// recordChannelList puts this alerter's other channels in the log, unless they are there. It does so once, so that of two with different configs the later one's stands.
+func (a *alerter) recordChannelList(ctx context.Context) error {
 	var own []events.ListedChannel
 	for _, ch := range a.channels {
 		if ch.isListed() {
@@ -54,8 +54,8 @@ func sameListing(a, b events.ListedChannel) bool {
 	return a.Name == b.Name && a.Hears == b.Hears && a.Copy == b.Copy && slices.Equal(a.Scopes, b.Scopes)
 }
 
-func (a *alerter) keepListing(ctx context.Context) {
-	for a.list(ctx) != nil && wait.For(ctx, time.Second) {
+func (a *alerter) retryChannelList(ctx context.Context) {
+	for a.recordChannelList(ctx) != nil && wait.For(ctx, time.Second) {
 		a.Logger.Warn("the channels could not be listed in the log, so new ones get no follow-ups yet")
 	}
 }

@@ -23,16 +23,16 @@ const noticeTimeout, noticeDelay = 45 * time.Second, 10 * time.Second
 func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 	for _, n := range st.Notices(plan.Subject) {
 		queue := "notify "
-		if n.Witness {
+		if n.WithCheckpoint {
 			// It has a queue of its own, so that a checkpoint that is late holds up no other notice.
 			if queue = "witness "; st.Checkpoint.Size < n.Seq {
 				plan.WakeAt(plan.Now.Add(max(plan.Now.Sub(n.At)/2, 100*time.Millisecond)))
 				continue
 			}
 		}
-		for _, ch := range a.owed(st, n) {
+		for _, ch := range a.pendingChannels(st, n) {
 			switch {
-			case a.duty.defers(plan, ch.name, n.At.Add(takeoverOf(n))):
+			case a.election.leavesToLeader(plan, ch.name, n.At.Add(takeoverDelay(n))):
 			case ch.Pages && plan.Now.Before(resolvableAt(st, ch, n)):
 				plan.WakeAt(resolvableAt(st, ch, n))
 			default:
@@ -42,8 +42,8 @@ func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 	}
 }
 
-// takeoverOf is how long a notice is left to an older alerter that is alive. Someone is waiting for an ask's.
-func takeoverOf(n grant.Notice) time.Duration {
+// takeoverDelay is how long a notice is left to an older alerter that is alive. Someone is waiting for an ask's.
+func takeoverDelay(n grant.Notice) time.Duration {
 	if _, isAsk := n.Data.(events.AskMade); isAsk {
 		return grant.MaxAlertWait / 2
 	}
@@ -60,8 +60,8 @@ func (a *alerter) planReminder(st *grant.State, plan *ledger.Plan) {
 	}
 }
 
-// owed returns the channels that have still to accept n.
-func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
+// pendingChannels returns the channels that have still to accept n.
+func (a *alerter) pendingChannels(st *grant.State, n grant.Notice) []*channel {
 	return slices.DeleteFunc(slices.Clone(a.channels), func(ch *channel) bool {
 		if ch.isListed() {
 			return !slices.Contains(n.Listed, ch.name)
@@ -72,14 +72,14 @@ func (a *alerter) owed(st *grant.State, n grant.Notice) []*channel {
 		missed := issued && named && !alert.Delivered()
 		check, _ := n.Data.(events.ChannelChecked)
 		dead := check.Channel == ch.name && check.Error != ""
-		return n.Closed || dead || slices.Contains(n.SentOn, ch.name) || (!n.Loud && !ch.Threads() && !missed)
+		return n.Closed || dead || slices.Contains(n.SentOn, ch.name) || (!n.AllChannels && !ch.Threads() && !missed)
 	})
 }
 
 // notify tries for as long as it takes: even a refusal for good ends when someone mends the channel.
 func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error {
 	var used string
-	if s := a.Ledger.Session(n.Subject.Key()); s.Issued.Happened() && s.Ended.Seq == n.Seq && !n.Witness {
+	if s := a.Ledger.Session(n.Subject.Key()); s.Issued.Happened() && s.Ended.Seq == n.Seq && !n.WithCheckpoint {
 		var err error
 		if used, err = a.usage(ctx, s); err != nil {
 			return err
@@ -91,7 +91,7 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 		patience, pauses.MaxInterval = noticeTimeout/8, 5*time.Second
 	}
 	for ; ; patience = min(2*patience, noticeTimeout) {
-		if err := ch.pace.Wait(ctx); err != nil {
+		if err := ch.limiter.Wait(ctx); err != nil {
 			return err
 		}
 		ch.alerts.wait(ctx, noticeDelay)
@@ -99,13 +99,13 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 		if !owed {
 			return a.markSent(ctx, ch, n, "")
 		}
-		ch.awaitLanding(ctx, message)
+		ch.awaitDelayedPage(ctx, message)
 		limited, cancel := context.WithTimeout(ctx, patience)
 		receipt, err := ch.Send(limited, message)
 		cancel()
 		ch.noteAttempt(message, err)
 		if err == nil {
-			return a.insist(ctx, ch, func() error { return a.markSent(ctx, ch, n, text.Line(receipt.MessageID, maxProviderText)) })
+			return a.recordWithRetry(ctx, ch, func() error { return a.markSent(ctx, ch, n, text.Line(receipt.MessageID, maxProviderText)) })
 		}
 		if ctx.Err() == nil {
 			ch.failures.Inc()
@@ -124,7 +124,7 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 func (a *alerter) compose(ch *channel, n grant.Notice, used string) (m alerting.Message, owed bool) {
 	a.Ledger.View(func(st *grant.State) {
 		if n, owed = st.Notice(n.Subject, n.ID); owed {
-			m, owed = a.notice(st, ch, n, used), slices.Contains(a.owed(st, n), ch)
+			m, owed = a.notice(st, ch, n, used), slices.Contains(a.pendingChannels(st, n), ch)
 			owed = owed && (!ch.Pages || !isStalePage(st, ch, n, events.Now()))
 		}
 	})
@@ -135,7 +135,7 @@ func (a *alerter) compose(ch *channel, n grant.Notice, used string) (m alerting.
 func (a *alerter) markSent(ctx context.Context, ch *channel, n grant.Notice, messageID string) error {
 	return a.record(ctx, n.Subject, func(st *grant.State, _ time.Time) events.Data {
 		n, open := st.Notice(n.Subject, n.ID)
-		last := !ch.isListed() && !slices.ContainsFunc(a.owed(st, n), func(other *channel) bool { return other != ch && !other.isListed() })
+		last := !ch.isListed() && !slices.ContainsFunc(a.pendingChannels(st, n), func(other *channel) bool { return other != ch && !other.isListed() })
 		closes := (last && !n.Closed) || slices.Contains(n.Listed, ch.name)
 		if !open || (messageID == "" && !closes) {
 			return nil
@@ -144,14 +144,14 @@ func (a *alerter) markSent(ctx context.Context, ch *channel, n grant.Notice, mes
 	})
 }
 
-// busy counts work under way.
-type busy struct {
+// inFlight counts work under way.
+type inFlight struct {
 	mu    sync.Mutex
 	count int
 	idle  chan struct{}
 }
 
-func (b *busy) enter() (leave func()) {
+func (b *inFlight) enter() (leave func()) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.count++; b.count == 1 {
@@ -167,7 +167,7 @@ func (b *busy) enter() (leave func()) {
 }
 
 // wait returns when nothing is under way, or after limit, so that a stream of requests cannot silence the follow-ups.
-func (b *busy) wait(ctx context.Context, limit time.Duration) {
+func (b *inFlight) wait(ctx context.Context, limit time.Duration) {
 	b.mu.Lock()
 	idle := b.idle
 	b.mu.Unlock()

@@ -12,7 +12,7 @@ import (
 
 // A page that arrives after its incident was resolved opens a new one. So none is sent for what has ended,
 // and resolving waits until every attempt that may still be on its way has had this long to land.
-const landingTime = 10 * time.Second
+const maxPageDelay = 10 * time.Second
 
 // isStalePage reports whether n would page for something that is over, or has been paged for.
 func isStalePage(st *grant.State, ch *channel, n grant.Notice, now time.Time) bool {
@@ -36,19 +36,19 @@ func resolvableAt(st *grant.State, ch *channel, n grant.Notice) time.Time {
 	if !named || s.Ended.Seq != n.Seq || (alert.Delivered() && !alert.Retried) {
 		return time.Time{}
 	}
-	return s.Deadline.Add(landingTime)
+	return s.Deadline.Add(maxPageDelay)
 }
 
 // noteAttempt remembers a page that was not accepted and not refused either. The log has those of an alert, but not of a follow-up.
 func (ch *channel) noteAttempt(m alerting.Message, err error) {
 	if _, permanent := retryAfter(err); ch.Pages && !m.Ends && err != nil && !permanent {
-		ch.landedBy.Store(new(time.Now().Add(landingTime)))
+		ch.pageArrivedBy.Store(new(time.Now().Add(maxPageDelay)))
 	}
 }
 
-// awaitLanding holds back a resolving until such a page cannot overtake it.
-func (ch *channel) awaitLanding(ctx context.Context, m alerting.Message) {
-	if by := ch.landedBy.Load(); by != nil && m.Ends {
+// awaitDelayedPage holds back a resolving until such a page cannot overtake it.
+func (ch *channel) awaitDelayedPage(ctx context.Context, m alerting.Message) {
+	if by := ch.pageArrivedBy.Load(); by != nil && m.Ends {
 		wait.For(ctx, time.Until(*by))
 	}
 }

@@ -12,23 +12,25 @@ import (
 	"github.com/breakglass/breakglass/internal/view"
 )
 
-// A draft is a message being written. Users' text enters only through its methods, which make it harmless.
-type draft struct{ alerting.Message }
+// A messageBuilder is a message being written. Users' text enters only through its methods, which make it harmless.
+type messageBuilder struct{ alerting.Message }
 
-func (d *draft) headline(format string, args ...any) {
+func (d *messageBuilder) headline(format string, args ...any) {
 	d.Headline = text.Line(fmt.Sprintf(format, args...), 140)
 }
 
-func (d *draft) fact(label, value string) {
+func (d *messageBuilder) fact(label, value string) {
 	if value != "" {
 		d.Facts = append(d.Facts, alerting.Fact{Label: label, Value: text.Line(value, 900)})
 	}
 }
 
-func (d *draft) quote(label, words string) { d.QuoteLabel, d.Quote = label, text.Visible(words) }
+func (d *messageBuilder) quote(label, words string) {
+	d.QuoteLabel, d.Quote = label, text.Visible(words)
+}
 
-// witness adds the newest checkpoint. Nothing about it, not even a damaged one, may keep a message from being sent.
-func (d *draft) witness(st *grant.State) {
+// addCheckpoint adds the newest checkpoint. Nothing about it, not even a damaged one, may keep a message from being sent.
+func (d *messageBuilder) addCheckpoint(st *grant.State) {
 	if note := st.Checkpoint.Note; len(note) < 512 {
 		d.Checkpoint = text.Visible(note)
 	}
@@ -36,7 +38,7 @@ func (d *draft) witness(st *grant.State) {
 
 // alert is what wakes someone up. The headline alone says who, what and why.
 func (a *alerter) alert(st *grant.State, s grant.Session) alerting.Message {
-	d := draft{alerting.Message{
+	d := messageBuilder{alerting.Message{
 		ID: s.ID, Type: events.TypeOf(events.GrantRequested{}), Actor: s.Requester, At: s.Requested.At, About: s.ID, Session: new(view.Session(s)), Revokes: s.ID,
 	}}
 	what := fmt.Sprintf("%s of %s access", text.Span(s.TTL()), s.Scope)
@@ -52,11 +54,11 @@ func (a *alerter) alert(st *grant.State, s grant.Session) alerting.Message {
 	}
 	a.describe(&d, st, s)
 	d.LinkLabel = "Not expected? Open the session to revoke it"
-	d.witness(st)
+	d.addCheckpoint(st)
 	return d.Message
 }
 
-func (d *draft) terms(t events.Terms) {
+func (d *messageBuilder) terms(t events.Terms) {
 	scope := t.Scope
 	if len(t.Covers) > 0 {
 		scope += ", which also opens " + strings.ReplaceAll(strings.Join(t.Covers, ", "), "*", "every other scope")
@@ -67,7 +69,7 @@ func (d *draft) terms(t events.Terms) {
 	d.fact("Incident", t.IncidentRef)
 }
 
-func (a *alerter) describe(d *draft, st *grant.State, s grant.Session) {
+func (a *alerter) describe(d *messageBuilder, st *grant.State, s grant.Session) {
 	d.fact("Who", s.Requester)
 	d.fact("For", s.Grantee)
 	d.terms(s.Terms)
@@ -89,7 +91,7 @@ func (a *alerter) describe(d *draft, st *grant.State, s grant.Session) {
 }
 
 func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice, used string) alerting.Message {
-	d := draft{alerting.Message{Reference: "Event " + n.ID, ID: n.ID, Type: events.TypeOf(n.Data), Actor: n.Actor, At: n.At}}
+	d := messageBuilder{alerting.Message{Reference: "Event " + n.ID, ID: n.ID, Type: events.TypeOf(n.Data), Actor: n.Actor, At: n.At}}
 	switch e := n.Data.(type) {
 	case events.GrantRequested:
 		return a.alert(st, st.SessionOn(n.Subject))
@@ -105,7 +107,7 @@ func (a *alerter) notice(st *grant.State, ch *channel, n grant.Notice, used stri
 	return d.Message
 }
 
-func (a *alerter) otherNotice(d *draft, st *grant.State, n grant.Notice) {
+func (a *alerter) otherNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 	personNotice(d, st, n)
 	systemNotice(d, st, n)
 	targetNotice(d, n)
@@ -113,16 +115,16 @@ func (a *alerter) otherNotice(d *draft, st *grant.State, n grant.Notice) {
 		d.fact("Key fingerprint", a.fingerprint) // not the event's, which a stolen key could choose
 	}
 	d.fact("When", clock(n.At))
-	d.witness(st)
+	d.addCheckpoint(st)
 }
 
-func (a *alerter) followUp(d *draft, st *grant.State, ch *channel, n grant.Notice, used string) {
+func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, n grant.Notice, used string) {
 	s := st.SessionOn(n.Subject)
-	d.About, d.Ends, d.Session = s.ID, s.Ended.Seq == n.Seq && !n.Witness, new(view.Session(s))
+	d.About, d.Ends, d.Session = s.ID, s.Ended.Seq == n.Seq && !n.WithCheckpoint, new(view.Session(s))
 	// A follow-up with no alert above it must stand alone.
 	if alert, _ := s.Alert(ch.name); alert.Delivered() && ch.Threads() {
 		d.Thread, d.Reference = alert.MessageID, "Session "+s.ID
-	} else if !n.Witness {
+	} else if !n.WithCheckpoint {
 		a.describe(d, st, s)
 		if _, issued := n.Data.(events.GrantIssued); issued && s.At(events.Now()).Live() {
 			d.Revokes = s.ID
@@ -132,18 +134,18 @@ func (a *alerter) followUp(d *draft, st *grant.State, ch *channel, n grant.Notic
 		d.Amends = new(a.alert(st, s))
 		d.Amends.Revokes, d.Amends.Standing, d.Amends.LinkLabel = "", view.Standing(s), "Open the session"
 	}
-	if n.Witness {
+	if n.WithCheckpoint {
 		d.headline("Break-glass record sealed: the %s access of %s has ended (%s)", s.Scope, s.Grantee, s.IncidentRef)
 		d.Type, d.Reference = "RecordSealed", "Nothing to do, but keep this. Session "+s.ID
 		d.fact("Key fingerprint", a.fingerprint)
-		d.witness(st)
+		d.addCheckpoint(st)
 		return
 	}
 	a.sessionNotice(d, s, n)
 	d.fact("Used", used)
 }
 
-func (a *alerter) sessionNotice(d *draft, s grant.Session, n grant.Notice) {
+func (a *alerter) sessionNotice(d *messageBuilder, s grant.Session, n grant.Notice) {
 	switch e := n.Data.(type) {
 	case events.GrantIssued:
 		d.headline("Granted: %s has %s access until %s", s.Grantee, s.Scope, clock(e.ExpiresAt))
@@ -172,7 +174,7 @@ func (a *alerter) sessionNotice(d *draft, s grant.Session, n grant.Notice) {
 }
 
 // remark quotes someone's words, unless the request's reason has taken that place.
-func (d *draft) remark(label, words string) {
+func (d *messageBuilder) remark(label, words string) {
 	if d.Quote != "" {
 		d.fact(label, words)
 		return

@@ -10,7 +10,7 @@ import (
 	"github.com/breakglass/breakglass/internal/view"
 )
 
-func (a *alerter) askNotice(d *draft, ask grant.Ask, ch *channel, n grant.Notice) {
+func (a *alerter) askNotice(d *messageBuilder, ask grant.Ask, ch *channel, n grant.Notice) {
 	d.About, d.Ask, d.Reference = ask.AskID, new(view.Ask(ask)), "Ask "+ask.AskID
 	closed, ends := n.Data.(events.AskClosed)
 	if receipt := ask.Receipt(ch.name); ends && receipt.Delivered() && ch.Threads() {
@@ -45,7 +45,7 @@ func (a *alerter) askNotice(d *draft, ask grant.Ask, ch *channel, n grant.Notice
 	}
 }
 
-func (d *draft) sharedAsker(ask grant.Ask) {
+func (d *messageBuilder) sharedAsker(ask grant.Ask) {
 	if (grant.Identity{Method: ask.Caller.Method}).IsShared() {
 		d.fact("Shared account", "nothing shows who is using "+ask.User+", so its asker and its approver may be one person")
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-func damageNotice(d *draft, e events.DamageFound) {
+func damageNotice(d *messageBuilder, e events.DamageFound) {
 	d.headline("🚨 Break-glass has a damaged log: grants go on for now")
 	if e.Closed {
 		d.headline("🚨 Break-glass has a damaged log, and has closed: no grant is honoured or issued")
@@ -21,7 +21,7 @@ func damageNotice(d *draft, e events.DamageFound) {
 	d.fact("What to do", `on the host, run breakglass doctor, and follow "A damaged log" in the manual`)
 }
 
-func acknowledgementNotice(d *draft, st *grant.State, n grant.Notice, e events.DamageAcknowledged) {
+func acknowledgementNotice(d *messageBuilder, st *grant.State, n grant.Notice, e events.DamageAcknowledged) {
 	d.headline("🚨 Break-glass goes on with a damaged log: that was acknowledged on the host")
 	d.fact("Acknowledgement", grant.AcknowledgementName(n.Event))
 	d.losses(e.Gaps, e.CutThrough)
@@ -45,7 +45,7 @@ func acknowledgementNotice(d *draft, st *grant.State, n grant.Notice, e events.D
 	d.quote("Reason, as typed", e.Reason)
 }
 
-func (d *draft) losses(gaps events.Spans, cutThrough uint64) {
+func (d *messageBuilder) losses(gaps events.Spans, cutThrough uint64) {
 	if len(gaps) > 0 {
 		d.fact("Lost", fmt.Sprintf("%s, at sequence %v", text.Plural(int(gaps.Count()), "message"), gaps))
 	}

@@ -12,7 +12,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-func personNotice(d *draft, st *grant.State, n grant.Notice) {
+func personNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 	p := st.PersonOn(n.Subject)
 	switch e := n.Data.(type) {
 	case events.PasskeyEnrolled:
@@ -54,7 +54,7 @@ func personNotice(d *draft, st *grant.State, n grant.Notice) {
 	case events.PersonRemoved:
 		d.headline("%s removed from break-glass by %s", p.Name, n.Actor)
 		d.fact("Ended", "their sign-ins, and the open invites to and from them")
-		d.fact("Still stands", handedOut(st, p.Name))
+		d.fact("Still stands", credentialsIssuedBy(st, p.Name))
 		d.fact("Grants", orphans(st, n, e))
 		switch removed := text.Plural(e.Passkeys, "passkey"); {
 		case e.HadPassword:
@@ -69,8 +69,8 @@ func personNotice(d *draft, st *grant.State, n grant.Notice) {
 
 func invitation(by string) string { return "an invite from " + cmp.Or(by, "the host's command line") }
 
-// handedOut lists what an admin gave to others, any of which may be a way back in for that admin.
-func handedOut(st *grant.State, admin string) string {
+// credentialsIssuedBy lists what an admin gave to others, any of which may be a way back in for that admin.
+func credentialsIssuedBy(st *grant.State, admin string) string {
 	var given []string
 	for _, p := range st.People() {
 		if p.Password.SetBy == admin {
@@ -102,7 +102,7 @@ func orphans(st *grant.State, n grant.Notice, e events.PersonRemoved) string {
 }
 
 // newPasskeys warns of a passkey that an admin could have planted: the one that asked, or one that could claim.
-func (d *draft) newPasskeys(st *grant.State, s grant.Session) {
+func (d *messageBuilder) newPasskeys(st *grant.State, s grant.Session) {
 	const newFor = 24 * time.Hour
 	warn := func(which string, p grant.Person, key grant.Passkey) {
 		age := s.Requested.At.Sub(key.Enrolled.At)

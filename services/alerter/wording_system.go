@@ -12,7 +12,7 @@ import (
 	"github.com/breakglass/breakglass/internal/store/broker"
 )
 
-func systemNotice(d *draft, st *grant.State, n grant.Notice) {
+func systemNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 	switch e := n.Data.(type) {
 	case events.AddressLocked:
 		d.headline("Break-glass locked out %s after wrong guesses at the %s sign-in", e.Address, e.Method)
@@ -49,7 +49,7 @@ func systemNotice(d *draft, st *grant.State, n grant.Notice) {
 	}
 }
 
-func spaceNotice(d *draft, e events.LogSpaceChecked) {
+func spaceNotice(d *messageBuilder, e events.LogSpaceChecked) {
 	space := broker.Space{Used: e.UsedBytes, Limit: e.LimitBytes}
 	d.fact("The log", space.String())
 	switch broker.Level(e.Level) {

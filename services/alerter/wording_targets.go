@@ -9,7 +9,7 @@ import (
 	"github.com/breakglass/breakglass/internal/store/broker"
 )
 
-func targetNotice(d *draft, n grant.Notice) {
+func targetNotice(d *messageBuilder, n grant.Notice) {
 	switch e := n.Data.(type) {
 	case events.TargetChecked:
 		d.headline("Break-glass can log in to %s again", e.Target)
@@ -35,7 +35,7 @@ func targetNotice(d *draft, n grant.Notice) {
 	}
 }
 
-func recordingsNotice(d *draft, e events.RecordingsChecked) {
+func recordingsNotice(d *messageBuilder, e events.RecordingsChecked) {
 	space := broker.Space{Used: e.UsedBytes, Limit: e.LimitBytes}
 	d.fact("The recordings", space.String())
 	switch broker.Level(e.Level) {

@@ -87,7 +87,7 @@ func TestFollowUps(t *testing.T) {
 		e := happen(b)
 		n, _ := b.Notice(e.Subject, e.ID)
 		var owed []string
-		for _, ch := range both.owed(b.State, n) {
+		for _, ch := range both.pendingChannels(b.State, n) {
 			owed = append(owed, ch.name)
 		}
 		if got := strings.Join(owed, " ") + ": " + both.notice(b.State, chat, n, "").Headline; got != want {

@@ -62,7 +62,7 @@ func (a *api) feed(c *call, in feedQuery) (page client.Feed, err error) {
 
 // line shows as an event only what counted, so that a forgery raises no false alarm downstream.
 func (a *api) line(c *call, m events.Message) (json.RawMessage, error) {
-	counted, err := a.Ledger.Counted(c, m)
+	counted, err := a.Ledger.IsValid(c, m)
 	if err != nil {
 		return nil, err
 	}

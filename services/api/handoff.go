@@ -117,14 +117,14 @@ func (a *api) loginCode(c *call, in loginChallenge) (loginCode, error) {
 }
 
 func (a *api) redeemLogin(c *call, in client.CodeLogin) (nothing, error) {
-	if err := a.Ledger.Closed(); err != nil {
+	if err := a.Ledger.Damaged(); err != nil {
 		return nothing{}, err
 	}
 	return a.setCookie(c, func() (grant.Identity, error) {
 		t, ok := a.logins.Open(in.Code)
 		sum := sha256.Sum256([]byte(in.Verifier))
 		if !ok || !web.SameSecret(base64.RawURLEncoding.EncodeToString(sum[:]), t.Challenge) ||
-			time.Since(t.At) > 2*time.Minute || !a.Ledger.Person(t.Who.User).SignInStands(grant.Place{Seq: t.Seq, Era: t.Era}) {
+			time.Since(t.At) > 2*time.Minute || !a.Ledger.Person(t.Who.User).SignInValid(grant.Position{Seq: t.Seq, Era: t.Era}) {
 			return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the code is cut short, too old, or for another run of the command")
 		}
 		return t.Who, nil

@@ -19,7 +19,7 @@ func (a *api) me(c *call, _ nothing) (client.Me, error) {
 	if err := a.Policy.CheckMFA(c.who); err != nil && len(me.Scopes) > 0 {
 		me.Caveat = err.Error()
 	}
-	if damage := a.Ledger.Closed(); damage != nil {
+	if damage := a.Ledger.Damaged(); damage != nil {
 		me.Caveat = damage.Error()
 	}
 	permit := func(name string, has bool) {

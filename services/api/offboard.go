@@ -37,7 +37,7 @@ func (a *api) removePerson(c *call, in client.Approval) (out nothing, err error)
 	}); err != nil {
 		return out, refusal.LogDown(err)
 	}
-	return out, a.Ledger.OutlastLeases(c)
+	return out, a.Ledger.WaitOutLeases(c)
 }
 
 // EndOrphans revokes the live sessions that a removal or an acknowledgement has ended, until ctx ends,

@@ -20,7 +20,7 @@ type call struct {
 	// who is signedIn with the groups that the config adds, which no cookie may keep.
 	who, signedIn grant.Identity
 	// began is where the ledger stood before who was recognised.
-	began grant.Place
+	began grant.Position
 }
 
 // nothing is the input or output of a route that has none.
@@ -47,7 +47,7 @@ func serve[In, Out any](a *api, route string, open audience, status int, handle 
 			in  In
 			out Out
 		)
-		c := &call{Context: r.Context(), w: w, r: r, began: a.Ledger.Place()}
+		c := &call{Context: r.Context(), w: w, r: r, began: a.Ledger.Position()}
 		err := a.admit(c, open)
 		if err == nil {
 			err = web.Decode(w, r, &in)
@@ -92,11 +92,11 @@ func (a *api) admit(c *call, open audience) (err error) {
 	if c.signedIn, err = a.Methods.Identify(c.r); err != nil {
 		return err
 	}
-	c.who = a.Policy.Place(c.signedIn)
+	c.who = a.Policy.WithGroups(c.signedIn)
 	if open == signedInDespiteDamage {
 		return nil
 	}
-	if err := a.Ledger.Closed(); err != nil || open == signedIn {
+	if err := a.Ledger.Damaged(); err != nil || open == signedIn {
 		return err
 	}
 	return a.requireAdmin(c)

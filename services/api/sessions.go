@@ -94,7 +94,7 @@ func (a *api) addEvent(c *call, list *client.EventList, m events.Message, unread
 	if unread != nil {
 		return refusal.LogDown(unread)
 	}
-	if counted, err := a.Ledger.Counted(c, m); err != nil || !counted {
+	if counted, err := a.Ledger.IsValid(c, m); err != nil || !counted {
 		return err
 	}
 	e, _ := a.Ledger.Keys.Open(m) // it counted, so it opens

@@ -25,11 +25,11 @@ func (a *api) login(c *call, in client.DirectoryLogin) (nothing, error) {
 
 func (a *api) keepSignedIn(c *call, _ nothing) (nothing, error) {
 	// A sign-in whose end is lost must not buy a new one, which would outlast the repair. An emergency key rests on no event.
-	if isKey := c.signedIn.Fallback && len(c.signedIn.Lineage) == 0; !isKey && a.Ledger.Closed() != nil {
-		return nothing{}, a.Ledger.Closed()
+	if isKey := c.signedIn.Fallback && len(c.signedIn.Lineage) == 0; !isKey && a.Ledger.Damaged() != nil {
+		return nothing{}, a.Ledger.Damaged()
 	}
 	return a.setCookie(c, func() (grant.Identity, error) {
-		if !a.Ledger.Person(c.who.User).SignInStands(c.began) {
+		if !a.Ledger.Person(c.who.User).SignInValid(c.began) {
 			return grant.Identity{}, refusal.New(refusal.Unauthenticated, "your sign-in has ended; sign in again")
 		}
 		return c.signedIn, nil

@@ -79,7 +79,7 @@ func (a *api) terms(c *call, in startRequest) (terms events.Terms, err error) {
 			return terms, err
 		}
 	}
-	wish := grant.Wish{Reason: in.Reason, IncidentRef: in.IncidentRef, Scope: in.Scope, Grantee: in.Grantee, Renews: in.Renews, TTLMinutes: in.TTLMinutes}
+	wish := grant.RawTerms{Reason: in.Reason, IncidentRef: in.IncidentRef, Scope: in.Scope, Grantee: in.Grantee, Renews: in.Renews, TTLMinutes: in.TTLMinutes}
 	a.Ledger.View(func(st *grant.State) { terms, err = a.Policy.Terms(st, c.who, wish) })
 	return terms, err
 }
@@ -92,7 +92,7 @@ func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
 	var err error
 	if a.Ledger.Await(held, func(st *grant.State) bool { return st.Session(id).Status != grant.Pending }) != nil {
 		err = a.Ledger.Append(ctx, a.Signer, events.SessionSubject(id), string(events.API), func(st *grant.State, now time.Time) (events.Data, error) {
-			return st.Session(id).Lapse(now), nil
+			return st.Session(id).TimeOut(now), nil
 		})
 	}
 	s := a.Ledger.Session(id)

@@ -63,7 +63,7 @@ func newBatch(expectedUses int) *batch {
 	return &batch{GrantUsed: events.GrantUsed{Uses: slices.Grow([]events.Use(nil), expectedUses)}, done: done, finish: func(cause error) { finish(cause); release() }}
 }
 
-func (b *batch) takes(e *entry) bool {
+func (b *batch) hasRoomFor(e *entry) bool {
 	return b.logSize+e.logSize() <= maxBatch && b.contentSize+e.contentSize() <= maxBatch && b.done.Err() == nil
 }
 
@@ -77,16 +77,16 @@ func (b *batch) add(e *entry) (index int) {
 		b.Uses = append(b.Uses, e.use)
 	}
 	b.Results = append(b.Results, e.attached.Results...)
-	b.shelve(e.session, recording.Index, e.attached.Index)
-	b.shelve(e.session, recording.Content, e.attached.Content)
+	b.addPieces(e.session, recording.Index, e.attached.Index)
+	b.addPieces(e.session, recording.Content, e.attached.Content)
 	b.callers++
 	b.logSize += e.logSize()
 	b.contentSize += e.contentSize()
 	return index
 }
 
-// shelve keeps the indexes first, since a reader looks for a recording's content after its first summary.
-func (b *batch) shelve(session string, shelf recording.Shelf, pieces []recording.Piece) {
+// addPieces keeps the indexes first, since a reader looks for a recording's content after its first summary.
+func (b *batch) addPieces(session string, shelf recording.Shelf, pieces []recording.Piece) {
 	if len(pieces) == 0 {
 		return
 	}

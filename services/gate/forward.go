@@ -18,7 +18,7 @@ const passed refusal.Code = "passed"
 func (g *gate) forwardAuth(w http.ResponseWriter, r *http.Request, readsPass bool) {
 	began := time.Now()
 	d := g.decideForProxy(r, readsPass)
-	g.meters.observe(d.outcome, began)
+	g.metrics.observe(d.outcome, began)
 	if d.outcome == grant.Allowed || d.outcome == passed {
 		allow(w, d.session)
 	} else {
@@ -31,7 +31,7 @@ func (g *gate) decideForProxy(r *http.Request, readsPass bool) decision {
 		return decision{outcome: refusal.Forbidden}
 	}
 	o, unclear := originalOf(r.Header)
-	forged := madeUpHeader(r.Header)
+	forged := spoofedHeader(r.Header)
 	if tokenOf(r) == "" {
 		scope := setting.Name(scopeOf(r.PathValue("scope")))
 		socketsOnlyRead := slices.Contains(g.Config.ReadOnlySockets, scope)
@@ -47,7 +47,7 @@ func (g *gate) decideForProxy(r *http.Request, readsPass bool) decision {
 		}
 	}
 	q := g.describe(r, o, unclear)
-	q.use.Holder, q.use.MadeUpHeader = g.holder(r), recordable(forged, 64)
+	q.use.Holder, q.use.MadeUpHeader = g.holder(r), sanitize(forged, 64)
 	return g.decide(r.Context(), q)
 }
 

@@ -55,9 +55,9 @@ type gate struct {
 	Options
 	// relayed is apart from recorder, so that a proxy's question never waits for a recording.
 	recorder, relayed *recorder
-	budgets           *budgets
+	quotas            *quotas
 	lookups           chan struct{}
-	meters            meters
+	metrics           metrics
 }
 
 // Mount adds the routes of a gate with no targets to mux, and returns the loop that stores its records.
@@ -71,7 +71,7 @@ func Mount(mux *http.ServeMux, o Options) (run func(context.Context)) {
 func MountWithRelays(starting context.Context, mux *http.ServeMux, o Options) (run, relays func(context.Context)) {
 	g := &gate{
 		Options: o, recorder: newRecorder(o, "", nil), relayed: newRecorder(o, "relay-", newRecordings(o)),
-		budgets: newBudgets(), lookups: make(chan struct{}, maxLookups), meters: newMeters(o.Metrics),
+		quotas: newQuotas(), lookups: make(chan struct{}, maxLookups), metrics: newMetrics(o.Metrics),
 	}
 	mux.HandleFunc("/v1/gate/{scope}", func(w http.ResponseWriter, r *http.Request) { g.forwardAuth(w, r, false) })
 	mux.HandleFunc("/v1/gate/{scope}/writes", func(w http.ResponseWriter, r *http.Request) { g.forwardAuth(w, r, true) })
@@ -79,7 +79,7 @@ func MountWithRelays(starting context.Context, mux *http.ServeMux, o Options) (r
 	mux.HandleFunc("GET /v1/watch", g.watch)
 	return func(ctx context.Context) {
 		var wg sync.WaitGroup
-		wg.Go(func() { g.budgets.reportRefusals(ctx, g.refusalWriter()) })
+		wg.Go(func() { g.quotas.reportRefusals(ctx, g.refusalWriter()) })
 		wg.Go(func() { g.relayed.run(ctx) })
 		g.recorder.run(ctx)
 		wg.Wait()
@@ -92,14 +92,14 @@ type decision struct {
 	session grant.Session
 	// cause explains an outcome that has more than one.
 	cause error
-	place relay.Place
+	ref   relay.UseRef
 }
 
 var errDoubted = errors.New("the log holds an event on this session that it cannot check, which may be a revocation; " +
 	"update its trusted.json or version, or ask for a new grant")
 
-// judged returns the decision on a use whose batch stands at seq.
-func judged(s grant.Session, use events.Use, seq uint64) decision {
+// judgeAt returns the decision on a use whose batch stands at seq.
+func judgeAt(s grant.Session, use events.Use, seq uint64) decision {
 	d := decision{outcome: s.Judge(use, seq), session: s}
 	if d.outcome == refusal.Unavailable {
 		d.cause = errDoubted
@@ -107,26 +107,26 @@ func judged(s grant.Session, use events.Use, seq uint64) decision {
 	return d
 }
 
-// foreseen is what the log would say of a use as far as this gate has read it. It can refuse, but never allow.
-func foreseen(s grant.Session, use events.Use) decision {
+// judgeCached is what the log would say of a use as far as this gate has read it. It can refuse, but never allow.
+func judgeCached(s grant.Session, use events.Use) decision {
 	use.At = events.Now()
-	return judged(s, use, math.MaxUint64)
+	return judgeAt(s, use, math.MaxUint64)
 }
 
 // decide is the one way to an allow. It returns Allowed only for a use that is on disk,
 // and that the log allowed at the place where it stands.
-func (g *gate) decide(ctx context.Context, q question) decision {
-	if damage := g.Ledger.Closed(); damage != nil {
+func (g *gate) decide(ctx context.Context, q useRequest) decision {
+	if damage := g.Ledger.Damaged(); damage != nil {
 		return decision{outcome: refusal.Unavailable, cause: damage}
 	}
-	s, number, refused := g.recognise(ctx, q.token)
+	s, number, refused := g.authenticate(ctx, q.token)
 	if refused != "" {
 		return decision{outcome: refused}
 	}
 	q.use.Session, q.use.Token = s.ID, number
-	b := g.budgets.of(s.ID)
-	if d, turnedAway := g.turnAway(s, q, b); turnedAway {
-		g.budgets.countRefusal(s.ID, d.outcome)
+	b := g.quotas.of(s.ID)
+	if d, turnedAway := g.refuseUnrecorded(s, q, b); turnedAway {
+		g.quotas.countRefusal(s.ID, d.outcome)
 		return d
 	}
 	d := g.recordAndJudge(q, b)
@@ -141,13 +141,13 @@ func (g *gate) decide(ctx context.Context, q question) decision {
 	return d
 }
 
-// turnAway returns the refusal of a question that gets no record of its own, only a count.
-func (g *gate) turnAway(s grant.Session, q question, b *budget) (d decision, turnedAway bool) {
+// refuseUnrecorded returns the refusal of a question that gets no record of its own, only a count.
+func (g *gate) refuseUnrecorded(s grant.Session, q useRequest, b *quota) (d decision, turnedAway bool) {
 	if q.unrecordable != nil {
 		return decision{outcome: refusal.Unrecordable, session: s, cause: q.unrecordable}, true
 	}
 	full := g.Space.Check()
-	if d := q.overruled(foreseen(s, q.use)); d.outcome != grant.Allowed {
+	if d := q.applyRelayRefusal(judgeCached(s, q.use)); d.outcome != grant.Allowed {
 		refusals := b.refusals.Add(1)
 		return d, full != nil || refusals > recordedRefusals
 	}
@@ -161,7 +161,7 @@ func (g *gate) turnAway(s grant.Session, q question, b *budget) (d decision, tur
 	return decision{}, false
 }
 
-func (g *gate) recordAndJudge(q question, b *budget) decision {
+func (g *gate) recordAndJudge(q useRequest, b *quota) decision {
 	q.use.At = events.Now()
 	recorder := g.recorder
 	if q.use.Target != "" {
@@ -169,28 +169,28 @@ func (g *gate) recordAndJudge(q question, b *budget) decision {
 	}
 	stored, err := recorder.record(entry{q.use.Session, q.use, refusal.CodeOf(q.refused), q.attached})
 	if err != nil {
-		return unstored(err)
+		return decisionOnStoreError(err)
 	}
 	b.bytes.Add(stored.bytes)
-	if damage := g.Ledger.Closed(); damage != nil { // found while the batch was on its way
+	if damage := g.Ledger.Damaged(); damage != nil { // found while the batch was on its way
 		return decision{outcome: refusal.Unavailable, cause: damage}
 	}
-	d := q.overruled(judged(g.Ledger.Session(q.use.Session), q.use, stored.Seq))
-	d.place = stored.Place
+	d := q.applyRelayRefusal(judgeAt(g.Ledger.Session(q.use.Session), q.use, stored.Seq))
+	d.ref = stored.UseRef
 	return d
 }
 
-// overruled turns an allow into the relay's own refusal, if it has one.
-func (q question) overruled(d decision) decision {
+// applyRelayRefusal turns an allow into the relay's own refusal, if it has one.
+func (q useRequest) applyRelayRefusal(d decision) decision {
 	if q.refused != nil && d.outcome == grant.Allowed {
 		d.outcome, d.cause = cmp.Or(refusal.CodeOf(q.refused), refusal.Forbidden), q.refused
 	}
 	return d
 }
 
-// recognise finds the session of a real token. An unknown one is refused with no record,
+// authenticate finds the session of a real token. An unknown one is refused with no record,
 // so that a stranger cannot fill the log.
-func (g *gate) recognise(ctx context.Context, token string) (s grant.Session, number int, refused refusal.Code) {
+func (g *gate) authenticate(ctx context.Context, token string) (s grant.Session, number int, refused refusal.Code) {
 	if token == "" {
 		return s, 0, refusal.TokenRequired
 	}

@@ -30,7 +30,7 @@ func (g *gate) introspect(w http.ResponseWriter, r *http.Request) {
 	began := time.Now()
 	r.Body = http.MaxBytesReader(w, r.Body, 16<<10)
 	unreadable := r.ParseForm() != nil
-	caller, ok := g.authenticate(r)
+	caller, ok := g.authenticateClient(r)
 	if !ok {
 		g.Logger.Warn("gate.introspect.failed", "event", "gate.introspect.failed", "client_ip", g.Proxies.Client(r).String())
 		w.Header().Set("WWW-Authenticate", `Basic realm="breakglass"`)
@@ -46,7 +46,7 @@ func (g *gate) introspect(w http.ResponseWriter, r *http.Request) {
 	q := g.describe(r, o, unclear)
 	q.token, q.use.Scope = strings.TrimSpace(r.PostForm.Get("token")), scopeOf(r.PostForm.Get("scope"))
 	d := g.decide(r.Context(), q)
-	g.meters.observe(d.outcome, began)
+	g.metrics.observe(d.outcome, began)
 	switch s := d.session; d.outcome {
 	case refusal.Unavailable:
 		g.refuse(w, r, d)
@@ -60,7 +60,7 @@ func (g *gate) introspect(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-func (g *gate) authenticate(r *http.Request) (caller string, ok bool) {
+func (g *gate) authenticateClient(r *http.Request) (caller string, ok bool) {
 	id, secret, basic := r.BasicAuth()
 	if !basic {
 		id, secret = r.PostForm.Get("client_id"), r.PostForm.Get("client_secret")

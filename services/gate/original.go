@@ -77,5 +77,5 @@ func (o original) returnAddress() string {
 	if o.scheme == "http" {
 		scheme = "http://"
 	}
-	return scheme + recordable(o.host, maxField) + recordable(o.ReturnURI(), 512)
+	return scheme + sanitize(o.host, maxField) + sanitize(o.ReturnURI(), 512)
 }

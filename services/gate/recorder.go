@@ -51,7 +51,7 @@ func newRecorder(o Options, name string, content *recordings) *recorder {
 
 // A receipt says where an entry stands in the log, and its share of the batch's bytes.
 type receipt struct {
-	relay.Place
+	relay.UseRef
 	bytes uint64
 }
 
@@ -66,13 +66,13 @@ func (r *recorder) record(e entry) (receipt, error) {
 	if seq == 0 {
 		return receipt{}, context.Cause(b.done)
 	}
-	return receipt{relay.Place{Seq: seq, Index: index}, b.storedBytes * uint64(e.logSize()) / uint64(b.logSize)}, nil
+	return receipt{relay.UseRef{Seq: seq, Index: index}, b.storedBytes * uint64(e.logSize()) / uint64(b.logSize)}, nil
 }
 
 func (r *recorder) join(e *entry) (b *batch, index int) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if n := len(r.queue); n == 0 || !r.queue[n-1].takes(e) {
+	if n := len(r.queue); n == 0 || !r.queue[n-1].hasRoomFor(e) {
 		if n == maxQueue {
 			return nil, 0
 		}

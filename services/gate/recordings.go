@@ -21,8 +21,8 @@ import (
 type recordings struct {
 	Options
 	store atomic.Pointer[recording.Store]
-	// trouble says why there is no store.
-	trouble atomic.Pointer[error]
+	// openErr says why there is no store.
+	openErr atomic.Pointer[error]
 	// grown is set by a write.
 	grown atomic.Bool
 }
@@ -43,7 +43,7 @@ func newRecordings(o Options) *recordings {
 func (r *recordings) put(ctx context.Context, p recording.Part) (events.RecordedPart, error) {
 	store := r.store.Load()
 	if store == nil {
-		return events.RecordedPart{}, refusal.New(refusal.Unavailable, "nothing can be recorded, so nothing passes: %v", *r.trouble.Load())
+		return events.RecordedPart{}, refusal.New(refusal.Unavailable, "nothing can be recorded, so nothing passes: %v", *r.openErr.Load())
 	}
 	m, digest := p.Seal(r.Signer)
 	err := store.Put(ctx, m)
@@ -58,7 +58,7 @@ func (r *recordings) open(ctx context.Context) error {
 		r.store.Store(store)
 		return nil
 	}
-	if before := r.trouble.Swap(&err); (before == nil || (*before).Error() != err.Error()) && ctx.Err() == nil {
+	if before := r.openErr.Swap(&err); (before == nil || (*before).Error() != err.Error()) && ctx.Err() == nil {
 		r.Logger.Warn("the recordings cannot be reached, and no target works without them", "error", err)
 	}
 	return err

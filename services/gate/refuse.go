@@ -16,12 +16,12 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-const again = " To go on, justify the access and authenticate again at request_url."
+const renewalAdvice = " To go on, justify the access and authenticate again at request_url."
 
 func (g *gate) refuse(w http.ResponseWriter, r *http.Request, d decision) {
 	p := web.Problem(g.explain(d, text.Fold(r.PathValue("scope"))))
 	if d.outcome == refusal.Forbidden && g.Proxies.Trust(r) {
-		p.Detail = "A client may not send the header " + recordable(madeUpHeader(r.Header), 64) + "."
+		p.Detail = "A client may not send the header " + sanitize(spoofedHeader(r.Header), 64) + "."
 	}
 	h := w.Header()
 	if p.RequestURL != "" {
@@ -44,20 +44,20 @@ func (g *gate) refuse(w http.ResponseWriter, r *http.Request, d decision) {
 
 func (g *gate) explain(d decision, asked string) *client.Problem {
 	p, form := &client.Problem{Code: string(d.outcome), SessionID: d.session.ID}, url.Values{}
-	scope := recordable(cmp.Or(asked, d.session.Scope), 64)
+	scope := sanitize(cmp.Or(asked, d.session.Scope), 64)
 	switch d.outcome {
 	case refusal.TokenRequired:
 		p.Detail = "This takes emergency access. Ask for it at request_url, and send the token as " + client.TokenHeader + "."
 	case refusal.TokenInvalid:
 		p.Detail, p.SessionID = "The token is not a current one of this service. Check that all of it was copied, or claim a new one.", ""
 	case refusal.GrantExpired:
-		p.Detail = "The grant expired at " + d.session.ExpiresAt.Format(time.RFC3339) + "." + again
+		p.Detail = "The grant expired at " + d.session.ExpiresAt.Format(time.RFC3339) + "." + renewalAdvice
 		form.Set("renews", d.session.ID)
 	case refusal.GrantRevoked:
-		p.Detail = revocation(d.session) + again
+		p.Detail = revocation(d.session) + renewalAdvice
 		form.Set("renews", d.session.ID)
 	case refusal.RecordLimit:
-		p.Detail = "The grant has recorded " + text.Size(uint64(g.Config.MaxRecorded)) + " of uses at this gate, which is the most that it may, and ops is being told." + again
+		p.Detail = "The grant has recorded " + text.Size(uint64(g.Config.MaxRecorded)) + " of uses at this gate, which is the most that it may, and ops is being told." + renewalAdvice
 		form.Set("renews", d.session.ID)
 	case refusal.Unrecordable:
 		p.Detail = "The request cannot be recorded as it is: " + d.cause.Error() + "."
@@ -97,7 +97,7 @@ func (g *gate) page(p *client.Problem) web.Page {
 	}
 	page := web.Page{Title: "This takes emergency access", Link: p.RequestURL, LinkLabel: "Ask for emergency access"}
 	if p.Code != string(refusal.TokenRequired) {
-		page.Says = []string{strings.TrimSuffix(p.Detail, again)}
+		page.Says = []string{strings.TrimSuffix(p.Detail, renewalAdvice)}
 	}
 	page.Says = append(page.Says, "A browser cannot carry a grant here, even one that you hold already. Send its token as the header "+client.TokenHeader+
 		", as the curl line beside the token does. For browsers, whoever runs breakglass must set gate.cookie_domain.")

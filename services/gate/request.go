@@ -40,8 +40,8 @@ func tokenOf(r *http.Request) string {
 	return ""
 }
 
-// A question is a token, and the use that would be recorded for it.
-type question struct {
+// A useRequest is a token, and the use that would be recorded for it.
+type useRequest struct {
 	token string
 	use   events.Use
 	// unrecordable says why the record would not be the whole truth.
@@ -52,32 +52,32 @@ type question struct {
 }
 
 // describe returns the question about the request that a proxy names. unclear is the error of [originalOf].
-func (g *gate) describe(r *http.Request, o original, unclear error) question {
+func (g *gate) describe(r *http.Request, o original, unclear error) useRequest {
 	uri := o.URI
 	if !g.Config.RecordQuery {
 		uri = web.WithoutValues(uri)
 	}
 	switch {
 	case unclear != nil:
-		return question{token: tokenOf(r), unrecordable: unclear}
+		return useRequest{token: tokenOf(r), unrecordable: unclear}
 	case len(uri) > maxURI:
-		return question{token: tokenOf(r), unrecordable: errors.New("its path is longer than 16 KiB")}
+		return useRequest{token: tokenOf(r), unrecordable: errors.New("its path is longer than 16 KiB")}
 	case len(o.Method) > maxField || len(o.host) > maxField:
-		return question{token: tokenOf(r), unrecordable: errors.New("its method or host is longer than 256 bytes")}
+		return useRequest{token: tokenOf(r), unrecordable: errors.New("its method or host is longer than 256 bytes")}
 	}
 	use := events.Use{
-		Scope: scopeOf(r.PathValue("scope")), RequestID: recordable(r.Header.Get("X-Request-Id"), maxField),
-		Method: recordable(o.Method, uncut), Host: recordable(o.host, uncut), Path: recordable(uri, uncut), ClientIP: g.Proxies.Client(r).String(),
+		Scope: scopeOf(r.PathValue("scope")), RequestID: sanitize(r.Header.Get("X-Request-Id"), maxField),
+		Method: sanitize(o.Method, uncut), Host: sanitize(o.host, uncut), Path: sanitize(uri, uncut), ClientIP: g.Proxies.Client(r).String(),
 	}
 	use.Write = o.HasReadMethod() && !o.IsRead(slices.Contains(g.Config.ReadOnlySockets, setting.Name(use.Scope)))
 	if use.RequestID == "" {
 		use.RequestID = rand.Text()
 	}
-	return question{token: tokenOf(r), use: use}
+	return useRequest{token: tokenOf(r), use: use}
 }
 
 // scopeOf keeps a scope that is all white space from becoming none, which any grant opens.
-func scopeOf(asked string) string { return recordable(cmp.Or(text.Fold(asked), asked), maxField) }
+func scopeOf(asked string) string { return sanitize(cmp.Or(text.Fold(asked), asked), maxField) }
 
 // holder returns the user whom the proxy names, where one is required. A missing or doubled name matches nobody.
 func (g *gate) holder(r *http.Request) *string {
@@ -91,9 +91,9 @@ func (g *gate) holder(r *http.Request) *string {
 	return &name
 }
 
-// madeUpHeader returns a header of the client's that is named like ours but is not one that proxies are set
+// spoofedHeader returns a header of the client's that is named like ours but is not one that proxies are set
 // to overwrite. nginx cannot drop headers by prefix, so the gate turns such a request away.
-func madeUpHeader(h http.Header) string {
+func spoofedHeader(h http.Header) string {
 	const prefix = "x-break-glass-"
 	for name := range h {
 		if len(name) >= len(prefix) && strings.EqualFold(strings.ReplaceAll(name[:len(prefix)], "_", "-"), prefix) &&
@@ -104,9 +104,9 @@ func madeUpHeader(h http.Header) string {
 	return ""
 }
 
-// recordable returns s as it came, but with no token in it, with each byte that
+// sanitize returns s as it came, but with no token in it, with each byte that
 // cannot be shown written as %XX, and cut to about limit bytes.
-func recordable(s string, limit int) string {
+func sanitize(s string, limit int) string {
 	s = grant.WithoutTokens(s)
 	if len(s) <= limit && !strings.ContainsFunc(s, func(r rune) bool { return r < ' ' || r > '~' }) {
 		return s

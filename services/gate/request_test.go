@@ -68,7 +68,7 @@ func TestMadeUpHeader(t *testing.T) {
 	for name, madeUp := range map[string]bool{
 		"X-Break-Glass-Token": false, "X-Break-Glass-User": false, "X-Breakfast": false, "X-Break-Glass-Admin": true, "X_break_glass_user": true,
 	} {
-		if got := madeUpHeader(http.Header{name: {"1"}}); (got == name) != madeUp {
+		if got := spoofedHeader(http.Header{name: {"1"}}); (got == name) != madeUp {
 			t.Errorf("%s: got %q", name, got)
 		}
 	}
@@ -83,7 +83,7 @@ func TestWhatIsRecordedOfAURI(t *testing.T) {
 		"/" + token + "/":       "/" + token[:30] + "…/",
 		strings.Repeat("é", 30): strings.Repeat("é", 20) + "…",
 	} {
-		if got := recordable(web.WithoutValues(uri), 40); got != want {
+		if got := sanitize(web.WithoutValues(uri), 40); got != want {
 			t.Errorf("%q: got %q, want %q", uri, got, want)
 		}
 	}

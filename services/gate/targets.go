@@ -22,9 +22,9 @@ func (g *gate) relays(starting context.Context) (run func(context.Context)) {
 		return func(context.Context) {}
 	}
 	_ = g.relayed.recordings.open(starting) // it has said why, and is tried again
-	k := &keeper{gate: g, checks: sharedChecks{next: map[string]*sharedCheck{}}}
+	k := &relayGate{gate: g, checks: sharedChecks{next: map[string]*sharedCheck{}}}
 	serve := relay.New(relay.Options{
-		Targets: g.Targets, Keeper: k, Metrics: g.Metrics, Logger: g.Logger,
+		Targets: g.Targets, Gate: k, Metrics: g.Metrics, Logger: g.Logger,
 	})
 	return func(ctx context.Context) {
 		var wg sync.WaitGroup

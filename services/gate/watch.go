@@ -25,7 +25,7 @@ func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	token := tokenOf(r)
-	s, number, refused := g.recognise(r.Context(), token)
+	s, number, refused := g.authenticate(r.Context(), token)
 	if refused != "" {
 		g.refuse(w, r, decision{outcome: refused})
 		return
@@ -33,13 +33,13 @@ func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 	switch ended, err := g.awaitEnd(r.Context(), s.ID, number, time.Now().Add(wait)); {
 	case err != nil:
 		web.Refuse(w, web.Problem(err))
-	case g.Ledger.Closed() != nil:
-		g.refuse(w, r, decision{outcome: refusal.Unavailable, cause: g.Ledger.Closed()})
+	case g.Ledger.Damaged() != nil:
+		g.refuse(w, r, decision{outcome: refusal.Unavailable, cause: g.Ledger.Damaged()})
 	case !ended:
 		w.Header().Set("Cache-Control", "no-store")
 		w.WriteHeader(http.StatusNoContent)
 	case !g.Proxies.Trust(r): // anyone may watch their own token, but only a proxy may write to the log
-		g.refuse(w, r, foreseen(g.Ledger.Session(s.ID), events.Use{Token: number}))
+		g.refuse(w, r, judgeCached(g.Ledger.Session(s.ID), events.Use{Token: number}))
 	default:
 		g.refuse(w, r, g.decide(r.Context(), g.describe(r, original{Asked: web.Asked{Method: "WATCH", URI: r.URL.Path}}, nil)))
 	}
@@ -47,7 +47,7 @@ func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 
 func (g *gate) awaitEnd(ctx context.Context, id string, token int, limit time.Time) (ended bool, err error) {
 	tokenIsDead := func(st *grant.State) bool {
-		return g.Ledger.Closed() != nil || foreseen(st.Session(id), events.Use{Token: token}).outcome != grant.Allowed
+		return g.Ledger.Damaged() != nil || judgeCached(st.Session(id), events.Use{Token: token}).outcome != grant.Allowed
 	}
 	for {
 		// Silence may also mean that this gate is cut off from the log, so each round asks it.

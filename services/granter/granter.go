@@ -18,11 +18,11 @@ import (
 func Run(ctx context.Context, l *ledger.Ledger, signer *events.Signer, own grant.Policy) {
 	l.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
 		s := st.SessionOn(plan.Subject)
-		if damage := l.Closed(); damage != nil && s.Refuse(plan.Now, damage) == nil {
+		if damage := l.Damaged(); damage != nil && s.DenyForDamage(plan.Now, damage) == nil {
 			return
 		}
 		unapproved := s.Status == grant.Pending && own.CheckSecondPerson(st, s) != nil
-		if l.Closed() != nil || unapproved || s.Settle(plan.Now, own.Quorum, nil) != nil {
+		if l.Damaged() != nil || unapproved || s.Decide(plan.Now, own.Quorum, nil) != nil {
 			plan.Do("settle", func(ctx context.Context) error { return settle(ctx, l, signer, own, s.ID) })
 		} else if s.Live() {
 			plan.WakeAt(s.Due())
@@ -32,8 +32,8 @@ func Run(ctx context.Context, l *ledger.Ledger, signer *events.Signer, own grant
 
 func settle(ctx context.Context, l *ledger.Ledger, signer *events.Signer, own grant.Policy, id string) error {
 	return l.Append(ctx, signer, events.SessionSubject(id), string(events.Granter), func(st *grant.State, now time.Time) (events.Data, error) {
-		if damage := l.Closed(); damage != nil {
-			return st.Session(id).Refuse(now, damage), nil
+		if damage := l.Damaged(); damage != nil {
+			return st.Session(id).DenyForDamage(now, damage), nil
 		}
 		return due(st, own, signer.Installation(), id, now), nil
 	})
@@ -53,5 +53,5 @@ func due(st *grant.State, own grant.Policy, installation, id string, now time.Ti
 			return events.GrantDenied{Code: string(refusal.ApprovalRequired), Reason: err.Error()}
 		}
 	}
-	return s.Settle(now, own.Quorum, stepUp)
+	return s.Decide(now, own.Quorum, stepUp)
 }

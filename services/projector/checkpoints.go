@@ -31,7 +31,7 @@ type checkpointer struct {
 	signer  *events.Signer
 	damaged prometheus.Gauge
 	// survey holds the tree that is signed. It comes from the messages alone, never from an earlier checkpoint's word.
-	survey     *ledger.Survey
+	survey     *ledger.IntegrityScan
 	surveyedAt time.Time
 	// acknowledgements is how many the log had when the survey began.
 	acknowledgements int
@@ -61,9 +61,9 @@ func (c *checkpointer) once(ctx context.Context) error {
 	var acknowledgements int
 	c.ledger.View(func(st *grant.State) { acknowledgements = len(st.Acknowledgements()) })
 	if c.survey == nil || time.Since(c.surveyedAt) > surveyInterval || acknowledgements != c.acknowledgements {
-		c.survey, c.surveyedAt, c.acknowledgements = &ledger.Survey{Ledger: c.ledger}, time.Now(), acknowledgements
+		c.survey, c.surveyedAt, c.acknowledgements = &ledger.IntegrityScan{Ledger: c.ledger}, time.Now(), acknowledgements
 	}
-	if err := c.survey.ReadOn(ctx); err != nil {
+	if err := c.survey.Advance(ctx); err != nil {
 		return err
 	}
 	found, damaged := c.survey.Unacknowledged()
@@ -80,7 +80,7 @@ func (c *checkpointer) once(ctx context.Context) error {
 }
 
 func (c *checkpointer) sign(ctx context.Context) error {
-	isCovered := func(st *grant.State) bool { return st.Checkpoint.Size >= c.survey.News }
+	isCovered := func(st *grant.State) bool { return st.Checkpoint.Size >= c.survey.LastUncovered }
 	var covered bool
 	c.ledger.View(func(st *grant.State) { covered = isCovered(st) })
 	if covered {

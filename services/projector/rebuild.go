@@ -53,7 +53,7 @@ func accessEndedAfter(st *grant.State, seq uint64) bool {
 func refill(ctx context.Context, tx *projections.Tx, st *grant.State, messages iter.Seq2[scan.Opened, error]) error {
 	return tx.Replace(ctx, st, func(yield func([]grant.JudgedUse, error) bool) {
 		tx.Position = projections.Position{}
-		var joiner grant.Joiner
+		var joiner grant.ResultJoiner
 		for o, err := range messages {
 			if err != nil {
 				yield(nil, err)
@@ -73,7 +73,7 @@ func refill(ctx context.Context, tx *projections.Tx, st *grant.State, messages i
 				return
 			}
 		}
-		yield(joiner.Rest(), nil)
+		yield(joiner.Flush(), nil)
 	})
 }
 
@@ -110,7 +110,7 @@ func (p *projector) intact(ctx context.Context) (projections.Position, bool, err
 // prepare returns where to go on from, after rebuilding the tables if they are gone, are not this log's, or are stale.
 func (p *projector) prepare(ctx context.Context, stale bool) (projections.Position, error) {
 	// The tables may hold the last copy of what is lost, so they are left alone.
-	if err := p.Ledger.Closed(); err != nil {
+	if err := p.Ledger.Damaged(); err != nil {
 		return projections.Position{}, err
 	}
 	if err := p.Tables.Mend(ctx); err != nil {

@@ -23,12 +23,12 @@ func (p *projector) step(ctx context.Context, after uint64, messages []events.Me
 	defer cancel()
 	for _, m := range messages {
 		if ledger.Follows(m.Subject) {
-			if err := p.Ledger.Reach(ctx, m.Seq); err != nil {
+			if err := p.Ledger.WaitForSeq(ctx, m.Seq); err != nil {
 				return err
 			}
 		}
 	}
-	if err := p.Ledger.Closed(); err != nil {
+	if err := p.Ledger.Damaged(); err != nil {
 		return err
 	}
 	return p.Tables.Update(ctx, func(tx *projections.Tx) error {
@@ -102,7 +102,7 @@ func (p *projector) addUses(ctx context.Context, tx *projections.Tx, messages []
 		return err
 	}
 	var (
-		joiner  grant.Joiner
+		joiner  grant.ResultJoiner
 		uses    []grant.JudgedUse
 		results []events.UseResult
 	)
@@ -132,7 +132,7 @@ func (p *projector) addUses(ctx context.Context, tx *projections.Tx, messages []
 	if err := tx.AddResults(ctx, results); err != nil {
 		return err
 	}
-	if err := tx.AddUses(ctx, append(uses, joiner.Rest()...)); err != nil {
+	if err := tx.AddUses(ctx, append(uses, joiner.Flush()...)); err != nil {
 		return err
 	}
 	return tx.PutHeads(ctx, chain)

@@ -120,7 +120,7 @@ func SecureDatabase(t testing.TB) (url, authority string) {
 
 // Relayed returns the uses of targets in the log, each with its result.
 func (w *World) Relayed() (uses []grant.JudgedUse) {
-	var joiner grant.Joiner
+	var joiner grant.ResultJoiner
 	st := grant.NewState()
 	for _, m := range w.Messages(events.Everything) {
 		e, err := w.Keys.Open(m)
@@ -129,7 +129,7 @@ func (w *World) Relayed() (uses []grant.JudgedUse) {
 			uses = append(uses, complete...)
 		}
 	}
-	return append(uses, joiner.Rest()...)
+	return append(uses, joiner.Flush()...)
 }
 
 // AwaitRelayed waits until the log has a use for each line, which is its path or CONNECT, " → ", and its result or else its outcome.

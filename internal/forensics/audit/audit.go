@@ -44,7 +44,7 @@ type Audit struct {
 	open []Finding
 	// suspects are subjects on which an event may have been altered, since the last acknowledgement that ended access.
 	suspects []events.Subject
-	joiner   grant.Joiner
+	joiner   grant.ResultJoiner
 	vouched  vouched
 }
 
@@ -83,7 +83,7 @@ func (a *Audit) ReadExport(messages iter.Seq2[scan.Opened, error]) error {
 }
 
 func (a *Audit) read(messages iter.Seq2[scan.Opened, error]) error {
-	defer func() { a.show(a.joiner.Rest()) }()
+	defer func() { a.show(a.joiner.Flush()) }()
 	for o, err := range messages {
 		if err == nil {
 			err = cmp.Or(a.Tree.Add(o.Seq, o.Leaf), a.checker.Add(o.Message, o.Leaf))
@@ -100,7 +100,7 @@ func (a *Audit) read(messages iter.Seq2[scan.Opened, error]) error {
 			return nil
 		}
 	}
-	if cut := a.State.ReportedCut(); cut != 0 {
+	if cut := a.State.ReportedTruncation(); cut != 0 {
 		a.FailCut(cut)
 	}
 	return nil
@@ -144,7 +144,7 @@ func (a *Audit) checkLinked(o scan.Opened) {
 	if o.Disowned {
 		a.halt(o.Seq, `a valid event is given as "raw", as if it were a stray. No export is written so: the file was edited, which hides the event from a search`)
 	}
-	if !a.State.Bridged(o.Seq) {
+	if !a.State.FollowsLostMessage(o.Seq) {
 		return
 	}
 	a.note("A lost message stood on %s, before the event at sequence %d.", o.Subject, o.Seq)

@@ -94,14 +94,14 @@ func (d *doctor) replicas(check string, cluster *jetstream.ClusterInfo) {
 
 func (d *doctor) damage(ctx context.Context) {
 	const remedy = "follow \"A damaged log\" in docs/operating.md; `breakglass acknowledge --dry-run` lists it all"
-	survey := ledger.Survey{Ledger: d.ledger}
-	if err := survey.ReadOn(ctx); err != nil {
+	survey := ledger.IntegrityScan{Ledger: d.ledger}
+	if err := survey.Advance(ctx); err != nil {
 		d.fail("damage", err, "check that the stream has a leader")
 		return
 	}
 	found, _ := survey.Unacknowledged()
 	lost := survey.Checker.Gaps.Count()
-	switch closed := d.ledger.Closed(); {
+	switch closed := d.ledger.Damaged(); {
 	case closed != nil:
 		d.fail("damage", closed, remedy)
 	case len(found.Gaps) > 0:
@@ -167,8 +167,8 @@ func (d *doctor) postgres(ctx context.Context) {
 		d.fail("postgres", err, "grant this user breakglass_reader")
 	case !health.Whole:
 		d.warn("postgres", "the tables are not there yet", "start the projector, which makes and fills them; if it has just started, look again")
-	case d.ledger != nil && health.Position.Seq+100 < d.ledger.Position():
-		d.warn("postgres", fmt.Sprintf("the tables are at sequence %d of %d", health.Position.Seq, d.ledger.Position()), "see that a projector is running")
+	case d.ledger != nil && health.Position.Seq+100 < d.ledger.Seq():
+		d.warn("postgres", fmt.Sprintf("the tables are at sequence %d of %d", health.Position.Seq, d.ledger.Seq()), "see that a projector is running")
 	default:
 		d.ok("postgres", "the tables are at sequence %d", health.Position.Seq)
 	}

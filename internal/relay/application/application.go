@@ -26,7 +26,7 @@ func (a *application) serve(x *proxy.Exchange) {
 	if a.upstream.Scheme == "https" {
 		host = a.upstream.Host
 	}
-	objection := x.Aim(a.upstream, host)
+	objection := x.SetUpstream(a.upstream, host)
 	if x.R.URL.Path == web.EnterPath {
 		a.enter(x)
 		return

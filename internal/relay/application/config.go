@@ -16,7 +16,7 @@ import (
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 )
 
-// Config is what a [[targets]] of kind "http" adds. It is a [relay.Provider].
+// Config is what a [[targets]] of kind "http" adds. It is a [server.Provider].
 type Config struct {
 	Upstream  string           `toml:"upstream,required"`
 	CAFile    setting.Path     `toml:"ca_file"`
@@ -42,10 +42,10 @@ func (c *Config) Validate() error {
 	return ps.Err()
 }
 
-// Caveat implements [relay.Provider].
-func (*Config) Caveat() string { return "" }
+// Warning implements [server.Provider].
+func (*Config) Warning() string { return "" }
 
-// Open implements [relay.Provider].
+// Open implements [server.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) {
 	secure, err := c.secure()
 	if err != nil {
@@ -64,7 +64,7 @@ func (c *Config) secure() (*tls.Config, error) {
 	return &tls.Config{RootCAs: authorities}, nil
 }
 
-// Check implements [relay.Provider]. It only connects, since no request may reach the application without a record.
+// Check implements [server.Provider]. It only connects, since no request may reach the application without a record.
 func (c *Config) Check(ctx context.Context) (string, error) {
 	secure, err := c.secure()
 	if err != nil {

@@ -38,7 +38,7 @@ func (c *call) useWithBody() error {
 	place, err := recording.Use(c.Action, append(relay.Line(asked), relay.Line(content)...))
 	c.Finish = func(result string) {
 		if err == nil {
-			recording.Note(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: recording.ID(), Result: result}))
+			recording.Append(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: recording.ID(), Result: result}))
 			recording.Result(place, result)
 		}
 		recording.Close()

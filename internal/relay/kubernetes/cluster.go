@@ -45,12 +45,12 @@ func (k *cluster) serve(x *proxy.Exchange) {
 
 func (c *call) relay() error {
 	c.PrivateQuery = c.runsInContainer() || c.subresource == "proxy" // it may hold a command line
-	objection := c.Aim(c.access.upstream, c.access.upstream.Host)
+	objection := c.SetUpstream(c.access.upstream, c.access.upstream.Host)
 	if objection == nil {
 		c.Action.Summary = c.summary()
 	}
 	c.Action.Write = !c.onlyReads()
-	if err := c.Admit(c.token(), cmp.Or(objection, c.objection())); err != nil {
+	if err := c.Admit(c.token(), cmp.Or(objection, c.checkAllowed())); err != nil {
 		return err
 	}
 	if c.runsInContainer() {
@@ -83,7 +83,7 @@ func (c *call) onlyReads() bool {
 	return !opensChannel && (c.isQuestion() || (c.Asked().HasReadMethod() && c.R.ContentLength == 0))
 }
 
-func (c *call) objection() error {
+func (c *call) checkAllowed() error {
 	forbid := func(words string) error { return refusal.New(refusal.Forbidden, "%s", words) }
 	for name := range c.R.Header {
 		if strings.HasPrefix(strings.ToLower(strings.ReplaceAll(name, "_", "-")), "impersonate-") {

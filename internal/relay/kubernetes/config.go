@@ -7,7 +7,7 @@ import (
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 )
 
-// Config is what a [[targets]] of kind "kubernetes" adds. It is a [relay.Provider].
+// Config is what a [[targets]] of kind "kubernetes" adds. It is a [server.Provider].
 type Config struct {
 	Upstream    setting.URL      `toml:"upstream"`
 	TokenFile   setting.Path     `toml:"token_file"`
@@ -36,15 +36,15 @@ func (c *Config) Validate() error {
 	return ps.Err()
 }
 
-// Caveat implements [relay.Provider].
-func (c *Config) Caveat() string {
+// Warning implements [server.Provider].
+func (c *Config) Warning() string {
 	if c.Plain {
 		return "it has no tls_cert, and kubectl sends no token without TLS"
 	}
 	return ""
 }
 
-// Open implements [relay.Provider].
+// Open implements [server.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) {
 	k := &cluster{Config: c, name: env.Name}
 	first, err := c.readAccount()

@@ -59,7 +59,7 @@ func (c *call) runInContainer() error {
 	}
 	var refused *declined
 	route := c.route()
-	route.Talk = s.talk
+	route.ServeSocket = s.serveSocket
 	route.Rewrite = func(h http.Header) {
 		c.impersonate(h)
 		proxy.SetSubprotocols(h, c.streamProtocols())
@@ -111,12 +111,12 @@ func (s *stream) record() error {
 		title += ", container " + container
 	}
 	if s.flag("tty") && s.flag("stdout") {
-		screen, err := shell.StartScreen(s.Conn, s.Action, terminal.Header{Title: title, Command: s.commandLine(), Env: terminal.Env{Term: "xterm"}})
-		s.screen, s.work, s.Finish, s.Action.RequestID = screen, screen, screen.Finish, screen.ID()
-		s.Conn.OnHold = func() { screen.Tell(shell.HoldWarning) }
+		screen, err := shell.StartTerminal(s.Conn, s.Action, terminal.Header{Title: title, Command: s.commandLine(), Env: terminal.Env{Term: "xterm"}})
+		s.terminal, s.process, s.Finish, s.Action.RequestID = screen, screen, screen.Finish, screen.ID()
+		s.Conn.OnLogWait = func() { screen.Tell(shell.LogWaitWarning) }
 		return err
 	}
 	command, err := shell.StartCommand(s.Conn, s.Action, s.commandLine()+"  # "+title)
-	s.work, s.Finish, s.Action.RequestID = command, command.Finish, command.ID()
+	s.process, s.Finish, s.Action.RequestID = command, command.Finish, command.ID()
 	return err
 }

@@ -24,9 +24,9 @@ const (
 // A stream is an exec or an attach at work.
 type stream struct {
 	*call
-	work shell.Work
-	// screen is the work, if that is a terminal.
-	screen           *shell.Screen
+	process shell.Process
+	// terminal is the work, if that is a terminal.
+	terminal         *shell.Terminal
 	client, upstream *proxy.Socket
 	notStopped       error
 	// awaitingOutputSince is nil while output is being passed on.
@@ -45,10 +45,10 @@ func (c channel) Write(b []byte) (int, error) {
 	return len(b), nil
 }
 
-func (s *stream) talk(client, upstream *proxy.Socket) {
+func (s *stream) serveSocket(client, upstream *proxy.Socket) {
 	s.client, s.upstream = client, upstream
-	if s.screen != nil {
-		s.endOn(s.screen.Greet(channel{client, stdoutChannel}))
+	if s.terminal != nil {
+		s.endOn(s.terminal.Greet(channel{client, stdoutChannel}))
 	}
 	var exit []byte
 	inputDone, outputDone := make(chan struct{}), make(chan struct{})
@@ -96,7 +96,7 @@ func (s *stream) passInput() error {
 		case s.Ended() != nil:
 			continue
 		case !m.Op.IsControl() && len(m.Data) > 1 && m.Data[0] == stdinChannel:
-			s.endOn(s.work.Pass(shell.Stdin, m.Data[1:], channel{s.upstream, stdinChannel}))
+			s.endOn(s.process.Pass(shell.Stdin, m.Data[1:], channel{s.upstream, stdinChannel}))
 		case m.Op == ws.OpPing && !s.upstreamIsQuiet():
 			s.answerPing(m)
 		case m.Op.IsControl() || isSignal(m.Data):
@@ -128,7 +128,7 @@ func isSignal(data []byte) bool {
 }
 
 func (s *stream) passSignal(m proxy.Message) error {
-	if err := s.Conn.Confirm(); err != nil {
+	if err := s.Conn.CheckFresh(); err != nil {
 		return err
 	}
 	if !m.Op.IsControl() && m.Data[0] == resizeChannel {
@@ -136,8 +136,8 @@ func (s *stream) passSignal(m proxy.Message) error {
 		if json.Unmarshal(m.Data[1:], &size, json.MatchCaseInsensitiveNames(true)) != nil {
 			return nil //nolint:nilerr // one that is no size is dropped
 		}
-		if s.screen != nil {
-			s.screen.Resize(uint32(size.Width), uint32(size.Height))
+		if s.terminal != nil {
+			s.terminal.Resize(uint32(size.Width), uint32(size.Height))
 		}
 	}
 	_ = s.upstream.Write(m) // its leaving is found by reading
@@ -160,9 +160,9 @@ func (s *stream) passOutput() (exit []byte) {
 			exit = append(exit, m.Data[1:]...)
 		case s.Ended() != nil:
 		case m.Data[0] == stdoutChannel:
-			s.endOn(s.work.Pass(shell.Stdout, m.Data[1:], channel{s.client, stdoutChannel}))
+			s.endOn(s.process.Pass(shell.Stdout, m.Data[1:], channel{s.client, stdoutChannel}))
 		case m.Data[0] == stderrChannel:
-			s.endOn(s.work.Pass(shell.Stderr, m.Data[1:], channel{s.client, stderrChannel}))
+			s.endOn(s.process.Pass(shell.Stderr, m.Data[1:], channel{s.client, stderrChannel}))
 		}
 	}
 }
@@ -170,7 +170,7 @@ func (s *stream) passOutput() (exit []byte) {
 // interrupt does what little can be done, since Kubernetes lets a command outlive its connection: in a terminal it presses Ctrl-C and then Ctrl-D.
 // After attach those would reach the container's own process. Piped input is not ended, or a command might take a part for the whole.
 func (s *stream) interrupt(outputDone <-chan struct{}) {
-	if s.screen == nil || s.subresource != "exec" || !s.flag("stdin") {
+	if s.terminal == nil || s.subresource != "exec" || !s.flag("stdin") {
 		return
 	}
 	for _, key := range []string{"\x03", "\x04"} {
@@ -192,11 +192,11 @@ func (s *stream) conclude(why error, exit []byte) {
 		return
 	}
 	why = cmp.Or(why, error(proxy.ErrUpstreamBroke))
-	if s.screen != nil && !errors.Is(why, proxy.ErrClientLeft) {
-		s.screen.Tell(why.Error())
+	if s.terminal != nil && !errors.Is(why, proxy.ErrClientLeft) {
+		s.terminal.Tell(why.Error())
 	}
 	_, _ = tell.Write(cutFor(why).encode())
-	result := "cut: " + relay.Outcome(why)
+	result := "cut: " + relay.ReasonText(why)
 	switch {
 	case exit != nil:
 		result += "; " + exitOf(exit)

@@ -35,8 +35,8 @@ func (t *target) cancel(request *pgproto3.CancelRequest) {
 		return
 	}
 	key := cancelKey{request.ProcessID, [4]byte(request.SecretKey)}
-	if found, ours := t.sessions.Load(key); ours {
-		found.(*session).cancel()
+	if found, ours := t.conns.Load(key); ours {
+		found.(*conn).cancel()
 	} else if t.otherCancels.Allow() { // it is another copy's, or a guess
 		secret := t.mask(key.pid, key.secret[:])
 		t.upstream.cancel(backend{pid: key.pid, secret: secret[:]})

@@ -13,15 +13,15 @@ const copyChunk, copyDelay = 1 << 20, 100 * time.Millisecond
 var copyBuffers = sync.Pool{New: func() any { return new([headerSize + copyChunk]byte) }}
 
 // relayCopy passes on the client's rows until it has sent its last, or the server has failed. The server does not care where one message of them ends.
-func (s *session) relayCopy(st *step) error {
+func (s *conn) relayCopy(st *step) error {
 	buffer := copyBuffers.Get().(*[headerSize + copyChunk]byte)
 	defer copyBuffers.Put(buffer)
 	rows, flushedAt := buffer[headerSize:headerSize], time.Now()
 	flush := func() error {
-		if err := s.conn.Confirm(); err != nil {
+		if err := s.relayConn.CheckFresh(); err != nil {
 			return err
 		}
-		s.held.Store(false)
+		s.waitingForLog.Store(false)
 		st.in.Add(rows)
 		appendHeader(buffer[:0], header{'d', len(rows)})
 		message := buffer[:headerSize+len(rows)]
@@ -60,7 +60,7 @@ func (s *session) relayCopy(st *step) error {
 }
 
 // endCopy reads the last message before the check with the log, since it is the one that lets the rows commit.
-func (s *session) endCopy(st *step, h header, flush func() error) error {
+func (s *conn) endCopy(st *step, h header, flush func() error) error {
 	if h.size > maxStartup {
 		return fmt.Errorf("%w: the end of its COPY is too long", errMalformed)
 	}

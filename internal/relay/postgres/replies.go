@@ -15,11 +15,11 @@ const smallBuffer, largeBuffer = 4 << 10, 128 << 10
 
 var largeBuffers = sync.Pool{New: func() any { return new([largeBuffer]byte) }}
 
-const errOutOfStep relay.Ending = "the upstream's answers did not fit what it was asked"
+const errOutOfStep relay.EndReason = "the upstream's answers did not fit what it was asked"
 
 // replies is the state of the goroutine that relays them.
 type replies struct {
-	*session
+	*conn
 	// step is the one being answered, once this goroutine has needed to know.
 	step *step
 	// rest is how much of the current message is still to come, which is current's.
@@ -28,9 +28,9 @@ type replies struct {
 	hidden  bool
 }
 
-func (s *session) relayReplies() error {
+func (s *conn) relayReplies() error {
 	var (
-		r      = replies{session: s}
+		r      = replies{conn: s}
 		small  = make([]byte, smallBuffer)
 		large  *[largeBuffer]byte
 		buffer = small
@@ -95,7 +95,7 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 		if r.rest > 0 {
 			break
 		}
-		if r.step != nil && len(r.step.owed) == 0 {
+		if r.step != nil && len(r.step.expected) == 0 {
 			r.finish(b[unsent:taken])
 			unsent = taken
 		}
@@ -128,7 +128,7 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 	}
 	st := r.step
 	switch {
-	case kind == 'N' && st != nil && len(st.owed) > 0 && st.owed[0].own && st.owed[0].ends('1'):
+	case kind == 'N' && st != nil && len(st.expected) > 0 && st.expected[0].own && st.expected[0].ends('1'):
 		return true, nil // the client had it when it prepared the statement
 	case kind == 'S' || kind == 'N' || kind == 'A' || (kind == 'E' && st == nil): // these come at any time
 		return false, nil
@@ -140,7 +140,7 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 		st.fail(sqlState(body))
 		return false, nil
 	}
-	a := st.owed[0]
+	a := st.expected[0]
 	switch {
 	case kind == 'W' || (kind == 'G' && !st.mayCopy) || (kind == 'Z' && !a.ends(kind)):
 		return false, fmt.Errorf("%w: %q came out of turn", errOutOfStep, kind)
@@ -151,9 +151,9 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 		default:
 		}
 	case kind == 'C':
-		st.outcomes.add(string(bytes.TrimSuffix(body, []byte{0})))
+		st.tags.add(string(bytes.TrimSuffix(body, []byte{0})))
 	case kind == 's':
-		st.outcomes.add("suspended")
+		st.tags.add("suspended")
 	case kind == 't' && a.describes != nil:
 		if described := new(pgproto3.ParameterDescription); described.Decode(body) == nil {
 			a.describes.types = described.ParameterOIDs
@@ -162,7 +162,7 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 		st.parsed = true
 	}
 	if a.ends(kind) {
-		st.owed = st.owed[1:]
+		st.expected = st.expected[1:]
 	}
 	return a.own, nil
 }
@@ -171,11 +171,11 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 func (st *step) fail(code string) {
 	st.failed = true
 	st.over.Store(true)
-	st.outcomes.add("ERROR " + code)
-	last := st.owed[len(st.owed)-1:]
-	st.owed = nil
+	st.tags.add("ERROR " + code)
+	last := st.expected[len(st.expected)-1:]
+	st.expected = nil
 	if st.synced {
-		st.owed = last
+		st.expected = last
 	}
 }
 

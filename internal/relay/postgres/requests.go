@@ -40,7 +40,7 @@ type prepared struct {
 	types []uint32
 }
 
-func (s *session) relayRequests() error {
+func (s *conn) relayRequests() error {
 	for {
 		h, err := s.in.peek()
 		if err != nil {
@@ -64,22 +64,22 @@ func (s *session) relayRequests() error {
 	}
 }
 
-func (s *session) refuse(path string, why error) error {
-	return s.conn.Refuse(s.nextAction(path, true), refusal.New(refusal.Unrecordable, "the statement cannot be recorded, so it was not sent: %v", why))
+func (s *conn) refuse(path string, why error) error {
+	return s.relayConn.Refuse(s.nextAction(path, true), refusal.New(refusal.Unrecordable, "the statement cannot be recorded, so it was not sent: %v", why))
 }
 
-func (s *session) nextAction(path string, write bool) relay.Action {
+func (s *conn) nextAction(path string, write bool) relay.Action {
 	s.count++
 	return relay.Action{RequestID: strconv.Itoa(s.count), Method: events.MethodSQL, Path: path, Write: write}
 }
 
 // awaitTurn returns once the server has answered the last step, or wants its rows.
-func (s *session) awaitTurn() (copying bool, err error) {
+func (s *conn) awaitTurn() (copying bool, err error) {
 	st := s.sent
 	if st == nil {
 		return false, nil
 	}
-	stopNoticing := s.noticeLeaving()
+	stopNoticing := s.watchForDisconnect()
 	select {
 	case <-st.copyIn:
 		copying = true
@@ -99,7 +99,7 @@ func (s *session) awaitTurn() (copying bool, err error) {
 
 func nameOf(statement string) string { return statement[:min(len(statement), sqltext.MaxName)] }
 
-func (s *session) relayMessage(h header) error {
+func (s *conn) relayMessage(h header) error {
 	message, err := s.in.read(h)
 	if err != nil {
 		return err
@@ -141,22 +141,22 @@ func (s *session) relayMessage(h header) error {
 	return nil
 }
 
-func (s *session) gather(st *step, m pgproto3.FrontendMessage) (err error) {
+func (s *conn) gather(st *step, m pgproto3.FrontendMessage) (err error) {
 	switch m := m.(type) {
 	case *pgproto3.Query:
 		st.statement, err = s.readSQL(m.String)
 		st.synced, st.executes, st.mayCopy = true, true, true
-		st.add(m, answer{kinds: "Z"})
+		st.add(m, expectedReply{kinds: "Z"})
 	case *pgproto3.FunctionCall:
 		st.statement, st.synced, st.executes = s.functionCall(m), true, true
-		st.add(m, answer{kinds: "Z"})
+		st.add(m, expectedReply{kinds: "Z"})
 	case *pgproto3.Parse:
 		if st.statement, err = s.readSQL(m.Query); err != nil {
 			return err
 		}
 		st.parse = &prepared{m, *st.statement, m.ParameterOIDs}
 		st.statement.onlyPrepared = true
-		st.add(m, answer{kinds: "1"})
+		st.add(m, expectedReply{kinds: "1"})
 	case *pgproto3.Bind:
 		return s.gatherBind(st, m)
 	case *pgproto3.Execute:
@@ -164,9 +164,9 @@ func (s *session) gather(st *step, m pgproto3.FrontendMessage) (err error) {
 			st.statement, st.mayCopy = s.byName("FETCH FROM", m.Portal, s.portalMayWrite), true
 		}
 		st.executes = true
-		st.add(m, answer{kinds: "CIs"})
+		st.add(m, expectedReply{kinds: "CIs"})
 	case *pgproto3.Describe:
-		a := answer{kinds: "Tn"}
+		a := expectedReply{kinds: "Tn"}
 		if m.ObjectType == 'S' {
 			a.describes = s.find(st, m.Name)
 		}
@@ -175,22 +175,22 @@ func (s *session) gather(st *step, m pgproto3.FrontendMessage) (err error) {
 		if m.ObjectType == 'S' {
 			delete(s.statements, nameOf(m.Name))
 		}
-		st.add(m, answer{kinds: "3"})
+		st.add(m, expectedReply{kinds: "3"})
 	case *pgproto3.Sync:
 		st.synced = true
-		st.add(m, answer{kinds: "Z"})
+		st.add(m, expectedReply{kinds: "Z"})
 	}
 	return err
 }
 
-func (s *session) find(st *step, name string) *prepared {
+func (s *conn) find(st *step, name string) *prepared {
 	if st.parse != nil && st.parse.Name == name {
 		return st.parse
 	}
 	return s.statements[nameOf(name)]
 }
 
-func (s *session) gatherBind(st *step, m *pgproto3.Bind) (err error) {
+func (s *conn) gatherBind(st *step, m *pgproto3.Bind) (err error) {
 	p := s.find(st, m.PreparedStatement)
 	switch {
 	case p == nil: // SQL made it, in a statement that is on record
@@ -203,33 +203,33 @@ func (s *session) gatherBind(st *step, m *pgproto3.Bind) (err error) {
 			return err
 		}
 		// Describing the client's own keeps its errors: that it is gone, or that its columns have changed.
-		st.add(&pgproto3.Describe{ObjectType: 'S', Name: p.Name}, answer{kinds: "Tn", own: true})
-		st.add(&pgproto3.Close{ObjectType: 'S', Name: ownStatement}, answer{kinds: "3", own: true})
-		st.add(&pgproto3.Parse{Name: ownStatement, Query: p.Query, ParameterOIDs: p.types}, answer{kinds: "1", own: true})
+		st.add(&pgproto3.Describe{ObjectType: 'S', Name: p.Name}, expectedReply{kinds: "Tn", own: true})
+		st.add(&pgproto3.Close{ObjectType: 'S', Name: ownStatement}, expectedReply{kinds: "3", own: true})
+		st.add(&pgproto3.Parse{Name: ownStatement, Query: p.Query, ParameterOIDs: p.types}, expectedReply{kinds: "1", own: true})
 		m.PreparedStatement = ownStatement
 	}
 	st.statement.setParameters(m.Parameters, m.ParameterFormatCodes, p.types)
 	st.bind, st.mayCopy = m, st.statement.Copies
-	st.add(m, answer{kinds: "2"})
+	st.add(m, expectedReply{kinds: "2"})
 	return nil
 }
 
 // send gives the draft to the server, once it is on record or the log has been asked.
-func (s *session) send() (err error) {
+func (s *conn) send() (err error) {
 	st := s.draft
 	s.draft = nil
 	if st.statement == nil {
-		err = s.conn.Confirm()
+		err = s.relayConn.CheckFresh()
 	} else {
 		err = s.recordStatement(st)
 	}
-	s.held.Store(false)
+	s.waitingForLog.Store(false)
 	if err == nil {
 		err = s.start(st)
 	}
 	if err != nil {
 		if st.requestID != "" {
-			st.outcomes.add("not sent: " + relay.Outcome(err))
+			st.tags.add("not sent: " + relay.ReasonText(err))
 			s.recordResult(st)
 		}
 		return err
@@ -242,8 +242,8 @@ func (s *session) send() (err error) {
 	return s.write(wire)
 }
 
-// start makes st the step that is running, unless the connection has ended. So [session.stop] knows of all that is sent.
-func (s *session) start(st *step) error {
+// start makes st the step that is running, unless the connection has ended. So [conn.stop] knows of all that is sent.
+func (s *conn) start(st *step) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := context.Cause(s.ctx); err != nil {
@@ -253,14 +253,14 @@ func (s *session) start(st *step) error {
 	return nil
 }
 
-func (s *session) write(b []byte) error {
+func (s *conn) write(b []byte) error {
 	if _, err := s.server.Write(b); err != nil {
 		return errServerLeft
 	}
 	return nil
 }
 
-func (s *session) recordStatement(st *step) (err error) {
+func (s *conn) recordStatement(st *step) (err error) {
 	statement := st.statement
 	for _, name := range statement.Prepares {
 		delete(s.statements, name)

@@ -15,16 +15,16 @@ var allowedSettings = strings.Fields(`application_name bytea_output client_encod
 	default_transaction_read_only extra_float_digits geqo idle_in_transaction_session_timeout intervalstyle jit lc_monetary lc_numeric lc_time
 	lock_timeout search_path standard_conforming_strings statement_timeout timezone work_mem`)
 
-// An opening is what a client asks for as it connects.
-type opening struct {
+// An startupOptions is what a client asks for as it connects.
+type startupOptions struct {
 	database string
 	settings map[string]string
 }
 
 // read returns the database even with a refusal, for the record.
-func (t *target) read(parameters map[string]string) (opening, error) {
+func (t *target) read(parameters map[string]string) (startupOptions, error) {
 	named, only := parameters["database"], t.upstream.parsed.Database
-	o := opening{named, map[string]string{}}
+	o := startupOptions{named, map[string]string{}}
 	// A client with no database names its user, and `connect` knows only the target's name.
 	if named == "" || (only != "" && (named == parameters["user"] || named == t.Name)) {
 		o.database = only

@@ -37,7 +37,7 @@ const (
 type target struct {
 	relay.Env
 	upstream     *Config
-	sessions     sync.Map // of *session, by cancelKey
+	conns        sync.Map // of *session, by cancelKey
 	otherCancels *rate.Limiter
 	terminators  sync.Map // of *terminator, by address
 }
@@ -50,21 +50,21 @@ func newTarget(c *Config, env relay.Env) *target {
 	return &target{Env: env, upstream: c, otherCancels: rate.NewLimiter(10, 20)}
 }
 
-// A greeting is a connection until its client has shown a token.
-type greeting struct {
+// A handshake is a connection until its client has shown a token.
+type handshake struct {
 	net.Conn
 	in     reader
 	secure bool
 }
 
-func greet(conn net.Conn, secure bool) *greeting {
-	return &greeting{conn, reader{bufio.NewReader(conn)}, secure}
+func newHandshake(conn net.Conn, secure bool) *handshake {
+	return &handshake{conn, reader{bufio.NewReader(conn)}, secure}
 }
 
-// Serve implements [relay.Protocol].
-func (t *target) Serve(v *relay.Visitor) {
-	g := greet(v.Conn, false)
-	s, err := t.welcome(v, g)
+// Serve implements [server.Protocol].
+func (t *target) Serve(v *relay.Client) {
+	g := newHandshake(v.Conn, false)
+	s, err := t.accept(v, g)
 	switch {
 	case s != nil:
 		s.run()
@@ -74,8 +74,8 @@ func (t *target) Serve(v *relay.Visitor) {
 	}
 }
 
-// welcome returns no session and no error for a cancel request.
-func (t *target) welcome(v *relay.Visitor, g *greeting) (*session, error) {
+// accept returns no session and no error for a cancel request.
+func (t *target) accept(v *relay.Client, g *handshake) (*conn, error) {
 	first, err := g.negotiate(t.TLS)
 	if err != nil {
 		return nil, err
@@ -108,7 +108,7 @@ func (t *target) welcome(v *relay.Visitor, g *greeting) (*session, error) {
 }
 
 // negotiate settles encryption, and returns the start-up message or the cancel request that follows.
-func (g *greeting) negotiate(config *tls.Config) (pgproto3.FrontendMessage, error) {
+func (g *handshake) negotiate(config *tls.Config) (pgproto3.FrontendMessage, error) {
 	if first, err := g.in.Peek(1); err == nil && first[0] == tlsHandshake && config != nil {
 		if err := g.startTLS(config, true); err != nil {
 			return nil, err
@@ -139,7 +139,7 @@ func (g *greeting) negotiate(config *tls.Config) (pgproto3.FrontendMessage, erro
 	}
 }
 
-func (g *greeting) packet() ([]byte, error) {
+func (g *handshake) packet() ([]byte, error) {
 	var length uint32
 	if binary.Read(g.in, binary.BigEndian, &length) != nil {
 		return nil, errClientLeft
@@ -182,17 +182,17 @@ type replayed struct {
 func (r replayed) Read(b []byte) (int, error) { return r.rest.Read(b) }
 
 // startTLS holds a client that begins with TLS to name the protocol, so that another's connection cannot be turned to this port.
-func (g *greeting) startTLS(config *tls.Config, direct bool) error {
+func (g *handshake) startTLS(config *tls.Config, direct bool) error {
 	early, _ := g.in.Peek(g.in.Buffered()) // they are there
 	conn := tls.Server(replayed{g.Conn, io.MultiReader(bytes.NewReader(slices.Clone(early)), g.Conn)}, config)
 	if conn.Handshake() != nil || (direct && conn.ConnectionState().NegotiatedProtocol != alpn) {
 		return errClientLeft
 	}
-	*g = *greet(conn, true)
+	*g = *newHandshake(conn, true)
 	return nil
 }
 
-func (g *greeting) askForToken(startup *pgproto3.StartupMessage) (string, error) {
+func (g *handshake) askForToken(startup *pgproto3.StartupMessage) (string, error) {
 	extensions := slices.DeleteFunc(slices.Sorted(maps.Keys(startup.Parameters)), func(name string) bool { return !strings.HasPrefix(name, "_pq_.") })
 	var asking []byte
 	if startup.ProtocolVersion != pgproto3.ProtocolVersion30 || len(extensions) > 0 {

@@ -38,20 +38,20 @@ func (r *reported) note(name, value string) {
 	}
 }
 
-func (s *session) settings() reported {
+func (s *conn) settings() reported {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.reported
 }
 
-func (s *session) readSQL(sql string) (*statement, error) {
+func (s *conn) readSQL(sql string) (*statement, error) {
 	known := s.settings()
 	read, err := sqltext.Read(sql, sqltext.Dialect{Backslashes: known.backslashes, PlainEncoding: isPlain(known.encoding) && !s.unreported})
 	return &statement{Statement: read, encoding: known.encoding}, err
 }
 
 // byName stands for what the relay knows only the name of.
-func (s *session) byName(verb, name string, write bool) *statement {
+func (s *conn) byName(verb, name string, write bool) *statement {
 	sql := verb + ` "` + strings.ReplaceAll(nameOf(name), `"`, `""`) + `"`
 	return &statement{Statement: sqltext.Statement{Text: sql, Shape: sql, Write: write, Copies: true}, encoding: s.settings().encoding}
 }
@@ -62,7 +62,7 @@ var (
 	writingFunctions = map[uint32]string{715: "lo_create", 955: "lowrite", 957: "lo_creat", 964: "lo_unlink", 1004: "lo_truncate", 3172: "lo_truncate64"}
 )
 
-func (s *session) functionCall(m *pgproto3.FunctionCall) *statement {
+func (s *conn) functionCall(m *pgproto3.FunctionCall) *statement {
 	call := strings.TrimSpace(fmt.Sprint("FUNCTION ", m.Function, " ", readingFunctions[m.Function], writingFunctions[m.Function]))
 	st := &statement{Statement: sqltext.Statement{Text: call, Shape: call, Write: readingFunctions[m.Function] == ""}, encoding: s.settings().encoding}
 	var formats []int16
@@ -91,7 +91,7 @@ func (st *statement) line(a relay.Action) []byte {
 	return relay.Line(l)
 }
 
-func connectLine(asked opening) []byte {
+func connectLine(asked startupOptions) []byte {
 	l := client.RecordedLine{Type: client.LineConnect, Database: asked.database}
 	for _, name := range slices.Sorted(maps.Keys(asked.settings)) {
 		l.Settings = append(l.Settings, client.Setting{Name: name, Value: grant.WithoutTokens(asked.settings[name])})
@@ -100,11 +100,11 @@ func connectLine(asked opening) []byte {
 }
 
 // recordResult also notes an error that came of no statement, such as that of a deferred constraint at a Sync.
-func (s *session) recordResult(st *step) {
+func (s *conn) recordResult(st *step) {
 	if st.requestID == "" && !st.failed {
 		return
 	}
-	result := st.outcomes.String()
+	result := st.tags.String()
 	switch {
 	case result != "":
 	case st.executes:
@@ -115,14 +115,14 @@ func (s *session) recordResult(st *step) {
 		result = "prepared"
 	}
 	copied := st.out.AppendTo(st.in.AppendTo(nil, "in"), "out")
-	s.recording.Note(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: st.requestID, Result: result, Copied: copied}))
+	s.recording.Append(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: st.requestID, Result: result, Copied: copied}))
 	if st.place.Seq != 0 {
 		s.recording.Result(st.place, result)
 	}
 }
 
-// outcomes lists the command tags of a step. Past the first few, those of one verb are added up, so that many reads cannot push out a write.
-type outcomes struct {
+// commandTags lists the command tags of a step. Past the first few, those of one verb are added up, so that many reads cannot push out a write.
+type commandTags struct {
 	first []string
 	rest  []total
 }
@@ -132,7 +132,7 @@ type total struct {
 	times, rows uint64
 }
 
-func (o *outcomes) add(tag string) {
+func (o *commandTags) add(tag string) {
 	const listed, maxVerbs, maxTag = 8, 256, 64
 	tag = strings.ToValidUTF8(tag[:min(len(tag), maxTag)], "?")
 	if len(o.first) < listed {
@@ -154,7 +154,7 @@ func (o *outcomes) add(tag string) {
 	}
 }
 
-func (o *outcomes) String() string {
+func (o *commandTags) String() string {
 	all := slices.Clone(o.first)
 	for _, t := range o.rest {
 		words := t.verb

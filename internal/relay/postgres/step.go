@@ -11,8 +11,8 @@ import (
 
 // A step is the messages that go to the server together: at most one statement, from its Parse to its Sync.
 type step struct {
-	wire []byte
-	owed []answer
+	wire     []byte
+	expected []expectedReply
 	// These say what it has so far.
 	parse            *prepared
 	bind             *pgproto3.Bind
@@ -22,20 +22,20 @@ type step struct {
 	// statement is what it runs or prepares, if anything. Once that is on record, only the rest is kept of it.
 	statement *statement
 	requestID string
-	place     relay.Place
+	place     relay.UseRef
 	bound     bool
 
 	// The rest is what the server made of it. Only over, wantsRows and copyIn are for use before done is closed.
 	parsed, failed  bool
-	outcomes        outcomes
-	in, out         relay.Tally
+	tags            commandTags
+	in, out         relay.StreamDigest
 	over, wantsRows atomic.Bool
 	copyIn          chan struct{}
 	done            chan struct{}
 }
 
-// An answer is owed for each message but a Flush.
-type answer struct {
+// An expectedReply is owed for each message but a Flush.
+type expectedReply struct {
 	// kinds are those of the messages that can end it.
 	kinds string
 	// own marks the answer to a message of the relay's, which the client must not see.
@@ -46,18 +46,18 @@ type answer struct {
 
 func newStep() *step { return &step{copyIn: make(chan struct{}, 1), done: make(chan struct{})} }
 
-func (st *step) add(m pgproto3.FrontendMessage, a answer) {
+func (st *step) add(m pgproto3.FrontendMessage, a expectedReply) {
 	st.wire, _ = m.Encode(st.wire) // it was decoded within the protocol's limits
-	st.owed = append(st.owed, a)
+	st.expected = append(st.expected, a)
 }
 
 // takes reports whether m can join the step.
 func (st *step) takes(m pgproto3.FrontendMessage) bool {
 	const maxMessages = 32
-	if _, syncs := m.(*pgproto3.Sync); syncs || len(st.owed) == 0 {
+	if _, syncs := m.(*pgproto3.Sync); syncs || len(st.expected) == 0 {
 		return true
 	}
-	if st.executes || len(st.owed) >= maxMessages || len(st.wire) > 2*MaxMessage {
+	if st.executes || len(st.expected) >= maxMessages || len(st.wire) > 2*MaxMessage {
 		return false
 	}
 	switch m := m.(type) {
@@ -74,4 +74,4 @@ func (st *step) takes(m pgproto3.FrontendMessage) bool {
 }
 
 // ends reports whether a message of this kind ends the answer.
-func (a answer) ends(kind byte) bool { return strings.IndexByte(a.kinds, kind) >= 0 }
+func (a expectedReply) ends(kind byte) bool { return strings.IndexByte(a.kinds, kind) >= 0 }

@@ -11,13 +11,13 @@ import (
 
 // stop tells the client why, and ends what it has left running. The replies are read on meanwhile, so that the record has the server's last word.
 // It returns an error if a statement may still be running.
-func (s *session) stop(why error, replied <-chan struct{}) error {
+func (s *conn) stop(why error, replied <-chan struct{}) error {
 	running := s.runningStep() // no other will be sent
 	soon := time.Now().Add(500 * time.Millisecond)
 	_, _, _ = s.client.SetReadDeadline(time.Now()), s.client.SetWriteDeadline(soon), s.server.SetWriteDeadline(soon) // what is closed needs none
 	var telling sync.WaitGroup
 	defer telling.Wait()
-	telling.Go(func() { s.tell(why) })
+	telling.Go(func() { s.sendFatal(why) })
 	defer s.server.Close()
 
 	var notTerminated error
@@ -50,7 +50,7 @@ func (s *session) stop(why error, replied <-chan struct{}) error {
 	return nil
 }
 
-func (s *session) tell(why error) {
+func (s *conn) sendFatal(why error) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if !s.midMessage && !errors.Is(why, errClientLeft) {
@@ -58,14 +58,14 @@ func (s *session) tell(why error) {
 	}
 }
 
-// noticeLeaving ends the connection if the client closes it while its next message waits its turn.
+// watchForDisconnect ends the connection if the client closes it while its next message waits its turn.
 // It sees no further ahead than the reader's buffer, and nobody else may read until it is stopped.
-func (s *session) noticeLeaving() (stop func() error) {
+func (s *conn) watchForDisconnect() (stop func() error) {
 	ended := make(chan struct{})
 	begin := time.AfterFunc(100*time.Millisecond, func() {
 		defer close(ended)
 		if s.in.awaitClose() {
-			s.conn.End(errClientLeft)
+			s.relayConn.End(errClientLeft)
 		}
 	})
 	return func() error {

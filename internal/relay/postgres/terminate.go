@@ -32,26 +32,26 @@ type terminator struct {
 
 	// mu is held for a whole round, so nobody lets go of their locks before those who wait for them are ended.
 	mu sync.Mutex
-	// sessions has a fate for each that a round has dealt with.
-	sessions map[*session]*fate
+	// conns has a fate for each that a round has dealt with.
+	conns map[*conn]*termination
 	// spare is logged in ahead of need: by then the server may be full, or the password changed.
 	spare *pgconn.PgConn
 }
 
-// A fate has an error if the backend could not be terminated.
-type fate struct{ err error }
+// A termination has an error if the backend could not be terminated.
+type termination struct{ err error }
 
 var errNoSuchProcess = errors.New("the server has no such process, as when a pooler is in between")
 
 func (t *target) terminatorAt(address net.Addr) *terminator {
-	found, _ := t.terminators.LoadOrStore(address.String(), &terminator{upstream: t.upstream, address: address, sessions: map[*session]*fate{}})
+	found, _ := t.terminators.LoadOrStore(address.String(), &terminator{upstream: t.upstream, address: address, conns: map[*conn]*termination{}})
 	return found.(*terminator)
 }
 
-func (t *terminator) add(s *session) {
+func (t *terminator) add(s *conn) {
 	t.mu.Lock()
-	t.sessions[s] = nil
-	isFirst := len(t.sessions) == 1
+	t.conns[s] = nil
+	isFirst := len(t.conns) == 1
 	t.mu.Unlock()
 	if !isFirst {
 		return
@@ -66,11 +66,11 @@ func (t *terminator) add(s *session) {
 	}
 }
 
-func (t *terminator) remove(s *session) {
+func (t *terminator) remove(s *conn) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	delete(t.sessions, s)
-	if len(t.sessions) == 0 {
+	delete(t.conns, s)
+	if len(t.conns) == 0 {
 		t.replaceSpare(nil)
 	}
 }
@@ -95,22 +95,22 @@ func (t *terminator) logIn(ctx context.Context, database string) (*pgconn.PgConn
 
 // end returns once s may be closed. The first to come deals with all that have ended, in one round.
 // After an error, its statement has only been cancelled.
-func (t *terminator) end(s *session) error {
+func (t *terminator) end(s *conn) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.sessions[s] == nil {
+	if t.conns[s] == nil {
 		t.round(s.backend.database)
 	}
-	return t.sessions[s].err
+	return t.conns[s].err
 }
 
 func (t *terminator) round(database string) {
-	running, endedGrants := map[string]*session{}, map[string]bool{}
-	for s, f := range t.sessions {
-		if f != nil || !s.conn.HasEnded() {
+	running, endedGrants := map[string]*conn{}, map[string]bool{}
+	for s, f := range t.conns {
+		if f != nil || !s.relayConn.HasEnded() {
 			continue
 		}
-		t.sessions[s] = new(fate)
+		t.conns[s] = new(termination)
 		if s.runningStep() != nil {
 			running[fmt.Sprint(int32(s.backend.pid))] = s
 		}
@@ -129,7 +129,7 @@ func (t *terminator) round(database string) {
 	defer cancelling.Wait()
 	for pid, s := range running {
 		if !slices.Contains(terminated, pid) {
-			t.sessions[s].err = err
+			t.conns[s].err = err
 			cancelling.Go(func() { t.upstream.cancel(s.backend) })
 		}
 	}

@@ -23,7 +23,7 @@ import (
 
 const dialTimeout = 10 * time.Second
 
-// Config is what a [[targets]] of kind "postgres" adds. It is a [relay.Provider].
+// Config is what a [[targets]] of kind "postgres" adds. It is a [server.Provider].
 type Config struct {
 	Upstream string `toml:"upstream,required"`
 
@@ -60,8 +60,8 @@ func (c *Config) isLocal() bool {
 
 func (c *Config) defaultDatabase() string { return cmp.Or(c.parsed.Database, "postgres") }
 
-// Caveat implements [relay.Provider].
-func (c *Config) Caveat() string {
+// Warning implements [server.Provider].
+func (c *Config) Warning() string {
 	secure := c.parsed.TLSConfig
 	if c.isLocal() || (secure != nil && (!secure.InsecureSkipVerify || secure.VerifyPeerCertificate != nil)) {
 		return ""
@@ -69,10 +69,10 @@ func (c *Config) Caveat() string {
 	return "its upstream's certificate is not verified, so whoever is in between can take the role's password; use sslmode=verify-full"
 }
 
-// Open implements [relay.Provider].
+// Open implements [server.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) { return newTarget(c, env), nil }
 
-// Check implements [relay.Provider].
+// Check implements [server.Provider].
 func (c *Config) Check(ctx context.Context) (string, error) {
 	conn, err := c.connect(ctx, c.defaultDatabase(), map[string]string{"application_name": "breakglass:check"})
 	if err != nil {
@@ -88,8 +88,8 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 	return found, explain(ctx.Err())
 }
 
-// watchful settings have the server stop a statement whose gate has died.
-var watchful = map[string]string{
+// livenessSettings settings have the server stop a statement whose gate has died.
+var livenessSettings = map[string]string{
 	"client_connection_check_interval": "500", "tcp_keepalives_idle": "15", "tcp_keepalives_interval": "5", "tcp_keepalives_count": "3",
 }
 
@@ -103,24 +103,24 @@ func (c *Config) connect(ctx context.Context, database string, settings map[stri
 		maps.Copy(config.RuntimeParams, more)
 		return pgconn.ConnectConfig(ctx, config)
 	}
-	conn, err := attempt(watchful)
-	if refusesWatchful(err) { // as a pooler does, and a server before version 14
+	conn, err := attempt(livenessSettings)
+	if refusesLivenessSettings(err) { // as a pooler does, and a server before version 14
 		conn, err = attempt(nil)
 	}
 	return conn, explain(err)
 }
 
-func refusesWatchful(err error) bool {
+func refusesLivenessSettings(err error) bool {
 	refused, ok := errors.AsType[*pgconn.PgError](err)
-	return ok && slices.ContainsFunc(slices.Collect(maps.Keys(watchful)), func(name string) bool {
+	return ok && slices.ContainsFunc(slices.Collect(maps.Keys(livenessSettings)), func(name string) bool {
 		return strings.Contains(refused.Message, `"`+name+`"`) || strings.HasSuffix(refused.Message, ": "+name)
 	})
 }
 
 // Endings for the log. The error around each has the detail.
 const (
-	errUnreachable relay.Ending = "the upstream cannot be reached"
-	errRefused     relay.Ending = "the upstream refused the gate"
+	errUnreachable relay.EndReason = "the upstream cannot be reached"
+	errRefused     relay.EndReason = "the upstream refused the gate"
 )
 
 func explain(err error) error {

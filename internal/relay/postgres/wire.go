@@ -24,9 +24,9 @@ const MaxMessage = 20 << 20
 const headerSize = 5
 
 const (
-	errMalformed  relay.Ending = "the client broke the protocol"
-	errClientLeft relay.Ending = "the client left"
-	errServerLeft relay.Ending = "the upstream closed the connection"
+	errMalformed  relay.EndReason = "the client broke the protocol"
+	errClientLeft relay.EndReason = "the client left"
+	errServerLeft relay.EndReason = "the upstream closed the connection"
 )
 
 // A header is a message's kind, and the size of its body.
@@ -143,7 +143,7 @@ func fatal(why error) []byte {
 		code = "57P03" // cannot_connect_now
 	}
 	switch {
-	case errors.Is(why, relay.ErrLogSilent):
+	case errors.Is(why, relay.ErrLogUnavailable):
 		code = "57P03"
 	case errors.Is(why, relay.ErrStopping):
 		code = "57P01" // admin_shutdown

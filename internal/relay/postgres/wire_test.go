@@ -40,7 +40,7 @@ func FuzzGreeting(f *testing.F) {
 	f.Add(encode[pgproto3.Message](&pgproto3.GSSEncRequest{}, &pgproto3.SSLRequest{}))
 	target := newTarget(configFor(f, "postgres://u@localhost/orders"), relay.Env{})
 	f.Fuzz(func(t *testing.T, said []byte) {
-		g := greet(&scripted{said: bytes.NewReader(said)}, false)
+		g := newHandshake(&scripted{said: bytes.NewReader(said)}, false)
 		first, _ := g.negotiate(nil)
 		startup, ok := first.(*pgproto3.StartupMessage)
 		if !ok {
@@ -65,7 +65,7 @@ func FuzzRequests(f *testing.F) {
 		&pgproto3.FunctionCall{Function: 955, ArgFormatCodes: []uint16{1}, Arguments: [][]byte{{1}, nil}},
 	))
 	f.Fuzz(func(t *testing.T, said []byte) {
-		s, st := &session{requests: requests{statements: map[string]*prepared{}}, reported: reported{encoding: "SJIS"}}, newStep()
+		s, st := &conn{requests: requests{statements: map[string]*prepared{}}, reported: reported{encoding: "SJIS"}}, newStep()
 		for in := (reader{bufio.NewReader(bytes.NewReader(said))}); ; {
 			h, err := in.peek()
 			if err != nil {
@@ -106,8 +106,8 @@ func FuzzReplies(f *testing.F) {
 	), uint8(20))
 	f.Fuzz(func(t *testing.T, said []byte, size uint8) {
 		client, st := new(scripted), newStep()
-		st.synced, st.owed = true, []answer{{kinds: "1"}, {}}
-		r, buffer := replies{session: &session{client: client, running: st, ctx: t.Context()}}, make([]byte, 0, headerSize+1+int(size))
+		st.synced, st.expected = true, []expectedReply{{kinds: "1"}, {}}
+		r, buffer := replies{conn: &conn{client: client, running: st, ctx: t.Context()}}, make([]byte, 0, headerSize+1+int(size))
 		for rest := said; len(rest) > 0; {
 			n := copy(buffer[len(buffer):cap(buffer)], rest)
 			buffer, rest = buffer[:len(buffer)+n], rest[n:]
@@ -128,8 +128,8 @@ func TestUpstreamElsewhereIsVerifiedUnlessToldNotTo(t *testing.T) {
 		"postgres://u@db.internal/d": false, "postgres://u@db.internal/d?sslmode=allow": false, "host=db.internal sslmode=verify-full": false, "postgres://u@127.0.0.1/d?sslmode=disable": false,
 		"postgres://u@db.internal/d?sslmode=require": true, "postgres://u@db.internal/d?sslmode=disable": true,
 	} {
-		if c := configFor(t, upstream); (c.Caveat() != "") != unverified || len(c.parsed.Fallbacks) > 0 {
-			t.Errorf("%s: got %q, with %d fallbacks", upstream, c.Caveat(), len(c.parsed.Fallbacks))
+		if c := configFor(t, upstream); (c.Warning() != "") != unverified || len(c.parsed.Fallbacks) > 0 {
+			t.Errorf("%s: got %q, with %d fallbacks", upstream, c.Warning(), len(c.parsed.Fallbacks))
 		}
 	}
 	for _, upstream := range []string{"postgres://u:hunter@a,b/d", "postgres://u:hunter@a:port/d"} {

@@ -22,8 +22,8 @@ import (
 
 // Why a request may end early.
 const (
-	ErrClientLeft    = relay.Ending("the client left")
-	ErrUpstreamBroke = relay.Ending("the upstream broke off")
+	ErrClientLeft    = relay.EndReason("the client left")
+	ErrUpstreamBroke = relay.EndReason("the upstream broke off")
 )
 
 // smallBody is the most that is read ahead of a use with no recording. What came before its use needs no check of its own.
@@ -39,12 +39,12 @@ type Exchange struct {
 	// PrivateQuery keeps the query's values out of the log, whatever the config says.
 	PrivateQuery bool
 	// Conn is set by Admit. A read that needs no token has none.
-	Conn *relay.Connection
+	Conn *relay.Conn
 	// Finish, if set, stores the result of a request that has a recording. The client does not wait for it.
 	Finish func(result string)
 
 	web    relay.Web
-	caller *caller
+	client *clientConn
 	ctx    context.Context
 	// to and host are what the upstream gets.
 	to   *url.URL
@@ -52,14 +52,14 @@ type Exchange struct {
 	// body is the request's, if all of it has been read.
 	body []byte
 
-	place relay.Place
+	place relay.UseRef
 	// result is the status, and complete is set once the answer has ended of itself.
 	result   string
 	complete bool
 }
 
-func (p *Proxy) exchange(c *caller, w http.ResponseWriter, r *http.Request) {
-	x := &Exchange{W: w, R: r, From: p.env.Web.Proxies.Client(r), web: p.env.Web, caller: c, ctx: r.Context()}
+func (p *Proxy) exchange(c *clientConn, w http.ResponseWriter, r *http.Request) {
+	x := &Exchange{W: w, R: r, From: p.env.Web.Proxies.Client(r), web: p.env.Web, client: c, ctx: r.Context()}
 	var id [16]byte
 	rand.Read(id[:])
 	x.Action.RequestID = hex.EncodeToString(id[:])
@@ -69,7 +69,7 @@ func (p *Proxy) exchange(c *caller, w http.ResponseWriter, r *http.Request) {
 
 // Admit opens the request's connection. If it is refused, for its token or else for the objection, that is on record.
 func (x *Exchange) Admit(token string, objection error) (err error) {
-	x.Conn, err = x.caller.Open(x.ctx, relay.Request{Action: x.Action, Token: token, Host: x.host, From: x.From, Objection: objection})
+	x.Conn, err = x.client.Open(x.ctx, relay.Request{Action: x.Action, Token: token, Host: x.host, From: x.From, Refusal: objection})
 	if err == nil {
 		x.ctx = x.Conn.Context()
 	}
@@ -117,7 +117,7 @@ func (x *Exchange) cutWhenEnded() (wasCut func() bool) {
 		defer close(done)
 		control := http.NewResponseController(x.W)
 		_ = control.SetReadDeadline(time.Now()) // each fails only if the client has gone
-		_ = control.SetWriteDeadline(time.Now().Add(farewell))
+		_ = control.SetWriteDeadline(time.Now().Add(gracePeriod))
 	})
 	return func() bool {
 		if stop() {
@@ -144,10 +144,10 @@ func (x *Exchange) Ended() error {
 	return why
 }
 
-// confirm gives leave to pass on what has arrived. If it does not, the request has been ended.
-func (x *Exchange) confirm() error {
+// checkFresh gives leave to pass on what has arrived. If it does not, the request has been ended.
+func (x *Exchange) checkFresh() error {
 	if x.Conn != nil && x.ctx.Err() == nil {
-		if err := x.Conn.Confirm(); err != nil {
+		if err := x.Conn.CheckFresh(); err != nil {
 			x.Conn.End(err)
 		}
 	}
@@ -157,7 +157,7 @@ func (x *Exchange) confirm() error {
 // Problem returns what the client is told of err, and makes that the request's result.
 func (x *Exchange) Problem(err error) *client.Problem {
 	if refusal.CodeOf(err) == "" {
-		x.result = "cut: " + relay.Outcome(err)
+		x.result = "cut: " + relay.ReasonText(err)
 		err = refusal.New(refusal.Unavailable, "%v", err)
 	}
 	p := web.Problem(err)
@@ -180,12 +180,12 @@ func (x *Exchange) end() {
 	}
 	result := x.result
 	if !x.complete {
-		result += "; cut: " + relay.Outcome(cmp.Or(x.Ended(), error(ErrUpstreamBroke)))
+		result += "; cut: " + relay.ReasonText(cmp.Or(x.Ended(), error(ErrUpstreamBroke)))
 	}
 	x.Conn.Release()
 	switch {
 	case x.Finish != nil:
-		x.caller.work.Go(func() { x.Finish(result) })
+		x.client.work.Go(func() { x.Finish(result) })
 	case x.place.Seq != 0:
 		x.Conn.Result(x.place, result)
 	}

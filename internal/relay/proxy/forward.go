@@ -21,13 +21,13 @@ type Route struct {
 	Rewrite func(http.Header)
 	// Inspect sees the upstream's answer first. Its error is returned by Forward.
 	Inspect func(*http.Response) error
-	// Talk, if set, takes over a WebSocket, whose bytes would otherwise pass unread.
-	Talk func(client, upstream *Socket)
+	// ServeSocket, if set, takes over a WebSocket, whose bytes would otherwise pass unread.
+	ServeSocket func(client, upstream *Socket)
 }
 
 // Plain returns a reverse proxy with the gate's settings and none of its rules. An answer with no length is flushed at once, and a slow one with a length soon.
 func Plain(transport http.RoundTripper) *httputil.ReverseProxy {
-	return &httputil.ReverseProxy{Transport: transport, BufferPool: buffers, ErrorLog: silent, FlushInterval: 100 * time.Millisecond}
+	return &httputil.ReverseProxy{Transport: transport, BufferPool: buffers, ErrorLog: discardedLog, FlushInterval: 100 * time.Millisecond}
 }
 
 // errSwitched keeps an upgrade from [httputil.ReverseProxy], which could not say to the client why it ends.
@@ -48,7 +48,7 @@ func (x *Exchange) Forward(route Route) error {
 	proxy.ModifyResponse = func(res *http.Response) error {
 		switches := res.StatusCode == http.StatusSwitchingProtocols
 		if !switches {
-			res.Body = &heldOutput{ReadCloser: res.Body, x: x, checked: time.Now()}
+			res.Body = &checkedOutput{ReadCloser: res.Body, x: x, checked: time.Now()}
 		}
 		if err := route.Inspect(res); err != nil {
 			return err
@@ -68,7 +68,7 @@ func (x *Exchange) Forward(route Route) error {
 	}
 	switch {
 	case switched != nil:
-		return x.tunnel(switched, route.Talk)
+		return x.tunnel(switched, route.ServeSocket)
 	case failure != nil:
 		x.result = ""
 		return cmp.Or(x.Ended(), Explain(failure))
@@ -108,7 +108,7 @@ func (x *Exchange) address(out *http.Request) {
 	case x.body != nil:
 		out.Body, out.ContentLength, out.TransferEncoding = io.NopCloser(bytes.NewReader(x.body)), int64(len(x.body)), nil
 	default:
-		out.Body = x.held(out.Body)
+		out.Body = x.newCheckedInput(out.Body)
 	}
 }
 

@@ -14,13 +14,13 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// farewell is how long a client has to take the reason, once its request has been ended.
-const farewell = 600 * time.Millisecond
+// gracePeriod is how long a client has to take the reason, once its request has been ended.
+const gracePeriod = 600 * time.Millisecond
 
-// silent drops net/http's own log, which a stranger could fill. What goes wrong is told to the client, and is the use's result.
-var silent = log.New(io.Discard, "", 0)
+// discardedLog drops net/http's own log, which a stranger could fill. What goes wrong is told to the client, and is the use's result.
+var discardedLog = log.New(io.Discard, "", 0)
 
-// A Proxy is a [relay.Protocol].
+// A Proxy is a [server.Protocol].
 type Proxy struct {
 	env    relay.Env
 	handle func(*Exchange)
@@ -35,26 +35,26 @@ func New(env relay.Env, handle func(*Exchange)) *Proxy {
 	return &Proxy{env, handle}
 }
 
-// A caller is a visitor, and the work that its requests have begun.
-type caller struct {
-	*relay.Visitor
+// A clientConn is a visitor, and the work that its requests have begun.
+type clientConn struct {
+	*relay.Client
 	work sync.WaitGroup
 
 	mu   sync.Mutex
 	left bool
 }
 
-// Serve implements [relay.Protocol].
-func (p *Proxy) Serve(v *relay.Visitor) {
+// Serve implements [server.Protocol].
+func (p *Proxy) Serve(v *relay.Client) {
 	_ = v.SetDeadline(time.Time{}) // the server sets its own
-	c, conn := &caller{Visitor: v}, v.Conn
+	c, conn := &clientConn{Client: v}, v.Conn
 	if p.env.TLS != nil {
 		conn = tls.Server(conn, p.env.TLS)
 	}
 	door := &oneConnection{conn: conn, closed: make(chan struct{})}
 	// Nothing limits how long a request or its answer may take: its grant does.
 	server := &http.Server{
-		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 128 << 10, ErrorLog: silent,
+		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 128 << 10, ErrorLog: discardedLog,
 		Protocols: new(http.Protocols), HTTP2: &http.HTTP2Config{WriteByteTimeout: time.Minute},
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if c.beginWork() {
@@ -71,13 +71,13 @@ func (p *Proxy) Serve(v *relay.Visitor) {
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
-	defer context.AfterFunc(v.Context(), func() { time.AfterFunc(farewell, func() { v.Close() }) })()
+	defer context.AfterFunc(v.Context(), func() { time.AfterFunc(gracePeriod, func() { v.Close() }) })()
 	_ = server.Serve(door) // it ends with the connection
 	c.awaitWork()
 }
 
 // beginWork reports false for an HTTP/2 request that comes to its handler after its connection has gone.
-func (c *caller) beginWork() bool {
+func (c *clientConn) beginWork() bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !c.left {
@@ -86,7 +86,7 @@ func (c *caller) beginWork() bool {
 	return !c.left
 }
 
-func (c *caller) awaitWork() {
+func (c *clientConn) awaitWork() {
 	c.mu.Lock()
 	c.left = true
 	c.mu.Unlock()

@@ -17,7 +17,7 @@ import (
 const maxMessage = 1 << 20
 
 // ErrBadSocket means that a WebSocket's other end broke the protocol or a limit.
-const ErrBadSocket = relay.Ending("a WebSocket message was malformed, or over 1 MiB")
+const ErrBadSocket = relay.EndReason("a WebSocket message was malformed, or over 1 MiB")
 
 // A Socket is one end of a WebSocket whose messages the gate reads. Each is written anew as one frame, so that what was read is what is sent.
 // One goroutine may read while others write.

@@ -48,7 +48,7 @@ func (x *Exchange) switchProtocols(h http.Header) (*hijacked, error) {
 
 // watchRequest leaves the connection only a farewell once the request is cut.
 func (c *hijacked) watchRequest() {
-	c.unwatch = context.AfterFunc(c.request, func() { _ = c.SetDeadline(time.Now().Add(farewell)) })
+	c.unwatch = context.AfterFunc(c.request, func() { _ = c.SetDeadline(time.Now().Add(gracePeriod)) })
 }
 
 // windDown bounds the rest of the connection, unless a cut has. A later cut still shortens it.
@@ -93,12 +93,12 @@ func (x *Exchange) tunnel(res *http.Response, talk func(client, upstream *Socket
 func (x *Exchange) pipe(client *hijacked, upstream io.ReadWriteCloser) {
 	defer context.AfterFunc(x.ctx, func() { upstream.Close() })()
 	go func() { // it ends when both are closed
-		_, err := io.Copy(unfailing{upstream}, x.held(client.input))
+		_, err := io.Copy(errorDroppingWriter{upstream}, x.newCheckedInput(client.input))
 		if err != nil || x.Upgrade() == WebSocket || !endInput(upstream) {
 			upstream.Close()
 		}
 	}()
-	output := &heldOutput{ReadCloser: upstream, x: x, checked: time.Now()}
+	output := &checkedOutput{ReadCloser: upstream, x: x, checked: time.Now()}
 	if x.Upgrade() != WebSocket {
 		_, _ = io.Copy(client, output) // either side may have ended it
 	} else if between := copyFrames(client, output); between && x.Ended() != nil {
@@ -118,10 +118,10 @@ func endInput(upstream io.Writer) bool {
 	return !errors.Is(err, errors.ErrUnsupported) && !errors.Is(err, os.ErrDeadlineExceeded)
 }
 
-// unfailing drops what an upstream that has closed no longer takes. Its last output may still be unread, and that read ends the tunnel.
-type unfailing struct{ upstream io.Writer }
+// errorDroppingWriter drops what an upstream that has closed no longer takes. Its last output may still be unread, and that read ends the tunnel.
+type errorDroppingWriter struct{ upstream io.Writer }
 
-func (u unfailing) Write(b []byte) (int, error) {
+func (u errorDroppingWriter) Write(b []byte) (int, error) {
 	_, _ = u.upstream.Write(b)
 	return len(b), nil
 }

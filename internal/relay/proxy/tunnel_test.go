@@ -14,7 +14,7 @@ import (
 )
 
 func TestAClientThatIsBehindIsAwaitedUnlessItsRequestIsCut(t *testing.T) {
-	for cutAfter, want := range map[time.Duration]time.Duration{time.Hour: linger, 2 * time.Second: 2*time.Second + farewell, 0: farewell} {
+	for cutAfter, want := range map[time.Duration]time.Duration{time.Hour: linger, 2 * time.Second: 2*time.Second + gracePeriod, 0: gracePeriod} {
 		synctest.Test(t, func(t *testing.T) {
 			request, cancel := context.WithTimeout(t.Context(), cutAfter)
 			defer cancel()

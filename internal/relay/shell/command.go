@@ -9,29 +9,29 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// maxKept is how much of each stream is recorded where there is no terminal.
-const maxKept = 1 << 20
+// maxRecorded is how much of each stream is recorded where there is no terminal.
+const maxRecorded = 1 << 20
 
-// A Command is [Work] with no terminal. The start of each of its Streams is recorded, piped input too.
+// A Command is [Process] with no terminal. The start of each of its Streams is recorded, piped input too.
 type Command struct {
-	conn      *relay.Connection
+	conn      *relay.Conn
 	recording *relay.Recording
-	place     relay.Place
-	streams   map[Stream]*kept
+	place     relay.UseRef
+	streams   map[Stream]*recordedStream
 }
 
-type kept struct {
-	relay.Tally
+type recordedStream struct {
+	relay.StreamDigest
 	split  terminal.Joiner
-	tokens grant.TokenCutter
+	tokens grant.TokenRedactor
 }
 
 // next returns what can be recorded of the stream by now. Give it nil at the end.
-func (k *kept) next(b []byte) string { return k.tokens.Next(k.split.Whole(b)) }
+func (k *recordedStream) next(b []byte) string { return k.tokens.Next(k.split.Whole(b)) }
 
 // StartCommand records a command line and its use. The caller must finish it, even after an error.
-func StartCommand(conn *relay.Connection, action relay.Action, line string) (*Command, error) {
-	c := &Command{conn: conn, recording: conn.NewRecording(false), streams: map[Stream]*kept{Stdin: {}, Stdout: {}, Stderr: {}}}
+func StartCommand(conn *relay.Conn, action relay.Action, line string) (*Command, error) {
+	c := &Command{conn: conn, recording: conn.NewRecording(false), streams: map[Stream]*recordedStream{Stdin: {}, Stdout: {}, Stderr: {}}}
 	action.RequestID = c.recording.ID()
 	first := relay.TextLine(client.LineStatement, line)
 	first.RequestID, first.Write = action.RequestID, true
@@ -49,17 +49,17 @@ func streamLine(s Stream, content string) []byte {
 	return relay.Line(line)
 }
 
-// Pass implements [Work].
+// Pass implements [Process].
 func (c *Command) Pass(s Stream, b []byte, to io.Writer) (err error) {
 	k := c.streams[s]
 	before := k.Bytes()
 	k.Add(b)
-	if before > maxKept {
-		err = c.conn.Confirm()
+	if before > maxRecorded {
+		err = c.conn.CheckFresh()
 	} else {
-		lines := streamLine(s, k.next(b[:min(uint64(len(b)), maxKept-before)]))
-		if k.Bytes() > maxKept {
-			lines = append(append(lines, streamLine(s, k.next(nil))...), relay.Line(client.RecordedLine{Type: client.LineCut, Stream: string(s), Bytes: maxKept})...)
+		lines := streamLine(s, k.next(b[:min(uint64(len(b)), maxRecorded-before)]))
+		if k.Bytes() > maxRecorded {
+			lines = append(append(lines, streamLine(s, k.next(nil))...), relay.Line(client.RecordedLine{Type: client.LineCut, Stream: string(s), Bytes: maxRecorded})...)
 		}
 		err = c.recording.Write(lines)
 	}
@@ -69,15 +69,15 @@ func (c *Command) Pass(s Stream, b []byte, to io.Writer) (err error) {
 	return err
 }
 
-// Finish implements [Work].
+// Finish implements [Process].
 func (c *Command) Finish(result string) {
 	end := client.RecordedLine{Type: client.LineResult, RequestID: c.recording.ID(), Result: result}
 	for _, s := range []Stream{Stdin, Stdout, Stderr} {
-		c.recording.Note(streamLine(s, c.streams[s].next(nil)))
+		c.recording.Append(streamLine(s, c.streams[s].next(nil)))
 		end.Copied = c.streams[s].AppendTo(end.Copied, string(s))
 	}
 	if c.place.Seq != 0 {
-		c.recording.Note(relay.Line(end))
+		c.recording.Append(relay.Line(end))
 		c.recording.Result(c.place, result)
 	}
 	c.recording.Close()

@@ -8,8 +8,8 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// Work is something that runs. Each of its streams may be passed on by a goroutine of its own.
-type Work interface {
+// Process is something that runs. Each of its streams may be passed on by a goroutine of its own.
+type Process interface {
 	// Pass puts on record what it must of the next bytes of a stream, and writes them to their reader.
 	Pass(s Stream, b []byte, to io.Writer) error
 	// Finish records how it ended.
@@ -26,8 +26,8 @@ const (
 	Stderr Stream = "stderr"
 )
 
-// Say returns the gate's own words as a line for a terminal.
-func Say(words string) string { return "breakglass: " + text.Line(words, 1000) + "\r\n" }
+// Notice returns the gate's own words as a line for a terminal.
+func Notice(words string) string { return "breakglass: " + text.Line(words, 1000) + "\r\n" }
 
-// HoldWarning is for a terminal whose connection is waiting for the log.
-var HoldWarning = "the event log (NATS) is not answering, and nothing passes unrecorded. This waits for up to " + relay.HoldLimit.String()
+// LogWaitWarning is for a terminal whose connection is waiting for the log.
+var LogWaitWarning = "the event log (NATS) is not answering, and nothing passes unrecorded. This waits for up to " + relay.MaxLogWait.String()

@@ -21,13 +21,13 @@ import (
 
 // A channel is one shell, command or subsystem. near is the client's end, and far the host's.
 type channel struct {
-	*session
-	near, far gossh.Channel
+	*conn
+	downstream, upstream gossh.Channel
 	// hostClosed is closed once the host has closed the channel or the connection, and done once all is on record.
 	hostClosed, done chan struct{}
-	goodbye          sync.Once
+	toldWhyEnded     sync.Once
 	// screen is set once a terminal has started.
-	screen atomic.Pointer[shell.Screen]
+	screen atomic.Pointer[shell.Terminal]
 
 	// runsProgram is set once a shell or a command has started, and exited once the host has said that it has ended.
 	runsProgram, exited atomic.Bool
@@ -37,7 +37,7 @@ type channel struct {
 	// These belong to the goroutine that takes the client's requests.
 	pty     *ptyRequest
 	refused []string
-	work    shell.Work
+	work    shell.Process
 	started bool
 	// outputs is done when all that the host has sent has been passed on, and input when the client's has.
 	outputs, input sync.WaitGroup
@@ -86,16 +86,16 @@ func (ch *channel) run(fromClient, fromHost <-chan *gossh.Request) {
 		defer close(stopped)
 		ch.stopWhenDue(clientClosed)
 	}()
-	ch.takeRequests(fromClient, clientClosed)
+	ch.handleRequests(fromClient, clientClosed)
 	go gossh.DiscardRequests(fromClient)
 	<-stopped
 	ch.outputs.Wait()
 	ended = ch.conclude(ended)
-	_ = ch.near.CloseWrite() // the client may have gone
+	_ = ch.downstream.CloseWrite() // the client may have gone
 	if ended.request != nil {
-		_, _ = ch.near.SendRequest(ended.request.Type, false, ended.request.Payload)
+		_, _ = ch.downstream.SendRequest(ended.request.Type, false, ended.request.Payload)
 	}
-	ch.near.Close()
+	ch.downstream.Close()
 	ch.input.Wait()
 	if ch.work != nil {
 		ch.work.Finish(ended.result)
@@ -114,15 +114,15 @@ func (ch *channel) conclude(said exit) exit {
 	case why == nil:
 		return exit{said.request, result}
 	case ch.started && (said.request == nil || ch.outlived) && !errors.Is(why, errClientLeft) && !errors.Is(why, errHostLeft):
-		ch.conn.ReportNotStopped(fmt.Errorf("%s did not say that it had ended", ch.to))
+		ch.relayConn.ReportNotStopped(fmt.Errorf("%s did not say that it had ended", ch.to))
 		result = "it may still be running"
 	}
-	ch.sayGoodbye(why)
-	return exit{&gossh.Request{Type: "exit-status", Payload: gossh.Marshal(struct{ Code uint32 }{255})}, "cut: " + relay.Outcome(why) + "; " + result}
+	ch.tellWhyEnded(why)
+	return exit{&gossh.Request{Type: "exit-status", Payload: gossh.Marshal(struct{ Code uint32 }{255})}, "cut: " + relay.ReasonText(why) + "; " + result}
 }
 
-// takeRequests returns when either side has closed the channel. The host's close can come before the last of its output has been passed on.
-func (ch *channel) takeRequests(fromClient <-chan *gossh.Request, clientClosed chan<- struct{}) {
+// handleRequests returns when either side has closed the channel. The host's close can come before the last of its output has been passed on.
+func (ch *channel) handleRequests(fromClient <-chan *gossh.Request, clientClosed chan<- struct{}) {
 	for {
 		select {
 		case <-ch.hostClosed:
@@ -132,9 +132,9 @@ func (ch *channel) takeRequests(fromClient <-chan *gossh.Request, clientClosed c
 				close(clientClosed)
 				return
 			}
-			granted, err := ch.take(r)
+			granted, err := ch.handleRequest(r)
 			if err != nil {
-				ch.conn.End(err)
+				ch.relayConn.End(err)
 			}
 			_ = r.Reply(granted, nil) // the client may have gone
 		}
@@ -145,43 +145,43 @@ func (ch *channel) takeRequests(fromClient <-chan *gossh.Request, clientClosed c
 func (ch *channel) start(r *gossh.Request, command string) (granted bool, err error) {
 	switch action := actionOf(r.Type, command); {
 	case r.Type == "subsystem":
-		ch.work, err = startFiles(ch)
+		ch.work, err = startSFTP(ch)
 	case ch.pty != nil:
 		ch.work, err = ch.startScreen(action, command)
 	default:
-		ch.work, err = shell.StartCommand(ch.conn, action, cmp.Or(command, "[a shell, which reads its commands from stdin]"))
+		ch.work, err = shell.StartCommand(ch.relayConn, action, cmp.Or(command, "[a shell, which reads its commands from stdin]"))
 	}
 	if err != nil || ch.ctx.Err() != nil {
 		return false, err
 	}
-	if granted, _ = ch.far.SendRequest(r.Type, true, r.Payload); !granted {
+	if granted, _ = ch.upstream.SendRequest(r.Type, true, r.Payload); !granted {
 		return false, nil
 	}
 	ch.started = true
 	ch.runsProgram.Store(r.Type != "subsystem")
 	ch.input.Go(func() {
-		if ch.pump(shell.Stdin, ch.near, ch.far) {
-			_ = ch.far.CloseWrite() // it may have ended
+		if ch.pump(shell.Stdin, ch.downstream, ch.upstream) {
+			_ = ch.upstream.CloseWrite() // it may have ended
 		}
 	})
-	ch.outputs.Go(func() { ch.pump(shell.Stdout, ch.far, ch.near) })
-	ch.outputs.Go(func() { ch.pump(shell.Stderr, ch.far.Stderr(), ch.near.Stderr()) })
+	ch.outputs.Go(func() { ch.pump(shell.Stdout, ch.upstream, ch.downstream) })
+	ch.outputs.Go(func() { ch.pump(shell.Stderr, ch.upstream.Stderr(), ch.downstream.Stderr()) })
 	return true, nil
 }
 
-func (ch *channel) startScreen(action relay.Action, command string) (shell.Work, error) {
-	screen, err := shell.StartScreen(ch.conn, action, terminal.Header{
+func (ch *channel) startScreen(action relay.Action, command string) (shell.Process, error) {
+	screen, err := shell.StartTerminal(ch.relayConn, action, terminal.Header{
 		Width: int(ch.pty.Columns), Height: int(ch.pty.Rows), Title: ch.to.String(), Command: command, Env: terminal.Env{Term: ch.pty.Term},
 	})
 	if err != nil {
 		return screen, err
 	}
 	ch.screen.Store(screen)
-	var words io.Writer = ch.near
+	var words io.Writer = ch.downstream
 	if action.Method == events.MethodExec { // a program may be reading its output, as Ansible does
-		words = ch.near.Stderr()
+		words = ch.downstream.Stderr()
 	}
-	return screen, screen.Greet(lenient{words}, slices.Concat(ch.refusals(), ch.refused)...)
+	return screen, screen.Greet(errorDroppingWriter{words}, slices.Concat(ch.refusals(), ch.refused)...)
 }
 
 // pump reports whether it has passed on all of a stream. Its buffer grows with the traffic, so that one check with the log serves much.
@@ -193,8 +193,8 @@ func (ch *channel) pump(s shell.Stream, from io.Reader, to io.Writer) bool {
 	for buffer := make([]byte, 4<<10); ; {
 		n, readErr := from.Read(buffer)
 		if n > 0 && ch.ctx.Err() == nil {
-			if err := ch.work.Pass(s, buffer[:n], lenient{to}); err != nil {
-				ch.conn.End(err)
+			if err := ch.work.Pass(s, buffer[:n], errorDroppingWriter{to}); err != nil {
+				ch.relayConn.End(err)
 			}
 		}
 		if readErr != nil || (s == shell.Stdin && ch.ctx.Err() != nil) {
@@ -206,10 +206,10 @@ func (ch *channel) pump(s shell.Stream, from io.Reader, to io.Writer) bool {
 	}
 }
 
-// A lenient writer drops what its reader has stopped taking. That ends one channel, and not its connection.
-type lenient struct{ io.Writer }
+// A errorDroppingWriter writer drops what its reader has stopped taking. That ends one channel, and not its connection.
+type errorDroppingWriter struct{ io.Writer }
 
-func (l lenient) Write(b []byte) (int, error) {
+func (l errorDroppingWriter) Write(b []byte) (int, error) {
 	_, _ = l.Writer.Write(b)
 	return len(b), nil
 }

@@ -13,7 +13,7 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// Config is what a [[targets]] of kind "ssh" adds. It is a [relay.Provider], and [relay.Keyed].
+// Config is what a [[targets]] of kind "ssh" adds. It is a [relay.Provider], and [server.KeyHolder].
 type Config struct {
 	Hosts      []Rule       `toml:"hosts,required"`
 	Logins     []string     `toml:"logins,required"`
@@ -36,8 +36,8 @@ func (c *Config) Validate() error {
 	return ps.Err()
 }
 
-// Caveat implements [relay.Provider].
-func (c *Config) Caveat() string {
+// Warning implements [server.Provider].
+func (c *Config) Warning() string {
 	for _, ending := range []string{authorityKey, gateKey} {
 		if info, err := os.Stat(c.keyPrefix + ending); err == nil && info.Mode().Perm()&0o007 != 0 {
 			return c.keyPrefix + ending + " is open to every user; chmod 600 it"
@@ -46,7 +46,7 @@ func (c *Config) Caveat() string {
 	return ""
 }
 
-// Open implements [relay.Provider].
+// Open implements [server.Provider].
 func (c *Config) Open(relay.Env) (_ relay.Protocol, err error) {
 	c.serving, err = c.withKeys()
 	return c.serving, err
@@ -67,7 +67,7 @@ func (c *Config) withKeys() (*target, error) {
 	return &target{c, authority, hostKey}, cmp.Or(c.checkPair(authorityKey, authority), c.checkPair(gateKey, hostKey))
 }
 
-// Check implements [relay.Provider]. It logs in to the first host that is listed by its whole name, if there is one, and runs nothing.
+// Check implements [server.Provider]. It logs in to the first host that is listed by its whole name, if there is one, and runs nothing.
 func (c *Config) Check(ctx context.Context) (string, error) {
 	for _, rule := range c.Hosts {
 		if rule.name != "" && !rule.isPattern() {

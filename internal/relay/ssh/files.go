@@ -15,42 +15,42 @@ import (
 // maxAsked bounds the requests that await an answer. OpenSSH keeps 64 under way.
 const maxAsked = 1 << 16
 
-// files is SFTP at work. Each operation on a path is a use, and a file's content is only counted.
-type files struct {
-	conn              *relay.Connection
+// sftpSession is SFTP at work. Each operation on a path is a use, and a file's content is only counted.
+type sftpSession struct {
+	conn              *relay.Conn
 	recording         *relay.Recording
 	requests, answers framer
 	whole             *operation
 
 	mu    sync.Mutex
 	count int
-	// asked has each request that awaits its answer, by its id, and open each file, by its handle.
-	asked map[uint32]question
-	open  map[string]*operation
+	// pending has each request that awaits its answer, by its id, and open each file, by its handle.
+	pending map[uint32]pendingRequest
+	open    map[string]*operation
 }
 
 // An operation is a use. One that opens a file lasts until that is closed.
 type operation struct {
 	requestID, path string
-	place           relay.Place
+	place           relay.UseRef
 	read, written   uint64
 }
 
-type question struct {
+type pendingRequest struct {
 	kind   byte
 	on     *operation
 	handle string
 	bytes  uint64
 }
 
-func startFiles(ch *channel) (shell.Work, error) {
-	f := &files{conn: ch.conn, recording: ch.conn.NewRecording(false), asked: map[uint32]question{}, open: map[string]*operation{}}
+func startSFTP(ch *channel) (shell.Process, error) {
+	f := &sftpSession{conn: ch.relayConn, recording: ch.relayConn.NewRecording(false), pending: map[uint32]pendingRequest{}, open: map[string]*operation{}}
 	var err error
 	f.whole, err = f.record("start", false)
 	return f, err
 }
 
-func (f *files) record(words string, write bool) (op *operation, err error) {
+func (f *sftpSession) record(words string, write bool) (op *operation, err error) {
 	_, path, _ := strings.Cut(words, " ")
 	path, _, _ = strings.Cut(path, " mode=")
 	f.count++
@@ -61,8 +61,8 @@ func (f *files) record(words string, write bool) (op *operation, err error) {
 	return op, err
 }
 
-func (f *files) Pass(s shell.Stream, b []byte, to io.Writer) (err error) {
-	if err := f.conn.Confirm(); err != nil {
+func (f *sftpSession) Pass(s shell.Stream, b []byte, to io.Writer) (err error) {
+	if err := f.conn.CheckFresh(); err != nil {
 		return err
 	}
 	switch s {
@@ -82,12 +82,12 @@ func (f *files) Pass(s shell.Stream, b []byte, to io.Writer) (err error) {
 	return err
 }
 
-func (f *files) passRequests(b []byte, to io.Writer) error {
+func (f *sftpSession) passRequests(b []byte, to io.Writer) error {
 	packets, err := f.requests.whole(b)
 	sent := 0
 	for at := 0; err == nil && at < len(packets); {
 		p, size := nextPacket(packets[at:])
-		q := question{kind: p.kind}
+		q := pendingRequest{kind: p.kind}
 		words, write := p.describe(f.pathOf)
 		if p.kind == sftpClose || p.kind == sftpRead || p.kind == sftpWrite {
 			q.handle = string(p.bytes())
@@ -116,7 +116,7 @@ func (f *files) passRequests(b []byte, to io.Writer) error {
 	return err
 }
 
-func (f *files) pathOf(handle []byte) string {
+func (f *sftpSession) pathOf(handle []byte) string {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if op := f.open[string(handle)]; op != nil {
@@ -126,25 +126,25 @@ func (f *files) pathOf(handle []byte) string {
 }
 
 // expect refuses an id that is in use, by which one request could take another's answer.
-func (f *files) expect(id uint32, q question) error {
+func (f *sftpSession) expect(id uint32, q pendingRequest) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if _, taken := f.asked[id]; taken || len(f.asked) >= maxAsked {
+	if _, taken := f.pending[id]; taken || len(f.pending) >= maxAsked {
 		return errBadSFTP
 	}
-	f.asked[id] = q
+	f.pending[id] = q
 	return nil
 }
 
 // noteAnswer finds a file by its handle only now, since a client can guess a handle and use it before it is told.
-func (f *files) noteAnswer(p *packet) {
+func (f *sftpSession) noteAnswer(p *packet) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	q, asked := f.asked[p.id]
+	q, asked := f.pending[p.id]
 	if !asked || p.kind == sftpVersion {
 		return
 	}
-	delete(f.asked, p.id)
+	delete(f.pending, p.id)
 	status := "ok"
 	if p.kind == sftpStatus {
 		status = statusName(p.number())
@@ -165,7 +165,7 @@ func (f *files) noteAnswer(p *packet) {
 	}
 }
 
-func (f *files) conclude(op *operation, result string) {
+func (f *sftpSession) conclude(op *operation, result string) {
 	if op.read > 0 {
 		result += fmt.Sprintf(", %d bytes read", op.read)
 	}
@@ -173,12 +173,12 @@ func (f *files) conclude(op *operation, result string) {
 		result += fmt.Sprintf(", %d bytes written", op.written)
 	}
 	if op.place.Seq != 0 {
-		f.recording.Note(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: op.requestID, Result: result}))
+		f.recording.Append(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: op.requestID, Result: result}))
 		f.recording.Result(op.place, result)
 	}
 }
 
-func (f *files) Finish(result string) {
+func (f *sftpSession) Finish(result string) {
 	for _, op := range f.open {
 		f.conclude(op, "not closed")
 	}

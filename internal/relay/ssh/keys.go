@@ -20,10 +20,10 @@ import (
 // The endings of a target's two keys: the authority that its hosts trust, and the key by which clients know the gate.
 const authorityKey, gateKey = "-ca", "-host"
 
-// KeepKeysIn implements [relay.Keyed].
-func (c *Config) KeepKeysIn(dir, target string) { c.keyPrefix = filepath.Join(dir, "ssh-"+target) }
+// SetKeyDir implements [server.KeyHolder].
+func (c *Config) SetKeyDir(dir, target string) { c.keyPrefix = filepath.Join(dir, "ssh-"+target) }
 
-// MakeKeys implements [relay.Keyed].
+// MakeKeys implements [server.KeyHolder].
 func (c *Config) MakeKeys() (advice string, err error) {
 	if exists(c.keyPrefix+gateKey+".pub") && !exists(c.keyPrefix+gateKey) && !exists(c.keyPrefix+authorityKey) {
 		return "Only its public host key is here, which is all that a host with no gate needs.\n", nil
@@ -102,7 +102,7 @@ func (c *Config) checkPair(ending string, private gossh.Signer) error {
 	return nil
 }
 
-// HostKey implements [relay.Keyed].
+// HostKey implements [server.KeyHolder].
 func (c *Config) HostKey() (string, error) {
 	key, err := c.loadPublicKey(gateKey)
 	if err != nil {

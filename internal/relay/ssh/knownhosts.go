@@ -19,9 +19,9 @@ import (
 )
 
 const (
-	errUnknownKey relay.Ending = "the host's key is not known"
-	errChangedKey relay.Ending = "the host's key has changed"
-	errRevokedKey relay.Ending = "the host's key is revoked"
+	errUnknownKey relay.EndReason = "the host's key is not known"
+	errChangedKey relay.EndReason = "the host's key has changed"
+	errRevokedKey relay.EndReason = "the host's key is revoked"
 )
 
 // hostPatterns matches the start of a line whose names are not hashed. OpenSSH reads those in either case.

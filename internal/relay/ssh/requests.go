@@ -24,8 +24,8 @@ var (
 	localeValue  = regexp.MustCompile(`^[A-Za-z0-9._@:-]{0,64}$`)
 )
 
-// take answers one request of the client's. An error ends the connection.
-func (ch *channel) take(r *gossh.Request) (granted bool, err error) {
+// handleRequest answers one request of the client's. An error ends the connection.
+func (ch *channel) handleRequest(r *gossh.Request) (granted bool, err error) {
 	var (
 		pty      ptyRequest
 		window   windowChange
@@ -44,7 +44,7 @@ func (ch *channel) take(r *gossh.Request) (granted bool, err error) {
 		if one.Text == "sftp" && ch.pty == nil {
 			return ch.start(r, "")
 		}
-		ch.turnDown("subsystem "+one.Text, "the only subsystem is sftp, with no terminal")
+		ch.refuseRequest("subsystem "+one.Text, "the only subsystem is sftp, with no terminal")
 	case r.Type == "pty-req" && gossh.Unmarshal(r.Payload, &pty) == nil && ch.pty == nil && terminalName.MatchString(pty.Term):
 		// Only the host's answer says that there is a terminal. Without one, what is sent as keys would be piped input.
 		if granted, err = ch.forward(r.Type, true, r.Payload); granted {
@@ -61,19 +61,19 @@ func (ch *channel) take(r *gossh.Request) (granted bool, err error) {
 		if localeName.MatchString(variable.Name) && localeValue.MatchString(variable.Value) {
 			return ch.forward(r.Type, r.WantReply, r.Payload)
 		}
-		ch.turnDown("env "+variable.Name, text.Line(variable.Name, 64)+" is not passed on: only the locale's variables are")
+		ch.refuseRequest("env "+variable.Name, text.Line(variable.Name, 64)+" is not passed on: only the locale's variables are")
 	case r.Type == "signal" || r.Type == "break" || r.Type == "eow@openssh.com":
 		return ch.forward(r.Type, r.WantReply, r.Payload)
 	case r.Type == "x11-req" || r.Type == "auth-agent-req@openssh.com":
-		ch.turnDown(r.Type, noForwarding)
+		ch.refuseRequest(r.Type, noForwarding)
 	default:
-		ch.turnDown(r.Type, "the request "+text.Line(r.Type, 64)+" is not relayed")
+		ch.refuseRequest(r.Type, "the request "+text.Line(r.Type, 64)+" is not relayed")
 	}
 	return false, nil
 }
 
-// turnDown keeps the reason for a terminal. A refusal has no room for one, and a command's output gets nothing added.
-func (ch *channel) turnDown(what, why string) {
+// refuseRequest keeps the reason for a terminal. A refusal has no room for one, and a command's output gets nothing added.
+func (ch *channel) refuseRequest(what, why string) {
 	const maxShown = 8
 	if told := ch.refuse(what, why).Error(); len(ch.refused) < maxShown {
 		ch.refused = append(ch.refused, told)
@@ -81,9 +81,9 @@ func (ch *channel) turnDown(what, why string) {
 }
 
 func (ch *channel) forward(kind string, wantReply bool, payload []byte) (granted bool, err error) {
-	if err := ch.conn.Confirm(); err != nil {
+	if err := ch.relayConn.CheckFresh(); err != nil {
 		return false, err
 	}
-	granted, _ = ch.far.SendRequest(kind, wantReply, payload) // a host that has gone grants nothing
+	granted, _ = ch.upstream.SendRequest(kind, wantReply, payload) // a host that has gone grants nothing
 	return granted, nil
 }

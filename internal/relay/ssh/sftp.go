@@ -34,7 +34,7 @@ const (
 // maxPacket is four times what OpenSSH takes, and maxPath is Linux's own limit.
 const maxPacket, maxPath = 1 << 20, 4096
 
-const errBadSFTP relay.Ending = "SFTP was broken, or a path was too long to record"
+const errBadSFTP relay.EndReason = "SFTP was broken, or a path was too long to record"
 
 // A framer cuts a stream into packets.
 type framer struct{ partial []byte }

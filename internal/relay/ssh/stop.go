@@ -24,7 +24,7 @@ func (ch *channel) stopWhenDue(clientClosed <-chan struct{}) {
 	if why := context.Cause(ch.ctx); why == nil || errors.Is(why, errClientLeft) {
 		ch.closesWithin(100 * time.Millisecond) // it may be about to end by itself, as sftp's server does
 	} else {
-		go ch.sayGoodbye(why) // the client may not be reading
+		go ch.tellWhyEnded(why) // the client may not be reading
 		if ch.runsProgram.Load() {
 			// Before any signal: once a shell has died, nothing leads to what it started.
 			ch.sweeping.Do(ch.sweep)
@@ -34,7 +34,7 @@ func (ch *channel) stopWhenDue(clientClosed <-chan struct{}) {
 		return
 	}
 	ch.outlived = ch.exited.Load() && !ch.closesWithin(100*time.Millisecond)
-	ch.far.Close() // which hangs up a terminal
+	ch.upstream.Close() // which hangs up a terminal
 	select {
 	case <-ch.hostClosed:
 	case <-ch.ctx.Done():
@@ -57,7 +57,7 @@ func (ch *channel) closesWithin(d time.Duration) bool {
 // endsBySignal signals the command's process group.
 func (ch *channel) endsBySignal(names ...string) bool {
 	for _, name := range names {
-		if sent, _ := ch.far.SendRequest("signal", true, gossh.Marshal(oneText{name})); !sent { // it may have ended
+		if sent, _ := ch.upstream.SendRequest("signal", true, gossh.Marshal(oneText{name})); !sent { // it may have ended
 			return false
 		}
 	}
@@ -72,7 +72,7 @@ const sweepScript = `exec sh -c 'pids() { grep -lE "$1" /proc/[0-9]*/stat | cut 
 	`signal HUP; signal TERM; sleep 0.2; signal KILL; signal KILL' </dev/null >/dev/null 2>&1`
 
 // sweep ends all of the connection's commands by running one more. sshd signals only a process group whose leader lives, and OpenSSH 9.2 none of root's.
-func (s *session) sweep() {
+func (s *conn) sweep() {
 	const patience = 500 * time.Millisecond
 	if !strings.HasPrefix(string(s.host.ServerVersion()), "SSH-2.0-OpenSSH") {
 		return
@@ -96,15 +96,15 @@ func (s *session) sweep() {
 	}
 }
 
-// sayGoodbye adds to a command's errors, never to its output.
-func (ch *channel) sayGoodbye(why error) {
-	ch.goodbye.Do(func() {
+// tellWhyEnded adds to a command's errors, never to its output.
+func (ch *channel) tellWhyEnded(why error) {
+	ch.toldWhyEnded.Do(func() {
 		switch screen := ch.screen.Load(); {
 		case errors.Is(why, errClientLeft):
 		case screen != nil:
 			screen.Tell(why.Error())
 		default:
-			_, _ = io.WriteString(ch.near.Stderr(), shell.Say(why.Error())) // the client may have gone
+			_, _ = io.WriteString(ch.downstream.Stderr(), shell.Notice(why.Error())) // the client may have gone
 		}
 	})
 }

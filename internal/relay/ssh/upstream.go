@@ -26,10 +26,10 @@ const (
 )
 
 const (
-	errUnreachable relay.Ending = "the host cannot be reached"
-	errRefused     relay.Ending = "the host refused the gate's certificate"
-	errHostLeft    relay.Ending = "the host closed the connection"
-	errClientLeft  relay.Ending = "the client left"
+	errUnreachable relay.EndReason = "the host cannot be reached"
+	errRefused     relay.EndReason = "the host refused the gate's certificate"
+	errHostLeft    relay.EndReason = "the host closed the connection"
+	errClientLeft  relay.EndReason = "the client left"
 )
 
 type target struct {
@@ -90,7 +90,7 @@ func (t *target) dial(ctx context.Context, to destination, keyID string) (gossh.
 }
 
 func explain(ctx context.Context, err error, to destination) error {
-	if _, ours := errors.AsType[relay.Ending](err); ours {
+	if _, ours := errors.AsType[relay.EndReason](err); ours {
 		return errors.Unwrap(err)
 	}
 	switch {

@@ -44,7 +44,7 @@ func (c FromLog) Collect(ch chan<- prometheus.Metric) {
 	c.Ledger.View(func(st *grant.State) { counts, lastTest = st.Counts(events.Now()), st.LastTest })
 	for _, scope := range c.Scopes {
 		if _, seen := counts.ByScope[scope]; !seen {
-			counts.ByScope[scope] = grant.Tally{}
+			counts.ByScope[scope] = grant.ScopeCounts{}
 		}
 	}
 	for scope, t := range counts.ByScope {
@@ -53,7 +53,7 @@ func (c FromLog) Collect(ch chan<- prometheus.Metric) {
 		}
 	}
 	space, isClosed := c.Space.Space(), 0.0
-	if c.Ledger.Closed() != nil {
+	if c.Ledger.Damaged() != nil {
 		isClosed = 1
 	}
 	for series, value := range map[*prometheus.Desc]float64{

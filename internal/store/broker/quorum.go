@@ -61,8 +61,8 @@ func (c *Conn) Lease(ctx context.Context) (until time.Time, err error) {
 // Reconnects tells one connection from the next, which may be to another node.
 func (c *Conn) Reconnects() uint64 { return c.JS.Conn().Stats().Reconnects }
 
-// OutlastLeases returns once no leader that lacks the message at seq can be believed. That takes no time, but just after an election.
-func (c *Conn) OutlastLeases(ctx context.Context, seq uint64) error {
+// WaitOutLeases returns once no leader that lacks the message at seq can be believed. That takes no time, but just after an election.
+func (c *Conn) WaitOutLeases(ctx context.Context, seq uint64) error {
 	if natsnode.IsAlone(c.JS.Conn()) {
 		return nil
 	}

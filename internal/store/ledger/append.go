@@ -39,17 +39,17 @@ func (l *Ledger) Append(ctx context.Context, signer *events.Signer, subject even
 	// Whoever is told that it is revoked already relies on that as much as whoever revoked it.
 	revokedAlready := refusal.CodeOf(err) == refusal.Conflict && subject.Kind() == events.KindSession && l.Session(subject.Key()).Status == grant.Revoked
 	if revokedAlready || (err == nil && endsAToken(decided)) {
-		return cmp.Or(l.OutlastLeases(ctx), err)
+		return cmp.Or(l.WaitOutLeases(ctx), err)
 	}
 	return err
 }
 
-// OutlastLeases returns once no gate can miss what this ledger has read.
-func (l *Ledger) OutlastLeases(ctx context.Context) error {
+// WaitOutLeases returns once no gate can miss what this ledger has read.
+func (l *Ledger) WaitOutLeases(ctx context.Context) error {
 	if l.Leases == nil {
 		return nil
 	}
-	if err := l.Leases.OutlastLeases(ctx, l.Position()); err != nil {
+	if err := l.Leases.WaitOutLeases(ctx, l.Seq()); err != nil {
 		return refusal.LogDown(err)
 	}
 	return nil
@@ -66,7 +66,7 @@ func endsAToken(d events.Data) bool {
 func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject events.Subject, actor string, decide Decision) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	w, release, err := l.takeTurn(ctx, subject)
+	w, release, err := l.lockSubject(ctx, subject)
 	if err != nil {
 		return refusal.LogDown(err)
 	}
@@ -96,7 +96,7 @@ func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject 
 				return refusal.LogDown(err)
 			}
 		}
-		if err := l.syncPatiently(ctx, subject); err != nil {
+		if err := l.syncWithRetry(ctx, subject); err != nil {
 			return err
 		}
 	}
@@ -124,8 +124,8 @@ func (l *Ledger) draft(w *writer, e events.Event, decide Decision) draft {
 	return draft{event: e, after: l.lastSeq[e.Subject], err: err}
 }
 
-// syncPatiently tries until ctx ends, even while NATS is away.
-func (l *Ledger) syncPatiently(ctx context.Context, subject events.Subject) error {
+// syncWithRetry tries until ctx ends, even while NATS is away.
+func (l *Ledger) syncWithRetry(ctx context.Context, subject events.Subject) error {
 	for {
 		err := l.Sync(ctx, subject)
 		if err == nil || !wait.For(ctx, retryPause) {
@@ -137,7 +137,7 @@ func (l *Ledger) syncPatiently(ctx context.Context, subject events.Subject) erro
 func (l *Ledger) write(ctx context.Context, w *writer, m events.Message, after uint64) error {
 	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
-	if err := l.recogniseLog(ctx); err != nil {
+	if err := l.verifySameLog(ctx); err != nil {
 		return err
 	}
 	l.mu.Lock()
@@ -151,13 +151,13 @@ func (l *Ledger) write(ctx context.Context, w *writer, m events.Message, after u
 	if err != nil {
 		return err
 	}
-	return l.Reach(ctx, seq)
+	return l.WaitForSeq(ctx, seq)
 }
 
 // A writer is the turn to append to one subject. Taking turns within a process only saves
 // conflicts; the guard is what keeps order. All but turn is guarded by the ledger's lock.
 type writer struct {
-	turn    chan struct{}
+	lock    chan struct{}
 	waiting int
 
 	sentHashes map[string]bool
@@ -165,11 +165,11 @@ type writer struct {
 	skipped    error
 }
 
-func (l *Ledger) takeTurn(ctx context.Context, subject events.Subject) (*writer, func(), error) {
+func (l *Ledger) lockSubject(ctx context.Context, subject events.Subject) (*writer, func(), error) {
 	l.mu.Lock()
 	w := l.writers[subject]
 	if w == nil {
-		w = &writer{turn: make(chan struct{}, 1)}
+		w = &writer{lock: make(chan struct{}, 1)}
 		l.writers[subject] = w
 	}
 	w.waiting++
@@ -183,7 +183,7 @@ func (l *Ledger) takeTurn(ctx context.Context, subject events.Subject) (*writer,
 		}
 	}
 	select {
-	case w.turn <- struct{}{}:
+	case w.lock <- struct{}{}:
 	case <-ctx.Done():
 		leave()
 		return nil, nil, ctx.Err()
@@ -191,5 +191,5 @@ func (l *Ledger) takeTurn(ctx context.Context, subject events.Subject) (*writer,
 	l.mu.Lock()
 	w.sentHashes, w.landed, w.skipped = map[string]bool{}, false, nil
 	l.mu.Unlock()
-	return w, func() { <-w.turn; leave() }, nil
+	return w, func() { <-w.lock; leave() }, nil
 }

@@ -92,7 +92,7 @@ func (*oldLeader) Lease(context.Context) (time.Time, error) { return time.Now().
 
 func (*oldLeader) Reconnects() uint64 { return 0 }
 
-func (o *oldLeader) OutlastLeases(context.Context, uint64) error {
+func (o *oldLeader) WaitOutLeases(context.Context, uint64) error {
 	if o.gone {
 		return nil
 	}

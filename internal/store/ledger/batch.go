@@ -14,7 +14,7 @@ type batchInFlight struct {
 }
 
 // GateSubject returns the subject for one run of this process's gate.
-func (l *Ledger) GateSubject(run string) events.Subject { return events.GateSubject(l.process, run) }
+func (l *Ledger) GateSubject(run string) events.Subject { return events.GateSubject(l.processID, run) }
 
 // AppendBatch stores m on a [Ledger.GateSubject], and returns its sequence once the ledger has read it
 // back. The ledger reads in stream order, so it has then seen every revocation that came before m.
@@ -37,7 +37,7 @@ func (l *Ledger) AppendBatch(ctx context.Context, m events.Message) (uint64, err
 
 // AppendUnguarded stores m on a subject that only this process writes. After an error m may have landed, or may yet.
 func (l *Ledger) AppendUnguarded(ctx context.Context, m events.Message) error {
-	if err := l.recogniseLog(ctx); err != nil {
+	if err := l.verifySameLog(ctx); err != nil {
 		return err
 	}
 	_, err := l.Log.AppendUnguarded(ctx, m)

@@ -21,11 +21,11 @@ import (
 type Bookmark struct {
 	// Dir holds the file. If there is no such folder, there is no bookmark.
 	Dir string
-	// Keep has the ledger write the file too.
-	Keep bool
+	// Update has the ledger write the file too.
+	Update bool
 }
 
-type place struct {
+type savedBookmark struct {
 	Installation string    `json:"installation"`
 	Seq          uint64    `json:"seq"`
 	Hash         string    `json:"hash"`
@@ -39,9 +39,9 @@ func (b Bookmark) hasFolder() bool {
 	return err == nil && info.IsDir()
 }
 
-func (l *Ledger) readBookmark() (p place) {
+func (l *Ledger) readBookmark() (p savedBookmark) {
 	if !l.Bookmark.hasFolder() {
-		return place{}
+		return savedBookmark{}
 	}
 	content, err := os.ReadFile(l.Bookmark.path())
 	if err == nil {
@@ -51,26 +51,26 @@ func (l *Ledger) readBookmark() (p place) {
 		l.logger.Warn("the bookmark cannot be read, so a loss at the log's end would not be noticed", "error", err)
 	}
 	if err != nil || p.Installation != l.Keys.Installation {
-		return place{}
+		return savedBookmark{}
 	}
 	return p
 }
 
 // checkBookmark closes the ledger if the log no longer reaches p.
-func (l *Ledger) checkBookmark(ctx context.Context, p place) error {
+func (l *Ledger) checkBookmark(ctx context.Context, p savedBookmark) error {
 	var answered bool
-	l.View(func(st *grant.State) { answered = st.CutAnsweredSince(p.At) || st.Gaps().Meets(p.Seq, p.Seq) })
+	l.View(func(st *grant.State) { answered = st.TruncationResolvedSince(p.At) || st.Gaps().Meets(p.Seq, p.Seq) })
 	if p.Seq == 0 || answered {
 		return nil
 	}
-	held, err := l.holds(ctx, p.Seq, p.Hash)
+	held, err := l.containsMessage(ctx, p.Seq, p.Hash)
 	if err != nil || held || l.isGap(ctx, p.Seq) {
 		return err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.loss.CutThrough = p.Seq
-	l.announce()
+	l.notifyChanged()
 	return nil
 }
 
@@ -91,10 +91,10 @@ func (l *Ledger) ReachesBookmark(ctx context.Context) bool {
 	return err == nil && m.Seq == p.Seq && m.Hash() == p.Hash
 }
 
-// keepBookmark writes it after each event, each second of uses, and once more when ctx ends. One that shows a loss is left as it is.
-func (l *Ledger) keepBookmark(ctx context.Context) {
+// updateBookmark writes it after each event, each second of uses, and once more when ctx ends. One that shows a loss is left as it is.
+func (l *Ledger) updateBookmark(ctx context.Context) {
 	const pause = 100 * time.Millisecond // so that its syncs do not slow the log's
-	if !l.Bookmark.Keep || !l.Bookmark.hasFolder() {
+	if !l.Bookmark.Update || !l.Bookmark.hasFolder() {
 		return
 	}
 	var written uint64
@@ -123,7 +123,7 @@ func (l *Ledger) keepBookmark(ctx context.Context) {
 }
 
 func (l *Ledger) writeBookmark(m events.Message) error {
-	content, err := json.Marshal(place{l.Keys.Installation, m.Seq, m.Hash(), events.Now()})
+	content, err := json.Marshal(savedBookmark{l.Keys.Installation, m.Seq, m.Hash(), events.Now()})
 	if err != nil {
 		return err
 	}

@@ -25,8 +25,8 @@ func newFold() *fold {
 	return &fold{state: grant.NewState(), lastSeq: map[events.Subject]uint64{}, read: map[events.Subject]uint64{}, skipped: map[uint64]bool{}}
 }
 
-// take folds a message that the stream holds, and says why if it was skipped.
-func (f *fold) take(o scan.Opened) error {
+// apply folds a message that the stream holds, and says why if it was skipped.
+func (f *fold) apply(o scan.Opened) error {
 	err := f.state.Admit(o.Message, o.Event, o.Err)
 	if err != nil && !errors.Is(err, grant.ErrLost) {
 		f.skipped[o.Seq] = true
@@ -57,7 +57,7 @@ func (l *Ledger) refold(ctx context.Context, until uint64) (*fold, error) {
 		case o.IsPlaceholder():
 			_ = f.state.Admit(o.Message, o.Event, o.Err) // it only notes the gap
 		default:
-			_ = f.take(o) // whatever is skipped was logged when it was first read
+			_ = f.apply(o) // whatever is skipped was logged when it was first read
 		}
 	}
 	f.position = until

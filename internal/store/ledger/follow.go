@@ -32,7 +32,7 @@ func isBatch(m events.Message) bool {
 func (l *Ledger) Run(ctx context.Context) error {
 	var newest events.Message
 	bookmark := l.readBookmark()
-	if err := l.join(ctx, &newest); err != nil || ctx.Err() != nil {
+	if err := l.replayWithRetry(ctx, &newest); err != nil || ctx.Err() != nil {
 		return err
 	}
 	if l.checkBookmark(ctx, bookmark) != nil {
@@ -42,32 +42,32 @@ func (l *Ledger) Run(ctx context.Context) error {
 	defer keeper.Wait()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	keeper.Go(func() { l.keepBookmark(ctx) })
+	keeper.Go(func() { l.updateBookmark(ctx) })
 	close(l.ready)
 	for {
-		if err := l.Closed(); err != nil {
+		if err := l.Damaged(); err != nil {
 			l.logger.Error(err.Error())
 		}
 		// Now, since by its first use the message to look for may have rotted. If this fails, that use looks again.
-		keeper.Go(func() { _ = l.recogniseLog(ctx) })
+		keeper.Go(func() { _ = l.verifySameLog(ctx) })
 		err := l.follow(ctx, &newest)
 		l.timesLost.Add(1)
 		if ctx.Err() == nil {
 			l.logger.Warn("lost the log; reconnecting", "error", err)
 		}
-		if err := l.rejoin(ctx, newest); err != nil || ctx.Err() != nil {
+		if err := l.awaitSameLog(ctx, newest); err != nil || ctx.Err() != nil {
 			return err
 		}
-		if err := l.join(ctx, &newest); err != nil || ctx.Err() != nil {
+		if err := l.replayWithRetry(ctx, &newest); err != nil || ctx.Err() != nil {
 			return err
 		}
 	}
 }
 
-// join reads the past, however many tries that takes.
-func (l *Ledger) join(ctx context.Context, newest *events.Message) error {
-	for l.readPast(ctx, newest) != nil {
-		if err := l.rejoin(ctx, *newest); err != nil || ctx.Err() != nil {
+// replayWithRetry reads the past, however many tries that takes.
+func (l *Ledger) replayWithRetry(ctx context.Context, newest *events.Message) error {
+	for l.replay(ctx, newest) != nil {
+		if err := l.awaitSameLog(ctx, *newest); err != nil || ctx.Err() != nil {
 			return err
 		}
 	}
@@ -88,7 +88,7 @@ func (l *Ledger) catchUp(ctx context.Context, newest *events.Message, beyond uin
 		case isBatch(o.Message):
 			l.unconfirmed = append(l.unconfirmed, o.Message)
 		default:
-			err = l.readOn(ctx, o)
+			err = l.process(ctx, o)
 		}
 		if err != nil {
 			return nil, err
@@ -101,21 +101,21 @@ func (l *Ledger) catchUp(ctx context.Context, newest *events.Message, beyond uin
 	return late, nil
 }
 
-// readOn admits a message. Before an acknowledgement that ends access, a process that is running reads the log anew:
+// process admits a message. Before an acknowledgement that ends access, a process that is running reads the log anew:
 // it may still remember what the log has lost, and must from here on link and judge as those do that never saw it.
-func (l *Ledger) readOn(ctx context.Context, o scan.Opened) error {
+func (l *Ledger) process(ctx context.Context, o scan.Opened) error {
 	acknowledged, _ := o.Event.Data.(events.DamageAcknowledged)
 	var isCopy bool
 	l.View(func(st *grant.State) { isCopy = acknowledged.EndsAccess && st.HasSeen(o.Event) })
 	if acknowledged.EndsAccess && !isCopy && l.isReady() {
-		until := l.Position()
+		until := l.Seq()
 		f, err := l.refold(ctx, until)
 		if err != nil {
 			return err
 		}
 		// One that does not count ends nothing, and must not make this process forget a revocation.
-		if f.take(o) == nil {
-			l.replace(f, func() { l.noteAdmitted(o, nil) })
+		if f.apply(o) == nil {
+			l.replace(f, func() { l.notifyFolded(o, nil) })
 			return nil
 		}
 	}
@@ -144,7 +144,7 @@ func (l *Ledger) follow(ctx context.Context, newest *events.Message) error {
 		case isBatch(m):
 			l.confirmBatch(m)
 		default:
-			if err := l.readOn(ctx, scan.Open(l.Keys, m)); err != nil {
+			if err := l.process(ctx, scan.Open(l.Keys, m)); err != nil {
 				return err
 			}
 		}

@@ -34,8 +34,8 @@ type Leases interface {
 	Lease(context.Context) (time.Time, error)
 	// Reconnects changes with the node that answers, and a lease holds only for the one that gave it.
 	Reconnects() uint64
-	// OutlastLeases returns once no read that misses the message at seq may be.
-	OutlastLeases(ctx context.Context, seq uint64) error
+	// WaitOutLeases returns once no read that misses the message at seq may be.
+	WaitOutLeases(ctx context.Context, seq uint64) error
 }
 
 // A Ledger is safe for concurrent use.
@@ -51,8 +51,8 @@ type Ledger struct {
 	logger *slog.Logger
 	store  appender
 	ready  chan struct{}
-	// process names this ledger among the gates' subjects.
-	process          string
+	// processID names this ledger among the gates' subjects.
+	processID        string
 	restartFollowing atomic.Pointer[context.CancelFunc]
 	inFlight         sync.Map // of *batchInFlight, by subject
 
@@ -61,9 +61,9 @@ type Ledger struct {
 	// unconfirmed are those that Run has read while it was catching up.
 	unconfirmed []events.Message
 	// A break is a new connection, or one of the timesLost that Run had to rejoin the log.
-	timesLost, breaksWhenRecognised atomic.Uint64
-	// closure is set while the state cannot be trusted. It changes only under mu.
-	closure atomic.Pointer[events.DamageFound]
+	timesLost, reconnectsWhenVerified atomic.Uint64
+	// damage is set while the state cannot be trusted. It changes only under mu.
+	damage atomic.Pointer[events.DamageFound]
 
 	mu sync.RWMutex
 	*fold
@@ -76,7 +76,7 @@ type Ledger struct {
 // New returns a ledger that is empty until [Ledger.Run] has caught up.
 func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
 	return &Ledger{
-		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}), process: ulid.Make().String(),
+		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}), processID: ulid.Make().String(),
 		fold: newFold(), writers: map[events.Subject]*writer{},
 		reconcilers: map[*reconciler]bool{}, changed: make(chan struct{}),
 	}
@@ -88,11 +88,11 @@ func (l *Ledger) SyncAll(ctx context.Context) error { return l.Sync(ctx, followe
 func (l *Ledger) admit(o scan.Opened) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.noteAdmitted(o, l.take(o))
+	l.notifyFolded(o, l.apply(o))
 }
 
-// noteAdmitted tells whoever waits for the message that was just folded, or skipped with err. The caller holds mu.
-func (l *Ledger) noteAdmitted(o scan.Opened, err error) {
+// notifyFolded tells whoever waits for the message that was just folded, or skipped with err. The caller holds mu.
+func (l *Ledger) notifyFolded(o scan.Opened, err error) {
 	m := o.Message
 	if l.skipped[m.Seq] {
 		l.logger.Warn("skipped a message in the log", "seq", m.Seq, "subject", m.Subject, "error", err)
@@ -109,13 +109,13 @@ func (l *Ledger) noteAdmitted(o scan.Opened, err error) {
 			r.mark(other)
 		}
 	}
-	l.announce()
+	l.notifyChanged()
 }
 
-// announce ends a change of the state. The caller holds mu.
-func (l *Ledger) announce() {
-	closure := l.loss.closure(l.state)
-	if before := l.closure.Swap(closure); (before == nil) != (closure == nil) {
+// notifyChanged ends a change of the state. The caller holds mu.
+func (l *Ledger) notifyChanged() {
+	closure := l.loss.damage(l.state)
+	if before := l.damage.Swap(closure); (before == nil) != (closure == nil) {
 		l.replanAll()
 	}
 	close(l.changed)
@@ -125,18 +125,18 @@ func (l *Ledger) announce() {
 // Ready is closed once the ledger has caught up with the log for the first time.
 func (l *Ledger) Ready() <-chan struct{} { return l.ready }
 
-// Position returns the sequence of the last message that the ledger has folded.
-func (l *Ledger) Position() uint64 {
+// Seq returns the sequence of the last message that the ledger has folded.
+func (l *Ledger) Seq() uint64 {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	return l.position
 }
 
-// Place is [Ledger.Position] for what is kept beyond this process.
-func (l *Ledger) Place() grant.Place {
+// Position is [Ledger.Seq] for what is kept beyond this process.
+func (l *Ledger) Position() grant.Position {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	return grant.Place{Seq: l.position, Era: l.state.Era()}
+	return grant.Position{Seq: l.position, Era: l.state.Era()}
 }
 
 // Skipped returns how many messages were not valid events, or were against the rules.
@@ -146,16 +146,16 @@ func (l *Ledger) Skipped() int {
 	return len(l.skipped)
 }
 
-// Counted reports whether m is a valid event that the rules did not ignore.
+// IsValid reports whether m is a valid event that the rules did not ignore.
 // Of a gate's batch, which the ledger does not read, it checks only the signature.
-func (l *Ledger) Counted(ctx context.Context, m events.Message) (bool, error) {
+func (l *Ledger) IsValid(ctx context.Context, m events.Message) (bool, error) {
 	if !Follows(m.Subject) || m.IsPlaceholder() {
 		_, err := l.Keys.Open(m)
 		return err == nil, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
-	if err := l.Reach(ctx, m.Seq); err != nil {
+	if err := l.WaitForSeq(ctx, m.Seq); err != nil {
 		return false, refusal.LogDown(err)
 	}
 	l.mu.RLock()
@@ -206,12 +206,12 @@ func (l *Ledger) Await(ctx context.Context, done func(*grant.State) bool) error 
 	}
 }
 
-// Reach returns once the ledger has read seq, which must lie on a subject that it follows.
-func (l *Ledger) Reach(ctx context.Context, seq uint64) error {
-	began, before := time.Now(), l.Position()
+// WaitForSeq returns once the ledger has read seq, which must lie on a subject that it follows.
+func (l *Ledger) WaitForSeq(ctx context.Context, seq uint64) error {
+	began, before := time.Now(), l.Seq()
 	err := l.Await(ctx, func(*grant.State) bool { return l.position >= seq })
 	// If the newest delivery was lost, no later one shows the gap: only this wait does.
-	if err != nil && time.Since(began) > time.Second && l.Position() == before {
+	if err != nil && time.Since(began) > time.Second && l.Seq() == before {
 		if restart := l.restartFollowing.Swap(nil); restart != nil {
 			(*restart)()
 		}
@@ -244,12 +244,12 @@ func (l *Ledger) syncOnce(ctx context.Context, subject events.Subject) error {
 	defer cancel()
 	last, err := l.last(ctx, subject)
 	if err == nil {
-		err = l.recogniseLog(ctx) // afterwards, since the read may have waited out a break
+		err = l.verifySameLog(ctx) // afterwards, since the read may have waited out a break
 	}
 	if err != nil {
 		return err
 	}
-	return l.Reach(ctx, last.Seq)
+	return l.WaitForSeq(ctx, last.Seq)
 }
 
 func (l *Ledger) last(ctx context.Context, subject events.Subject) (events.Message, error) {

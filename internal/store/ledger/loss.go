@@ -25,9 +25,9 @@ type Loss struct {
 
 func (loss Loss) hasGaps() bool { return len(loss.Unreadable) > 0 || loss.Dropped > 0 }
 
-// closure returns the damage for which st cannot be trusted, or nil.
-func (loss Loss) closure(st *grant.State) *events.DamageFound {
-	cut := max(loss.CutThrough, st.ReportedCut())
+// damage returns the damage for which st cannot be trusted, or nil.
+func (loss Loss) damage(st *grant.State) *events.DamageFound {
+	cut := max(loss.CutThrough, st.ReportedTruncation())
 	if cut == 0 && !loss.hasGaps() && !st.RestoredWithGaps() {
 		return nil
 	}
@@ -43,7 +43,7 @@ func (l *Ledger) Loss() Loss {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
 	loss := l.loss
-	loss.CutThrough = max(loss.CutThrough, l.state.ReportedCut())
+	loss.CutThrough = max(loss.CutThrough, l.state.ReportedTruncation())
 	// With no bookmark, a lost end may still show as messages that NATS counts and has no place for.
 	gaps := l.state.Unacknowledged(events.DamageFound{Gaps: l.state.Gaps()}).Gaps
 	if beyond := len(loss.Unreadable) - l.state.AcknowledgedUnreadable() - int(gaps.Count()); beyond > 0 && loss.CutThrough == 0 {
@@ -52,10 +52,10 @@ func (l *Ledger) Loss() Loss {
 	return loss
 }
 
-// Closed returns a refusal while something that the rules fold may be lost, and nobody has acknowledged that.
+// Damaged returns a refusal while something that the rules fold may be lost, and nobody has acknowledged that.
 // Nothing may then be granted or honoured: what is lost may be a revocation. It may be called within [Ledger.View].
-func (l *Ledger) Closed() error {
-	found := l.closure.Load()
+func (l *Ledger) Damaged() error {
+	found := l.damage.Load()
 	if found == nil {
 		return nil
 	}
@@ -72,7 +72,7 @@ func (l *Ledger) Closed() error {
 
 // Unreported returns the event that tells ops of found and of the ledger's own closure, or nil. It is called within [Ledger.View].
 func (l *Ledger) Unreported(st *grant.State, found events.DamageFound) events.Data {
-	if own := l.closure.Load(); own != nil {
+	if own := l.damage.Load(); own != nil {
 		found.Gaps, found.CutThrough, found.Closed = found.Gaps.With(own.Gaps...), own.CutThrough, true
 	}
 	return st.ReportDamage(found)
@@ -90,22 +90,22 @@ func (l *Ledger) Report(ctx context.Context, signer *events.Signer, role events.
 	})
 }
 
-// readPast catches up, and makes sure that nothing was passed over on the way.
-func (l *Ledger) readPast(ctx context.Context, newest *events.Message) error {
+// replay catches up, and makes sure that nothing was passed over on the way.
+func (l *Ledger) replay(ctx context.Context, newest *events.Message) error {
 	before := l.Loss()
-	loss, err := l.measure(ctx, newest)
+	loss, err := l.measureLoss(ctx, newest)
 	if err != nil {
 		return err
 	}
 	isNews := !slices.Equal(loss.Unreadable, before.Unreadable) || loss.Dropped != before.Dropped
 	if loss.hasGaps() && isNews {
-		f, err := l.refold(ctx, l.Position())
+		f, err := l.refold(ctx, l.Seq())
 		if err != nil {
 			return err
 		}
 		// It closes in the same step, since the new fold has forgotten what is lost.
 		l.replace(f, func() { l.noteLoss(loss) })
-		if loss, err = l.measure(ctx, newest); err != nil {
+		if loss, err = l.measureLoss(ctx, newest); err != nil {
 			return err
 		}
 	}
@@ -119,11 +119,11 @@ func (l *Ledger) readPast(ctx context.Context, newest *events.Message) error {
 func (l *Ledger) noteLoss(loss Loss) {
 	loss.CutThrough = l.loss.CutThrough
 	l.loss = loss
-	l.announce()
+	l.notifyChanged()
 }
 
-// measure catches up, and holds what it has read of each subject against NATS's own count.
-func (l *Ledger) measure(ctx context.Context, newest *events.Message) (Loss, error) {
+// measureLoss catches up, and holds what it has read of each subject against NATS's own count.
+func (l *Ledger) measureLoss(ctx context.Context, newest *events.Message) (Loss, error) {
 	for {
 		census, err := l.Log.Census(ctx, events.Everything)
 		if err != nil {

@@ -25,5 +25,5 @@ func (l *Ledger) RevokeAll(ctx context.Context, api *events.Signer, actor, reaso
 			return err
 		}
 	}
-	return l.OutlastLeases(ctx) // for those that an api has revoked meanwhile
+	return l.WaitOutLeases(ctx) // for those that an api has revoked meanwhile
 }

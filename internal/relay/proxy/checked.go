@@ -8,9 +8,9 @@ import (
 	"time"
 )
 
-// heldInput gives what a client sends only after a check with the log that began after it arrived.
+// checkedInput gives what a client sends only after a check with the log that began after it arrived.
 // It reads ahead, so that one check serves all that came during the last.
-type heldInput struct {
+type checkedInput struct {
 	x       *Exchange
 	from    io.Reader
 	reading sync.Once
@@ -20,12 +20,12 @@ type heldInput struct {
 	checked net.Buffers
 }
 
-func (x *Exchange) held(from io.Reader) *heldInput {
+func (x *Exchange) newCheckedInput(from io.Reader) *checkedInput {
 	const chunksAhead = 32
-	return &heldInput{x: x, from: from, arrived: make(chan []byte, chunksAhead)}
+	return &checkedInput{x: x, from: from, arrived: make(chan []byte, chunksAhead)}
 }
 
-func (h *heldInput) readAhead() {
+func (h *checkedInput) readAhead() {
 	defer close(h.arrived)
 	for buffer := make([]byte, 32<<10); h.err == nil; {
 		var n int
@@ -41,11 +41,11 @@ func (h *heldInput) readAhead() {
 }
 
 // Read also holds back the end of the input, on which an upstream may act.
-func (h *heldInput) Read(b []byte) (int, error) {
+func (h *checkedInput) Read(b []byte) (int, error) {
 	h.reading.Do(func() { go h.readAhead() })
 	if len(h.checked) == 0 {
 		chunks, open := h.take()
-		if err := h.x.confirm(); err != nil {
+		if err := h.x.checkFresh(); err != nil {
 			return 0, err
 		}
 		if !open {
@@ -58,7 +58,7 @@ func (h *heldInput) Read(b []byte) (int, error) {
 }
 
 // take waits for a chunk, and returns it with all that have come since.
-func (h *heldInput) take() (chunks net.Buffers, open bool) {
+func (h *checkedInput) take() (chunks net.Buffers, open bool) {
 	select {
 	case first, open := <-h.arrived:
 		if !open {
@@ -74,20 +74,20 @@ func (h *heldInput) take() (chunks net.Buffers, open bool) {
 	return chunks, true
 }
 
-func (h *heldInput) Close() error { return nil }
+func (h *checkedInput) Close() error { return nil }
 
-// heldOutput gives what an upstream sends only while the log has lately answered. The watch ends it with its grant.
-type heldOutput struct {
+// checkedOutput gives what an upstream sends only while the log has lately answered. The watch ends it with its grant.
+type checkedOutput struct {
 	io.ReadCloser
 	x       *Exchange
 	checked time.Time
 }
 
-func (h *heldOutput) Read(b []byte) (int, error) {
+func (h *checkedOutput) Read(b []byte) (int, error) {
 	const trusted = 100 * time.Millisecond
 	n, err := h.ReadCloser.Read(b)
 	if n > 0 && time.Since(h.checked) > trusted {
-		if refused := h.x.confirm(); refused != nil {
+		if refused := h.x.checkFresh(); refused != nil {
 			return 0, refused
 		}
 		h.checked = time.Now()

@@ -11,21 +11,21 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// lastCall is how long before the grant's end a terminal is reminded of it.
-const lastCall = 5 * time.Minute
+// reminderLead is how long before the grant's end a terminal is reminded of it.
+const reminderLead = 5 * time.Minute
 
-// A Screen is [Work] in a terminal. What it shows is recorded first. Its keys are not recorded, since passwords are among them.
-type Screen struct {
-	conn      *relay.Connection
+// A Terminal is [Process] in a terminal. What it shows is recorded first. Its keys are not recorded, since passwords are among them.
+type Terminal struct {
+	conn      *relay.Conn
 	recording *relay.Recording
-	place     relay.Place
+	place     relay.UseRef
 	began     time.Time
 	reminder  *time.Timer
 
 	// showing keeps the two outputs in the order of their record.
 	showing sync.Mutex
 	split   terminal.Joiner
-	tokens  grant.TokenCutter
+	tokens  grant.TokenRedactor
 
 	telling  sync.Mutex
 	client   io.Writer
@@ -33,9 +33,9 @@ type Screen struct {
 	toldAt   time.Time
 }
 
-// StartScreen records a terminal's header and its use. The caller must finish it, even after an error.
-func StartScreen(conn *relay.Connection, action relay.Action, header terminal.Header) (*Screen, error) {
-	s := &Screen{conn: conn, recording: conn.NewRecording(true), began: time.Now()}
+// StartTerminal records a terminal's header and its use. The caller must finish it, even after an error.
+func StartTerminal(conn *relay.Conn, action relay.Action, header terminal.Header) (*Terminal, error) {
+	s := &Terminal{conn: conn, recording: conn.NewRecording(true), began: time.Now()}
 	s.reminder = time.AfterFunc(time.Hour, func() { s.Tell("the grant ends in five minutes, and this terminal with it") })
 	s.reminder.Stop()
 	header.Timestamp, header.Command = s.began.Unix(), grant.WithoutTokens(header.Command)
@@ -46,32 +46,32 @@ func StartScreen(conn *relay.Connection, action relay.Action, header terminal.He
 }
 
 // ID names its recording and its use.
-func (s *Screen) ID() string { return s.recording.ID() }
+func (s *Terminal) ID() string { return s.recording.ID() }
 
-// Greet says to the client that it is recorded, and then any notes. Until then, [Screen.Tell] does nothing.
-func (s *Screen) Greet(client io.Writer, notes ...string) error {
+// Greet says to the client that it is recorded, and then any notes. Until then, [Terminal.Tell] does nothing.
+func (s *Terminal) Greet(client io.Writer, notes ...string) error {
 	s.telling.Lock()
 	s.client = client
 	s.telling.Unlock()
 	ends := s.conn.Grant.ExpiresAt
-	if left := time.Until(ends); left > lastCall {
-		s.reminder.Reset(left - lastCall)
+	if left := time.Until(ends); left > reminderLead {
+		s.reminder.Reset(left - reminderLead)
 	}
-	greeting := Say("what this terminal shows is recorded. The grant ends at " + ends.UTC().Format("15:04:05 UTC"))
+	greeting := Notice("what this terminal shows is recorded. The grant ends at " + ends.UTC().Format("15:04:05 UTC"))
 	for _, note := range notes {
-		greeting += Say(note)
+		greeting += Notice(note)
 	}
 	return s.Pass(Stdout, []byte(greeting), client)
 }
 
-func (s *Screen) event(kind, data string) []byte {
+func (s *Terminal) event(kind, data string) []byte {
 	return terminal.Event{At: time.Since(s.began), Kind: kind, Data: data}.Line()
 }
 
-// Pass implements [Work].
-func (s *Screen) Pass(from Stream, b []byte, to io.Writer) (err error) {
+// Pass implements [Process].
+func (s *Terminal) Pass(from Stream, b []byte, to io.Writer) (err error) {
 	if from == Stdin {
-		err = s.conn.Confirm()
+		err = s.conn.CheckFresh()
 	} else {
 		s.showing.Lock()
 		defer s.showing.Unlock()
@@ -84,30 +84,30 @@ func (s *Screen) Pass(from Stream, b []byte, to io.Writer) (err error) {
 }
 
 // Tell shows the gate's own words at once, since they may be that the log is silent. It does not repeat itself for a while.
-func (s *Screen) Tell(words string) {
+func (s *Terminal) Tell(words string) {
 	s.telling.Lock()
 	defer s.telling.Unlock()
 	if repeats := words == s.lastTold && time.Since(s.toldAt) < 10*time.Second; repeats || s.client == nil {
 		return
 	}
 	s.lastTold, s.toldAt = words, time.Now()
-	shown := "\x1b[0m\r\n" + Say(words)
-	s.recording.Note(s.event(terminal.Output, shown))
+	shown := "\x1b[0m\r\n" + Notice(words)
+	s.recording.Append(s.event(terminal.Output, shown))
 	_, _ = io.WriteString(s.client, shown) // it may have gone
 }
 
 // Resize records a new size.
-func (s *Screen) Resize(columns, rows uint32) {
+func (s *Terminal) Resize(columns, rows uint32) {
 	if columns > 0 && rows > 0 {
-		s.recording.Note(s.event(terminal.Resize, fmt.Sprintf("%dx%d", columns, rows)))
+		s.recording.Append(s.event(terminal.Resize, fmt.Sprintf("%dx%d", columns, rows)))
 	}
 }
 
-// Finish implements [Work].
-func (s *Screen) Finish(result string) {
+// Finish implements [Process].
+func (s *Terminal) Finish(result string) {
 	s.reminder.Stop()
 	if s.place.Seq != 0 {
-		s.recording.Note(s.event(terminal.Marker, result))
+		s.recording.Append(s.event(terminal.Marker, result))
 		s.recording.Result(s.place, result)
 	}
 	s.recording.Close()

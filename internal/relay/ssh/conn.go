@@ -23,17 +23,17 @@ const (
 	loginTimeout = time.Minute
 	keepAlive    = 30 * time.Second
 	// Once a connection has ended, its client has so long to be told why, and its host to stop the commands.
-	clientFarewell, hostFarewell = 700 * time.Millisecond, 3 * time.Second
-	maxChannels                  = 32
+	clientGrace, hostGrace = 700 * time.Millisecond, 3 * time.Second
+	maxChannels            = 32
 )
 
-// A session is an admitted client and its host.
-type session struct {
-	conn     *relay.Connection
-	ctx      context.Context
-	to       destination
-	host     gossh.Conn
-	sweeping sync.Once
+// A conn is an admitted client and its host.
+type conn struct {
+	relayConn *relay.Conn
+	ctx       context.Context
+	to        destination
+	host      gossh.Conn
+	sweeping  sync.Once
 
 	mu       sync.Mutex
 	channels []*channel
@@ -41,10 +41,10 @@ type session struct {
 	refused []string
 }
 
-// Serve implements [relay.Protocol].
-func (t *target) Serve(v *relay.Visitor) {
+// Serve implements [server.Protocol].
+func (t *target) Serve(v *relay.Client) {
 	var (
-		s       *session
+		s       *conn
 		greeted gossh.ServerPreAuthConn
 	)
 	_ = v.SetDeadline(time.Now().Add(loginTimeout)) // it fails only if closed
@@ -57,7 +57,7 @@ func (t *target) Serve(v *relay.Visitor) {
 				return nil, nil
 			}
 			// A banner is all that a client shows before it is in. Only a bad token is worth another try.
-			_ = greeted.SendAuthBanner(shell.Say(err.Error())) // it may have gone
+			_ = greeted.SendAuthBanner(shell.Notice(err.Error())) // it may have gone
 			if code := refusal.CodeOf(err); code != refusal.TokenRequired && code != refusal.TokenInvalid {
 				v.Close()
 			}
@@ -69,14 +69,14 @@ func (t *target) Serve(v *relay.Visitor) {
 	if s == nil {
 		return
 	}
-	defer s.conn.Close(errClientLeft)
+	defer s.relayConn.Close(errClientLeft)
 	defer s.host.Close()
 	if err == nil {
 		s.run(client, channels, requests)
 	}
 }
 
-func (t *target) admit(v *relay.Visitor, user, token string) (*session, error) {
+func (t *target) admit(v *relay.Client, user, token string) (*conn, error) {
 	to, err := t.destinationOf(user)
 	if err != nil {
 		return nil, v.Refuse(token, user, err)
@@ -85,8 +85,8 @@ func (t *target) admit(v *relay.Visitor, user, token string) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &session{conn: c, ctx: c.Context(), to: to}
-	c.OnHold = s.warnOfHold
+	s := &conn{relayConn: c, ctx: c.Context(), to: to}
+	c.OnLogWait = s.warnOfLogWait
 	if s.host, err = t.dial(s.ctx, to, "breakglass:"+c.Session+":"+c.Grant.Grantee); err != nil {
 		c.Close(err)
 		return nil, context.Cause(s.ctx)
@@ -94,13 +94,13 @@ func (t *target) admit(v *relay.Visitor, user, token string) (*session, error) {
 	return s, nil
 }
 
-func (s *session) run(client gossh.Conn, channels <-chan gossh.NewChannel, requests <-chan *gossh.Request) {
+func (s *conn) run(client gossh.Conn, channels <-chan gossh.NewChannel, requests <-chan *gossh.Request) {
 	var serving, watching sync.WaitGroup
 	defer watching.Wait()
 	watching.Go(func() {
 		_ = s.host.Wait() // either way it has gone
 		s.awaitChannels() // which may still hold the last of its output
-		s.conn.End(errHostLeft)
+		s.relayConn.End(errHostLeft)
 	})
 	watching.Go(func() {
 		for wait.For(s.ctx, keepAlive) {
@@ -117,8 +117,8 @@ func (s *session) run(client gossh.Conn, channels <-chan gossh.NewChannel, reque
 	})
 	watching.Go(func() {
 		<-s.ctx.Done()
-		defer time.AfterFunc(clientFarewell, func() { client.Close() }).Stop()
-		defer time.AfterFunc(hostFarewell, func() { s.host.Close() }).Stop()
+		defer time.AfterFunc(clientGrace, func() { client.Close() }).Stop()
+		defer time.AfterFunc(hostGrace, func() { s.host.Close() }).Stop()
 		s.awaitChannels()
 		s.host.Close()
 		// Most clients now leave by themselves, with the exit status that they were sent.
@@ -127,16 +127,16 @@ func (s *session) run(client gossh.Conn, channels <-chan gossh.NewChannel, reque
 	for asked := range channels {
 		serving.Go(func() { s.accept(asked) })
 	}
-	s.conn.End(errClientLeft)
+	s.relayConn.End(errClientLeft)
 	serving.Wait()
 }
 
-func (s *session) hostHasLeft() bool {
+func (s *conn) hostHasLeft() bool {
 	_, _, err := s.host.SendRequest("keepalive@openssh.com", true, nil)
 	return err != nil
 }
 
-func (s *session) awaitChannels() {
+func (s *conn) awaitChannels() {
 	for _, ch := range s.open() {
 		<-ch.done
 	}
@@ -145,11 +145,11 @@ func (s *session) awaitChannels() {
 const noForwarding = "ports, sockets, agents and X11 are not forwarded, since what passes through them cannot be recorded"
 
 // refuse puts on record that something was asked for and not done, and returns what to tell the client.
-func (s *session) refuse(what, why string) error {
-	return s.conn.Refuse(relay.Action{Method: events.MethodRequest, Path: text.Line(what, 200)}, refusal.New(refusal.Forbidden, "%s", why))
+func (s *conn) refuse(what, why string) error {
+	return s.relayConn.Refuse(relay.Action{Method: events.MethodRequest, Path: text.Line(what, 200)}, refusal.New(refusal.Forbidden, "%s", why))
 }
 
-func (s *session) refuseForwarding(what string) {
+func (s *conn) refuseForwarding(what string) {
 	why := s.refuse(what, noForwarding).Error()
 	s.mu.Lock()
 	s.refused = []string{why}
@@ -157,29 +157,29 @@ func (s *session) refuseForwarding(what string) {
 	s.tellTerminals(why)
 }
 
-func (s *session) refusals() []string {
+func (s *conn) refusals() []string {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.refused
 }
 
-func (s *session) accept(asked gossh.NewChannel) {
+func (s *conn) accept(asked gossh.NewChannel) {
 	reject := func(reason gossh.RejectionReason, why error) {
-		_ = asked.Reject(reason, strings.TrimSpace(shell.Say(why.Error()))) // the client may have gone
+		_ = asked.Reject(reason, strings.TrimSpace(shell.Notice(why.Error()))) // the client may have gone
 	}
 	if asked.ChannelType() != "session" {
 		reject(gossh.Prohibited, s.refuse(asked.ChannelType(), noForwarding))
 		return
 	}
-	ch := &channel{session: s, hostClosed: make(chan struct{}), done: make(chan struct{})}
+	ch := &channel{conn: s, hostClosed: make(chan struct{}), done: make(chan struct{})}
 	if err := s.add(ch); err != nil {
 		reject(gossh.ResourceShortage, err)
 		return
 	}
 	defer s.remove(ch)
-	if err := s.conn.Confirm(); err != nil {
+	if err := s.relayConn.CheckFresh(); err != nil {
 		reject(gossh.Prohibited, err)
-		s.conn.End(err)
+		s.relayConn.End(err)
 		return
 	}
 	far, fromHost, err := s.host.OpenChannel("session", nil)
@@ -194,11 +194,11 @@ func (s *session) accept(asked gossh.NewChannel) {
 		return
 	}
 	defer near.Close()
-	ch.near, ch.far = near, far
+	ch.downstream, ch.upstream = near, far
 	ch.run(fromClient, fromHost)
 }
 
-func (s *session) add(ch *channel) error {
+func (s *conn) add(ch *channel) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.channels) >= maxChannels {
@@ -208,20 +208,20 @@ func (s *session) add(ch *channel) error {
 	return nil
 }
 
-func (s *session) remove(ch *channel) {
+func (s *conn) remove(ch *channel) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.channels = slices.DeleteFunc(s.channels, func(other *channel) bool { return other == ch })
 	close(ch.done)
 }
 
-func (s *session) open() []*channel {
+func (s *conn) open() []*channel {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Clone(s.channels)
 }
 
-func (s *session) tellTerminals(words string) {
+func (s *conn) tellTerminals(words string) {
 	for _, ch := range s.open() {
 		if screen := ch.screen.Load(); screen != nil {
 			screen.Tell(words)
@@ -229,6 +229,6 @@ func (s *session) tellTerminals(words string) {
 	}
 }
 
-func (s *session) warnOfHold() {
-	s.tellTerminals(shell.HoldWarning)
+func (s *conn) warnOfLogWait() {
+	s.tellTerminals(shell.LogWaitWarning)
 }

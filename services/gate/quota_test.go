@@ -15,7 +15,7 @@ import (
 
 func TestRefusalsAreCountedOnceAMinute(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		bs, began := newBudgets(), time.Now()
+		bs, began := newQuotas(), time.Now()
 		ctx, stop := context.WithCancel(t.Context())
 		var stored []string
 		go bs.reportRefusals(ctx, func(_ context.Context, counted events.RefusalsCounted) error {

@@ -30,13 +30,13 @@ func TestAfterABreakOnlyTheSameLogIsReadOrWritten(t *testing.T) {
 	must(l.AppendBatch(ctx, batch))
 
 	wantRefused := func(after string) {
-		if _, err := l.AppendBatch(ctx, batch); !errors.Is(err, errUnrecognised) {
+		if _, err := l.AppendBatch(ctx, batch); !errors.Is(err, errDifferentLog) {
 			t.Fatalf("after %s: got %v", after, err)
 		}
-		if err := l.syncOnce(ctx, events.KindSession.All()); !errors.Is(err, errUnrecognised) {
+		if err := l.syncOnce(ctx, events.KindSession.All()); !errors.Is(err, errDifferentLog) {
 			t.Fatalf("after %s: a read gave %v", after, err)
 		}
-		if err := l.write(ctx, &writer{sentHashes: map[string]bool{}}, batch, 0); !errors.Is(err, errUnrecognised) {
+		if err := l.write(ctx, &writer{sentHashes: map[string]bool{}}, batch, 0); !errors.Is(err, errDifferentLog) {
 			t.Fatalf("after %s: a guarded write gave %v", after, err)
 		}
 		if stored := must(l.Log.Last(ctx, batch.Subject)); stored.Seq != 0 {
@@ -75,7 +75,7 @@ func TestTheLogIsRecognisedBeforeAnythingNeedsIt(t *testing.T) {
 	leases := new(reconnected)
 	leases.times.Add(1)
 	l, _ := running(t, leases)
-	await(t, "it is recognised", func() bool { return l.breaksWhenRecognised.Load() == 1 })
+	await(t, "it is recognised", func() bool { return l.reconnectsWhenVerified.Load() == 1 })
 }
 
 func await(t *testing.T, what string, holds func() bool) {

@@ -37,21 +37,21 @@ func (f *stopFailures) take() map[grantOnTarget][]string {
 	return all
 }
 
-func (k *keeper) keepReportingStopFailures(ctx context.Context) {
+func (k *relayGate) keepReportingStopFailures(ctx context.Context) {
 	for wait.For(ctx, time.Second) {
 		k.reportStopFailures(ctx)
 	}
 }
 
 // reportStopFailures keeps those that the log does not take.
-func (k *keeper) reportStopFailures(ctx context.Context) {
+func (k *relayGate) reportStopFailures(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*logTimeout)
 	defer cancel()
-	for of, causes := range k.unstopped.take() {
+	for of, causes := range k.stopFailures.take() {
 		slices.Sort(causes)
 		failure := events.StopFailed{Session: of.session, Target: of.target, Error: strings.Join(slices.Compact(slices.Clone(causes)), "; ")}
 		if !k.report(ctx, func(*grant.State) events.Data { return failure }) {
-			k.unstopped.add(of, causes...)
+			k.stopFailures.add(of, causes...)
 		}
 	}
 }

@@ -21,8 +21,8 @@ const (
 	countEvery           = time.Minute
 )
 
-// A budget is what one session has taken of the log through this process.
-type budget struct {
+// A quota is what one session has taken of the log through this process.
+type quota struct {
 	// bytes are in the log, and content in the recordings.
 	bytes, content         atomic.Uint64
 	refusals, stopFailures atomic.Int64
@@ -34,8 +34,8 @@ type refusalKind struct {
 	code    refusal.Code
 }
 
-// budgets has an entry only for a session whose real token was shown, so a stranger cannot make it grow.
-type budgets struct {
+// quotas has an entry only for a session whose real token was shown, so a stranger cannot make it grow.
+type quotas struct {
 	bySession sync.Map // of *budget
 
 	mu      sync.Mutex
@@ -43,19 +43,19 @@ type budgets struct {
 	refused map[refusalKind]int
 }
 
-func newBudgets() *budgets {
-	return &budgets{refused: map[refusalKind]int{}}
+func newQuotas() *quotas {
+	return &quotas{refused: map[refusalKind]int{}}
 }
 
-func (bs *budgets) of(session string) *budget {
+func (bs *quotas) of(session string) *quota {
 	b, known := bs.bySession.Load(session)
 	if !known {
-		b, _ = bs.bySession.LoadOrStore(session, new(budget))
+		b, _ = bs.bySession.LoadOrStore(session, new(quota))
 	}
-	return b.(*budget)
+	return b.(*quota)
 }
 
-func (bs *budgets) countRefusal(session string, code refusal.Code) {
+func (bs *quotas) countRefusal(session string, code refusal.Code) {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	if len(bs.refused) == 0 {
@@ -65,7 +65,7 @@ func (bs *budgets) countRefusal(session string, code refusal.Code) {
 }
 
 // reportRefusals stores the counts once a minute, and a last time when ctx ends.
-func (bs *budgets) reportRefusals(ctx context.Context, store func(context.Context, events.RefusalsCounted) error) {
+func (bs *quotas) reportRefusals(ctx context.Context, store func(context.Context, events.RefusalsCounted) error) {
 	for running := true; running; {
 		running = wait.For(ctx, countEvery)
 		counted := bs.counted()
@@ -81,7 +81,7 @@ func (bs *budgets) reportRefusals(ctx context.Context, store func(context.Contex
 	}
 }
 
-func (bs *budgets) counted() events.RefusalsCounted {
+func (bs *quotas) counted() events.RefusalsCounted {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	counted := events.RefusalsCounted{Since: bs.since}
@@ -92,7 +92,7 @@ func (bs *budgets) counted() events.RefusalsCounted {
 }
 
 // forget leaves the refusals that came while these were being stored.
-func (bs *budgets) forget(stored events.RefusalsCounted) {
+func (bs *quotas) forget(stored events.RefusalsCounted) {
 	bs.mu.Lock()
 	defer bs.mu.Unlock()
 	for _, c := range stored.Counts {

@@ -10,16 +10,16 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-type meters struct {
+type metrics struct {
 	decisions map[refusal.Code]prometheus.Counter
 	latency   prometheus.Histogram
 }
 
-func newMeters(registry prometheus.Registerer) meters {
+func newMetrics(registry prometheus.Registerer) metrics {
 	decisions := promauto.With(registry).NewCounterVec(prometheus.CounterOpts{
 		Name: "break_glass_gate_decisions_total", Help: "Answers of this gate, by outcome.",
 	}, []string{"outcome"})
-	m := meters{decisions: map[refusal.Code]prometheus.Counter{}, latency: promauto.With(registry).NewHistogram(prometheus.HistogramOpts{
+	m := metrics{decisions: map[refusal.Code]prometheus.Counter{}, latency: promauto.With(registry).NewHistogram(prometheus.HistogramOpts{
 		Name: "break_glass_gate_decision_seconds", Help: "How long this gate took to record and decide.",
 		Buckets: []float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2},
 	})}
@@ -32,7 +32,7 @@ func newMeters(registry prometheus.Registerer) meters {
 	return m
 }
 
-func (m meters) observe(outcome refusal.Code, began time.Time) {
+func (m metrics) observe(outcome refusal.Code, began time.Time) {
 	m.decisions[outcome].Inc()
 	m.latency.Observe(time.Since(began).Seconds())
 }

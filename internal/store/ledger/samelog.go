@@ -11,22 +11,22 @@ import (
 
 var (
 	errReplaced     = errors.New("the log no longer holds what this process has read from it, as after a restore; start it again to read the log anew")
-	errUnrecognised = errors.New("the log does not show what this process has read from it")
+	errDifferentLog = errors.New("the log does not show what this process has read from it")
 )
 
-// rejoin waits until the log shows the message that was read last. Reading on in another log would pass over its revocations.
-func (l *Ledger) rejoin(ctx context.Context, newest events.Message) error {
+// awaitSameLog waits until the log shows the message that was read last. Reading on in another log would pass over its revocations.
+func (l *Ledger) awaitSameLog(ctx context.Context, newest events.Message) error {
 	if !wait.For(ctx, retryPause) || newest.Seq == 0 {
 		return nil
 	}
-	if held, err := l.holds(ctx, newest.Seq, newest.Hash()); !held && err == nil {
+	if held, err := l.containsMessage(ctx, newest.Seq, newest.Hash()); !held && err == nil {
 		return errReplaced
 	}
 	return nil
 }
 
-// holds asks until it knows whether this message is at seq, or ctx ends. A node that is behind may lack it for a moment.
-func (l *Ledger) holds(ctx context.Context, seq uint64, hash string) (bool, error) {
+// containsMessage asks until it knows whether this message is at seq, or ctx ends. A node that is behind may lack it for a moment.
+func (l *Ledger) containsMessage(ctx context.Context, seq uint64, hash string) (bool, error) {
 	const maxAbsences = 50
 	for absences := 0; ctx.Err() == nil; wait.For(ctx, retryPause) {
 		asking, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
@@ -43,14 +43,14 @@ func (l *Ledger) holds(ctx context.Context, seq uint64, hash string) (bool, erro
 	return false, ctx.Err()
 }
 
-// recogniseLog makes sure, once after each break, that the log has not been restored from under this process.
+// verifySameLog makes sure, once after each break, that the log has not been restored from under this process.
 // Such a log may lack a revocation, and a write that follows on from what it has lost would be a fault in it for good.
-func (l *Ledger) recogniseLog(ctx context.Context) error {
+func (l *Ledger) verifySameLog(ctx context.Context) error {
 	breaks := l.timesLost.Load()
 	if l.Leases != nil {
 		breaks += l.Leases.Reconnects()
 	}
-	if breaks == l.breaksWhenRecognised.Load() {
+	if breaks == l.reconnectsWhenVerified.Load() {
 		return nil
 	}
 	if l.CheckRestore != nil {
@@ -67,10 +67,10 @@ func (l *Ledger) recogniseLog(ctx context.Context) error {
 			return err
 		}
 		if found.Seq != newest.Seq || found.Hash() != newest.Hash() {
-			return errUnrecognised
+			return errDifferentLog
 		}
 	}
-	l.breaksWhenRecognised.Store(breaks)
+	l.reconnectsWhenVerified.Store(breaks)
 	return nil
 }
 

@@ -8,18 +8,18 @@ import (
 	"github.com/breakglass/breakglass/internal/store/checkpoint"
 )
 
-// A Survey reads the whole log, uses and all, for gaps and false checkpoints. It opens no other event, so it is quick.
-type Survey struct {
+// A IntegrityScan reads the whole log, uses and all, for gaps and false checkpoints. It opens no other event, so it is quick.
+type IntegrityScan struct {
 	Ledger  *Ledger
 	Checker checkpoint.Checker
-	// News is the sequence of the last message that was not itself a good checkpoint.
-	News uint64
+	// LastUncovered is the sequence of the last message that was not itself a good checkpoint.
+	LastUncovered uint64
 
 	falseCheckpoints []uint64
 }
 
-// ReadOn reads from where it stopped to the log's present end.
-func (s *Survey) ReadOn(ctx context.Context) error {
+// Advance reads from where it stopped to the log's present end.
+func (s *IntegrityScan) Advance(ctx context.Context) error {
 	for m, err := range s.Ledger.Log.Whole(ctx, s.Checker.Tree.Size()) {
 		if err != nil {
 			return err
@@ -33,28 +33,28 @@ func (s *Survey) ReadOn(ctx context.Context) error {
 		}
 		switch {
 		case !isCheckpoint:
-			s.News = m.Seq
+			s.LastUncovered = m.Seq
 		case s.Checker.Check(m, claim, s.Ledger.Keys) != nil:
-			s.News = m.Seq
+			s.LastUncovered = m.Seq
 			s.falseCheckpoints = append(s.falseCheckpoints, m.Seq)
 		}
 	}
 	return nil
 }
 
-func (s *Survey) checkpointIn(ctx context.Context, m events.Message) (claim events.CheckpointSigned, found bool, err error) {
+func (s *IntegrityScan) checkpointIn(ctx context.Context, m events.Message) (claim events.CheckpointSigned, found bool, err error) {
 	if m.Subject.Kind() != events.KindSystem {
 		return claim, false, nil
 	}
 	e, _ := s.Ledger.Keys.Open(m) // a stray has no data
 	if claim, found = e.Data.(events.CheckpointSigned); found {
-		found, err = s.Ledger.Counted(ctx, m)
+		found, err = s.Ledger.IsValid(ctx, m)
 	}
 	return claim, found, err
 }
 
 // Unacknowledged returns what it has found that nobody has acknowledged, and whether there is any.
-func (s *Survey) Unacknowledged() (found events.DamageFound, damaged bool) {
+func (s *IntegrityScan) Unacknowledged() (found events.DamageFound, damaged bool) {
 	s.Ledger.View(func(st *grant.State) {
 		found = st.Unacknowledged(events.DamageFound{Gaps: s.Checker.Gaps, Checkpoints: s.falseCheckpoints})
 	})

@@ -15,10 +15,10 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// A session is an admitted client and its backend. One goroutine relays the requests, and another the replies.
-type session struct {
+// A conn is an admitted client and its backend. One goroutine relays the requests, and another the replies.
+type conn struct {
 	*target
-	conn       *relay.Connection
+	relayConn  *relay.Conn
 	ctx        context.Context
 	recording  *relay.Recording
 	client     net.Conn
@@ -27,8 +27,8 @@ type session struct {
 	backend    backend
 	terminator *terminator
 	key        cancelKey
-	// held is set while the client has been told that its statement waits for the log.
-	held atomic.Bool
+	// waitingForLog is set while the client has been told that its statement waits for the log.
+	waitingForLog atomic.Bool
 
 	// mu guards what both goroutines use: the step that the server has still to answer, and the settings that it has reported.
 	mu       sync.Mutex
@@ -43,9 +43,9 @@ type session struct {
 }
 
 // begin logs in to the upstream, and tells the client that it is in.
-func (t *target) begin(c *relay.Connection, g *greeting, asked opening) (*session, error) {
-	s := &session{target: t, conn: c, ctx: c.Context(), client: g.Conn, in: g.in, requests: requests{statements: map[string]*prepared{}}}
-	c.OnHold = s.warnOfHold
+func (t *target) begin(c *relay.Conn, g *handshake, asked startupOptions) (*conn, error) {
+	s := &conn{target: t, relayConn: c, ctx: c.Context(), client: g.Conn, in: g.in, requests: requests{statements: map[string]*prepared{}}}
+	c.OnLogWait = s.warnOfLogWait
 	var err error
 	if s.recording, err = c.Record(connectLine(asked)); err != nil {
 		return nil, err
@@ -64,20 +64,20 @@ func (t *target) begin(c *relay.Connection, g *greeting, asked opening) (*sessio
 		welcome = append(welcome, &pgproto3.ParameterStatus{Name: name, Value: statuses[name]})
 	}
 	welcome = append(welcome, &pgproto3.BackendKeyData{ProcessID: s.key.pid, SecretKey: s.key.secret[:]}, &pgproto3.ReadyForQuery{TxStatus: 'I'})
-	t.sessions.Store(s.key, s)
+	t.conns.Store(s.key, s)
 	s.forward(encode(welcome...), false)
 	return s, nil
 }
 
-func (s *session) applicationName() string { return "breakglass:" + s.conn.Session }
+func (s *conn) applicationName() string { return "breakglass:" + s.relayConn.Session }
 
-func (s *session) runningStep() *step {
+func (s *conn) runningStep() *step {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.running
 }
 
-func (s *session) logIn(asked opening) (statuses map[string]string, err error) {
+func (s *conn) logIn(asked startupOptions) (statuses map[string]string, err error) {
 	ctx, settings := s.ctx, maps.Clone(asked.settings)
 	settings["application_name"] = s.applicationName()
 	conn, err := s.upstream.connect(ctx, asked.database, settings)
@@ -95,40 +95,40 @@ func (s *session) logIn(asked opening) (statuses map[string]string, err error) {
 	return taken.ParameterStatuses, nil
 }
 
-func (s *session) run() {
+func (s *conn) run() {
 	ctx, stopped, replied := s.ctx, make(chan error), make(chan struct{})
 	context.AfterFunc(ctx, func() { stopped <- s.stop(context.Cause(ctx), replied) })
 	go func() {
 		defer close(replied)
-		s.conn.End(s.relayReplies())
+		s.relayConn.End(s.relayReplies())
 	}()
-	s.conn.End(s.relayRequests())
+	s.relayConn.End(s.relayRequests())
 	notStopped := <-stopped
 	<-replied
 	s.terminator.remove(s)
-	s.sessions.CompareAndDelete(s.key, s)
+	s.conns.CompareAndDelete(s.key, s)
 	if st := s.running; st != nil {
 		switch {
 		case notStopped != nil:
-			st.outcomes.add("unknown: it could not be stopped")
-			s.conn.ReportNotStopped(notStopped)
+			st.tags.add("unknown: it could not be stopped")
+			s.relayConn.ReportNotStopped(notStopped)
 		case !st.failed:
-			st.outcomes.add("unknown: the connection ended")
+			st.tags.add("unknown: the connection ended")
 		}
 		s.recordResult(st)
 	}
 	linger(s.client)
 	s.closeRecording(context.Cause(ctx))
-	s.conn.Close(nil)
+	s.relayConn.Close(nil)
 }
 
-func (s *session) closeRecording(why error) {
-	s.recording.Note(relay.Line(client.RecordedLine{Type: client.LineEnd, Result: relay.Outcome(why)}))
+func (s *conn) closeRecording(why error) {
+	s.recording.Append(relay.Line(client.RecordedLine{Type: client.LineEnd, Result: relay.ReasonText(why)}))
 	s.recording.Close()
 }
 
 // forward writes what the server said. midMessage means that b does not end with a whole message.
-func (s *session) forward(b []byte, midMessage bool) {
+func (s *conn) forward(b []byte, midMessage bool) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if s.ctx.Err() != nil || len(b) == 0 {
@@ -137,25 +137,25 @@ func (s *session) forward(b []byte, midMessage bool) {
 	_, err := s.client.Write(b)
 	s.midMessage = midMessage || err != nil
 	if err != nil {
-		s.conn.End(errClientLeft)
+		s.relayConn.End(errClientLeft)
 	}
 }
 
-func (s *session) warnOfHold() {
-	s.held.Store(true)
+func (s *conn) warnOfLogWait() {
+	s.waitingForLog.Store(true)
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if !s.midMessage && s.ctx.Err() == nil {
-		words := "the event log (NATS) is not answering, and nothing passes unrecorded. This waits for up to " + relay.HoldLimit.String()
+		words := "the event log (NATS) is not answering, and nothing passes unrecorded. This waits for up to " + relay.MaxLogWait.String()
 		_, _ = s.client.Write(encode(&pgproto3.NoticeResponse{Severity: "WARNING", SeverityUnlocalized: "WARNING", Code: "01000", Message: say(words)}))
 	}
 }
 
-const errCancelledOnHold relay.Ending = "the client cancelled a statement that was waiting for the log, and it was not sent"
+const errCancelledWhileWaiting relay.EndReason = "the client cancelled a statement that was waiting for the log, and it was not sent"
 
-func (s *session) cancel() {
-	if s.held.Load() {
-		s.conn.End(errCancelledOnHold)
+func (s *conn) cancel() {
+	if s.waitingForLog.Load() {
+		s.relayConn.End(errCancelledWhileWaiting)
 	}
 	s.upstream.cancel(s.backend)
 }
