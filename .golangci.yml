@@ -68,6 +68,7 @@ linters:
     misspell:
       locale: UK
       mode: restricted
+      ignore-rules: [authorize, authorized, authorizes, authorizing, sanitize] # the names of functions
   exclusions:
     presets:
       - std-error-handling

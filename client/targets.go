@@ -20,6 +20,11 @@ type Target struct {
 	URL      string `json:"url,omitempty" doc:"For Kubernetes and HTTP: the address, with its scheme."`
 	HostKey  string `json:"host_key,omitempty" doc:"For SSH: the gate's public key, as in authorized_keys."`
 	Unlisted string `json:"unlisted,omitempty" doc:"For SSH: why the destination that was asked about would be refused."`
+	// The next four tell a person how to reach it. Hint has commands and names between backticks.
+	OpensInBrowser bool   `json:"opens_in_browser,omitzero" doc:"A browser can carry the token to its URL."`
+	Command        string `json:"command,omitempty" doc:"A command line that opens it. It holds no token."`
+	TakesToken     string `json:"takes_token,omitempty" doc:"How that command takes the token, such as: as the password."`
+	Hint           string `json:"hint,omitempty" doc:"Advice on that command."`
 	// OpenedBy lists the scopes that open it, among those that the caller may ask for or holds.
 	OpenedBy []string `json:"opened_by"`
 }
@@ -80,8 +85,9 @@ type RecordedLine struct {
 	Write        bool        `json:"write,omitzero"`
 	Parameters   []Parameter `json:"parameters,omitempty"`
 
-	Result string   `json:"result,omitempty"`
-	Copied []Copied `json:"copied,omitempty"`
+	Result       string   `json:"result,omitempty"`
+	ResultStatus string   `json:"result_status,omitempty" enum:"ok,failed,cut,unknown"`
+	Copied       []Copied `json:"copied,omitempty"`
 	// Bytes is how much is missing, or how much was kept.
 	Bytes uint64 `json:"bytes,omitzero"`
 }

@@ -21,11 +21,15 @@ type Use struct {
 	ClientIP    string    `json:"client_ip"`
 	Outcome     string    `json:"outcome" doc:"allowed, or the code of the refusal."`
 	Write       bool      `json:"write,omitempty" doc:"It may have changed something, though its method does not show that."`
+	Class       string    `json:"class" enum:"connection,request,statement,shell,command,file" doc:"What kind of action it was."`
+	MayWrite    bool      `json:"may_write" doc:"It may have changed something, for any reason."`
 	// The rest is set where the gate relays to a target.
 	Target       string `json:"target,omitempty"`
 	ConnectionID string `json:"connection_id,omitempty"`
 	Result       string `json:"result,omitempty" doc:"What the target answered, once it has."`
 	Summary      string `json:"summary,omitempty" doc:"For Kubernetes: the request in its own words, or discovery."`
+	ResultStatus string `json:"result_status,omitempty" enum:"ok,failed,cut,unknown" doc:"What came of an allowed use, once it has a result."`
+	RecordingID  string `json:"recording_id,omitempty" doc:"The recording that holds its content, if it has any."`
 }
 
 // A UseList is a page of uses, oldest first. NextCursor is empty on the last page.
@@ -38,10 +42,29 @@ type UseList struct {
 // Activity is a session's uses over time. Minutes with none are left out.
 type Activity struct {
 	Minutes []Minute `json:"minutes"`
+	Tally   Tally    `json:"tally"`
 	// Methods has the writes first.
 	Methods   []MethodCount `json:"methods"`
 	Relayed   int           `json:"relayed,omitempty" doc:"How many were of targets."`
 	Discovery int           `json:"discovery,omitempty" doc:"How many of those were a Kubernetes client's discovery, and allowed."`
+}
+
+// A Tally sums up a session's uses.
+type Tally struct {
+	Classes []ClassCount `json:"classes" doc:"The allowed uses, by class."`
+	Targets []string     `json:"targets" doc:"The targets that they reached."`
+	Refused int          `json:"refused"`
+}
+
+// A ClassCount counts the allowed uses of one class.
+type ClassCount struct {
+	Class    string `json:"class"`
+	Allowed  int    `json:"allowed"`
+	Writes   int    `json:"writes" doc:"How many may have changed something."`
+	Failed   int    `json:"failed"`
+	Cut      int    `json:"cut"`
+	Unknown  int    `json:"unknown"`
+	NoResult int    `json:"no_result" doc:"How many went to a target and have no result: they are running, or their gate died."`
 }
 
 // A MethodCount counts the uses with one method.

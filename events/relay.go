@@ -18,6 +18,33 @@ const (
 	MethodRequest = "REQUEST"
 )
 
+// A Class says what kind of action a use was, whatever its protocol.
+type Class string
+
+// The classes of use.
+const (
+	ClassConnection Class = "connection"
+	ClassRequest    Class = "request"
+	ClassStatement  Class = "statement"
+	ClassShell      Class = "shell"
+	ClassCommand    Class = "command"
+	ClassFile       Class = "file"
+)
+
+// A ResultStatus says what came of a use that was allowed.
+type ResultStatus string
+
+const (
+	// ResultOK means that the target reported success, or that the client closed its connection.
+	ResultOK ResultStatus = "ok"
+	// ResultFailed means that the target reported an error, or could not be reached.
+	ResultFailed ResultStatus = "failed"
+	// ResultCut means that the use was ended before it had finished. It may have had a part of its effect.
+	ResultCut ResultStatus = "cut"
+	// ResultUnknown means that the target may have acted, and did not say how that ended.
+	ResultUnknown ResultStatus = "unknown"
+)
+
 // Discovery is the summary of a request that only asks a cluster what its API offers.
 const Discovery = "discovery"
 
@@ -33,6 +60,8 @@ type UseResult struct {
 	Seq     uint64 `json:"seq"`
 	Index   int    `json:"index"`
 	Result  string `json:"result"`
+	// Status is missing from results that older releases stored.
+	Status ResultStatus `json:"result_status,omitzero"`
 }
 
 // A RecordedPart vouches for one message in the recordings, which was on disk before this was.

@@ -27,6 +27,10 @@ type Use struct {
 	ConnectionID string `json:"connection_id,omitzero"`
 	// Summary is the request in its target's own words, such as "delete pod web-1 in shop".
 	Summary string `json:"summary,omitzero"`
+	// Class and RecordingID are set where the gate itself relays. Uses that older releases stored lack them.
+	Class Class `json:"class,omitzero"`
+	// RecordingID names the recording that holds the use's content, if it has any.
+	RecordingID string `json:"recording_id,omitzero"`
 }
 
 // GrantUsed is a batch of uses, stored before any of them is answered.

@@ -14,17 +14,19 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 // A Comparison holds a snapshot of the tables against the log. Take it first, then show it every use
 // in the log with [Comparison.Expect], and then ask for the differences.
 type Comparison struct {
 	Position Position
-	tx       pgx.Tx
-	seed     maphash.Seed
-	// batches holds a sum of the rows' hashes, which the table's rows must bring back to zero.
-	batches map[batchKey]uint64
-	sums    usages
+	// UntypedUses counts the rows that an older projector wrote. It is set by [Comparison.Differences].
+	UntypedUses int
+	tx          pgx.Tx
+	seed        maphash.Seed
+	batches     map[batchKey]batchSums
+	sums        usages
 }
 
 type batchKey struct {
@@ -32,9 +34,16 @@ type batchKey struct {
 	session string
 }
 
+// batchSums add up the hashes of a batch's uses. The table's rows must bring both back to zero.
+type batchSums struct {
+	// typed covers all columns, and untyped leaves out those that an older projector does not fill.
+	typed, untyped uint64
+	hasUntypedRow  bool
+}
+
 // Compare takes the snapshot.
 func (s *Store) Compare(ctx context.Context) (c *Comparison, err error) {
-	c = &Comparison{seed: maphash.MakeSeed(), batches: map[batchKey]uint64{}, sums: usages{}}
+	c = &Comparison{seed: maphash.MakeSeed(), batches: map[batchKey]batchSums{}, sums: usages{}}
 	if c.tx, err = s.pool.BeginTx(ctx, pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}); err != nil {
 		return nil, err
 	}
@@ -55,10 +64,19 @@ func (c *Comparison) Expect(u *grant.JudgedUse) {
 	}
 	row := stored(u)
 	if u.ResultSeq > c.Position.Seq {
-		row.Result = ""
+		row.Result, row.ResultStatus = "", ""
 	}
 	c.sums.add(u)
-	c.batches[batchKey{u.Seq, u.Session}] += c.hash(row)
+	key := batchKey{u.Seq, u.Session}
+	sums := c.batches[key]
+	sums.typed += c.hash(row)
+	sums.untyped += c.hash(withoutTypes(row))
+	c.batches[key] = sums
+}
+
+func withoutTypes(u client.Use) client.Use {
+	u.Class, u.MayWrite, u.ResultStatus, u.RecordingID = "", false, "", ""
+	return u
 }
 
 func (c *Comparison) hash(u client.Use) uint64 {
@@ -138,12 +156,22 @@ func (c *Comparison) compareUses(ctx context.Context, report func(string, ...any
 	var u client.Use
 	rows, _ := c.tx.Query(ctx, readUses(`SELECT `+strings.Join(useColumns, ", ")+` FROM `+usesTable))
 	if _, err := pgx.ForEachRow(rows, useFields(&u), func() error {
-		c.batches[batchKey{u.Seq, u.SessionID}] -= c.hash(u)
+		key := batchKey{u.Seq, u.SessionID}
+		sums := c.batches[key]
+		sums.typed -= c.hash(u)
+		sums.untyped -= c.hash(withoutTypes(u))
+		if view.Typed(u) != u {
+			sums.hasUntypedRow = true
+			c.UntypedUses++
+		}
+		c.batches[key] = sums
 		return nil
 	}); err != nil {
 		return err
 	}
-	maps.DeleteFunc(c.batches, func(_ batchKey, rest uint64) bool { return rest == 0 })
+	maps.DeleteFunc(c.batches, func(_ batchKey, rest batchSums) bool {
+		return rest.untyped == 0 && (rest.typed == 0 || rest.hasUntypedRow)
+	})
 	for _, batch := range slices.SortedFunc(maps.Keys(c.batches), func(a, b batchKey) int { return cmp.Compare(a.seq, b.seq) }) {
 		report("%s differs from the log in the rows with seq %d of session %s", usesTable, batch.seq, batch.session)
 	}

@@ -10,17 +10,24 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
-// isWrite errs toward a write: a use with no method is one, and so is a read that overrides its method.
-// The path is for the uses of the first release, which marked none.
-const isWrite = `(write OR (target = '' AND (method NOT IN ('GET', 'HEAD', 'OPTIONS', 'WATCH') OR path ~* '[?&;]_method=')))`
+// isUntyped finds the rows that an older projector wrote or completed. [view.Typed] supplies what they lack.
+const isUntyped = `(class = '' OR (result <> '' AND result_status = ''))`
+
+// HasUntypedUses reports whether an older projector has left rows without the typed columns, which a rebuild fills in.
+func (s *Store) HasUntypedUses(ctx context.Context) (found bool, err error) {
+	err = s.pool.QueryRow(ctx, `SELECT EXISTS (SELECT FROM rbac_break_glass_uses WHERE `+isUntyped+`)`).Scan(&found)
+	return found, err
+}
 
 const isDiscovery = `(summary = '` + events.Discovery + `' AND outcome = 'allowed')`
 
 // readUses wraps a query of the uses. A column that an older projector has not added yet is found in the outer row instead.
 func readUses(query string) string {
-	return `SELECT found.* FROM (SELECT false AS write, ''::text AS target, ''::text AS connection_id, ''::text AS result, ''::text AS summary) absent, LATERAL (` + query + `) found`
+	return `SELECT found.* FROM (SELECT false AS write, ''::text AS target, ''::text AS connection_id, ''::text AS result, ''::text AS summary,
+		''::text AS class, false AS may_write, ''::text AS result_status, ''::text AS recording_id) absent, LATERAL (` + query + `) found`
 }
 
 // Uses returns a page of a session's uses, oldest first.
@@ -38,7 +45,7 @@ func (s *Store) FindUses(ctx context.Context, session string, f client.UseFilter
 		return list, ErrCursor
 	}
 	where := `session_id = @session AND (seq, batch_index) > (@seq, @index)`
-	args := pgx.NamedArgs{"session": session, "seq": seq, "index": index, "outcome": clean(f.Outcome), "limit": f.Limit + 1}
+	args := pgx.NamedArgs{"session": session, "seq": seq, "index": index, "outcome": clean(f.Outcome)}
 	switch f.Outcome {
 	case "":
 	case client.AnyRefusal:
@@ -53,7 +60,7 @@ func (s *Store) FindUses(ctx context.Context, session string, f client.UseFilter
 		}
 	}
 	if f.Writes {
-		where += ` AND ` + isWrite
+		where += ` AND (may_write OR class = '')`
 	}
 	if f.SkipDiscovery {
 		where += ` AND NOT ` + isDiscovery
@@ -65,9 +72,7 @@ func (s *Store) FindUses(ctx context.Context, session string, f client.UseFilter
 	}
 	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
 	defer cancel()
-	rows, _ := s.pool.Query(ctx, readUses(`SELECT `+strings.Join(useColumns, ", ")+` FROM rbac_break_glass_uses WHERE `+where+
-		` ORDER BY seq, batch_index LIMIT @limit`)+` ORDER BY seq, batch_index`, args)
-	list.Uses, err = pgx.CollectRows(rows, pgx.RowToStructByPos[client.Use])
+	list.Uses, err = s.firstUses(ctx, where, args, f.Limit+1, func(u client.Use) bool { return u.MayWrite || !f.Writes })
 	if len(list.Uses) > f.Limit {
 		list.Uses = list.Uses[:f.Limit]
 		list.NextCursor = fmt.Sprintf("%d.%d", list.Uses[f.Limit-1].Seq, list.Uses[f.Limit-1].BatchIndex)
@@ -75,21 +80,25 @@ func (s *Store) FindUses(ctx context.Context, session string, f client.UseFilter
 	return list, err
 }
 
-// Activity counts a session's uses by the minute, and by their method.
-func (s *Store) Activity(ctx context.Context, session string) (a client.Activity, err error) {
-	const counts = `count(*) FILTER (WHERE outcome = 'allowed'), count(*) FILTER (WHERE outcome <> 'allowed') FROM rbac_break_glass_uses WHERE session_id = $1`
-	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
-	defer cancel()
-	rows, _ := s.pool.Query(ctx, `SELECT date_trunc('minute', at), `+counts+` GROUP BY 1 ORDER BY 1`, session)
-	if a.Minutes, err = pgx.CollectRows(rows, pgx.RowToStructByPos[client.Minute]); err != nil {
-		return a, err
+// firstUses returns the first uses that match where, and that keep accepts once they are typed.
+// It takes more than one query only where keep drops untyped rows.
+func (s *Store) firstUses(ctx context.Context, where string, args pgx.NamedArgs, limit int, keep func(client.Use) bool) ([]client.Use, error) {
+	query := readUses(`SELECT `+strings.Join(useColumns, ", ")+` FROM rbac_break_glass_uses WHERE `+where+
+		` ORDER BY seq, batch_index LIMIT @limit`) + ` ORDER BY seq, batch_index`
+	uses := []client.Use{}
+	for pageSize := limit; ; pageSize = max(limit, 10_000) {
+		var row client.Use
+		args["limit"] = pageSize
+		rows, _ := s.pool.Query(ctx, query, args)
+		tag, err := pgx.ForEachRow(rows, useFields(&row), func() error {
+			if u := view.Typed(row); keep(u) && len(uses) < limit {
+				uses = append(uses, u)
+			}
+			return nil
+		})
+		if err != nil || len(uses) == limit || tag.RowsAffected() < int64(pageSize) {
+			return uses, err
+		}
+		args["seq"], args["index"] = row.Seq, row.BatchIndex
 	}
-	rows, _ = s.pool.Query(ctx, readUses(`SELECT method, `+isWrite+`, `+counts+` GROUP BY 1, 2`)+` ORDER BY 2 DESC, 1 LIMIT 50`, session)
-	if a.Methods, err = pgx.CollectRows(rows, pgx.RowToStructByPos[client.MethodCount]); err != nil {
-		return a, err
-	}
-	// A sum of columns of the outer row would belong to the outer query, so the counting is done out there.
-	kinds := readUses(`SELECT target <> '' AS relayed, ` + isDiscovery + ` AS discovery FROM rbac_break_glass_uses WHERE session_id = $1`)
-	err = s.pool.QueryRow(ctx, `SELECT count(*) FILTER (WHERE relayed), count(*) FILTER (WHERE discovery) FROM (`+kinds+`) kinds`, session).Scan(&a.Relayed, &a.Discovery)
-	return a, err
 }

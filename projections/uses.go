@@ -22,18 +22,21 @@ import (
 )
 
 var useColumns = strings.Fields(`session_id seq batch_index at request_id incident_ref actor scope method host path client_ip outcome write
-	target connection_id result summary`)
+	target connection_id result summary class may_write result_status recording_id`)
 
 // useFields points at the values of useColumns.
 func useFields(u *client.Use) []any {
 	return []any{&u.SessionID, &u.Seq, &u.BatchIndex, &u.At, &u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP, &u.Outcome, &u.Write,
-		&u.Target, &u.ConnectionID, &u.Result, &u.Summary}
+		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.MayWrite, &u.ResultStatus, &u.RecordingID}
 }
 
 // stored returns a use as its row holds it.
 func stored(judged *grant.JudgedUse) client.Use {
 	u := view.Use(judged)
-	for _, field := range [...]*string{&u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP, &u.Outcome, &u.Target, &u.ConnectionID, &u.Result, &u.Summary} {
+	for _, field := range [...]*string{
+		&u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP, &u.Outcome,
+		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.ResultStatus, &u.RecordingID,
+	} {
 		*field = clean(*field)
 	}
 	return u
@@ -45,6 +48,12 @@ func appendUse(b []byte, u client.Use) []byte {
 	const postgresEpoch = 946_684_800_000_000 // 2000-01-01, in microseconds
 	wire := binary.BigEndian
 	text := func(s string) { b = append(wire.AppendUint32(b, uint32(len(s))), s...) }
+	boolean := func(v bool) {
+		b = append(wire.AppendUint32(b, 1), 0)
+		if v {
+			b[len(b)-1] = 1
+		}
+	}
 	b = wire.AppendUint16(b, uint16(len(useColumns)))
 	text(u.SessionID)
 	b = wire.AppendUint64(wire.AppendUint32(b, 8), u.Seq)
@@ -53,14 +62,15 @@ func appendUse(b []byte, u client.Use) []byte {
 	for _, s := range [...]string{u.RequestID, u.IncidentRef, u.Actor, u.Scope, u.Method, u.Host, u.Path, u.ClientIP, u.Outcome} {
 		text(s)
 	}
-	b = append(wire.AppendUint32(b, 1), 0)
-	if u.Write {
-		b[len(b)-1] = 1
-	}
+	boolean(u.Write)
 	text(u.Target)
 	text(u.ConnectionID)
 	text(u.Result)
 	text(u.Summary)
+	text(u.Class)
+	boolean(u.MayWrite)
+	text(u.ResultStatus)
+	text(u.RecordingID)
 	return b
 }
 
@@ -129,13 +139,14 @@ func (t *Tx) AddUses(ctx context.Context, uses []grant.JudgedUse) error {
 	return t.tx.SendBatch(ctx, &batch).Close()
 }
 
-// AddResults completes the rows of uses from earlier transactions. The first result for a use stands, as with a [grant.Joiner].
+// AddResults completes the rows of uses from earlier transactions. The first result for a use stands, as with a [grant.ResultJoiner].
 func (t *Tx) AddResults(ctx context.Context, results []events.UseResult) error {
 	var batch pgx.Batch
 	for _, r := range results {
 		if r.Seq <= math.MaxInt64 && r.Index >= 0 && r.Index <= math.MaxInt32 {
-			batch.Queue(`UPDATE rbac_break_glass_uses SET result = $4 WHERE (session_id, seq, batch_index) = ($1, $2, $3)
-				AND target <> '' AND outcome = 'allowed' AND result = ''`, clean(r.Session), r.Seq, r.Index, clean(r.Result))
+			status := clean(string(view.ResultStatus(r.Status, r.Result)))
+			batch.Queue(`UPDATE rbac_break_glass_uses SET result = $4, result_status = $5 WHERE (session_id, seq, batch_index) = ($1, $2, $3)
+				AND target <> '' AND outcome = 'allowed' AND result = ''`, clean(r.Session), r.Seq, r.Index, clean(r.Result), status)
 		}
 	}
 	return t.tx.SendBatch(ctx, &batch).Close()

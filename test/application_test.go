@@ -282,6 +282,11 @@ func TestUpstreamsTroubleIsNamed(t *testing.T) {
 	equal(t, page.Status, 502)
 	contains(t, page.Body, "<h1", "refuses connections")
 	a.AwaitRelayed("/down → 502 bad_gateway", "/slow → 504 gateway_timeout")
+	for _, u := range a.Relayed() {
+		if want := map[string]events.ResultStatus{"/down": events.ResultFailed, "/slow": events.ResultUnknown}[u.Path]; want != "" {
+			equal(t, u.ResultStatus, want)
+		}
+	}
 	a.Host("doctor").Want(t, 1, "refuses connections", "unknown authority", "its certificate is good")
 }
 

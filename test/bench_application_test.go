@@ -33,7 +33,7 @@ func init() {
 	}
 	if addr := os.Getenv("BENCH_PLAIN_PROXY"); addr != "" {
 		upstream, _ := url.Parse(os.Getenv("UPSTREAM"))
-		plain := proxy.Plain(proxy.NewTransports(nil, time.Minute).Prompt)
+		plain := proxy.Plain(proxy.NewTransports(nil, time.Minute).For(false).WithoutPermit())
 		plain.Rewrite = func(r *httputil.ProxyRequest) { r.SetURL(upstream); r.SetXForwarded() }
 		panic(http.ListenAndServe(addr, plain))
 	}

@@ -70,6 +70,7 @@ func TestGateRecordsEveryUseOfARealToken(t *testing.T) {
 	equal(t, uses[0], client.Use{
 		SessionID: id, Seq: uses[0].Seq, At: uses[0].At, RequestID: "r-1", IncidentRef: "INC-7", Actor: alice, Scope: "org",
 		Method: "POST", Host: "admin.example.com", Path: "/a/../b%2F?key=&", ClientIP: "203.0.113.9", Outcome: "allowed",
+		Class: "request", MayWrite: true,
 	})
 	row := must(admin.List(ctx, client.Filter{}))(t).Sessions[0]
 	equal(t, *row.UseCount, 4)

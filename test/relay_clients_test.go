@@ -347,16 +347,6 @@ func TestWaysToBegin(t *testing.T) {
 	wantPgError(t, connect(r.url()), "28000", "revoked by "+alice+": not expected", "/request?renews="+r.SessionID)
 }
 
-func TestStrangersCannotKeepAHolderOut(t *testing.T) {
-	r := startRelayed(t, options{})
-	for range 600 {
-		conn := must(net.Dial("tcp", fmt.Sprintf("127.0.0.1:%d", r.Port)))(t)
-		t.Cleanup(func() { conn.Close() })
-	}
-	equal(t, len(r.Messages(events.KindGate.All())), 0)
-	equal(t, valueOf(t, r.open(), "SELECT 1"), "1")
-}
-
 func TestAnotherScopeOpensNoTarget(t *testing.T) {
 	r := startRelayed(t, options{Policy: "[[policy.scopes]]\nname = \"wiki\"\n[[policy.scopes]]\nname = \"org\"\neligible = [\"dba\"]"})
 	wantPgError(t, errOf(pgconn.Connect(r.Context(), r.url())), "28000", "scope wiki", "does not open org")

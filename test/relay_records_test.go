@@ -290,6 +290,9 @@ func TestUsesAreFoundByTargetAndResult(t *testing.T) {
 		})
 	}
 	r.Host("verify").Want(t, 0, "tables agree")
-	check(t, sql(r.SQL(), "UPDATE rbac_break_glass_uses SET result = 'SELECT 0' WHERE write"))
-	r.Host("verify").Want(t, 1, "differs from the log")
+	for _, edit := range []string{"result = 'SELECT 0'", "may_write = false", "result_status = 'failed'", "class = 'connection'", "recording_id = ''"} {
+		check(t, sql(r.SQL(), "UPDATE rbac_break_glass_uses SET "+edit+" WHERE write"))
+		r.Host("verify").Want(t, 1, "differs from the log")
+		r.Host("rebuild").Want(t, 0)
+	}
 }

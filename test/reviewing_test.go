@@ -5,10 +5,14 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/cli"
 	"github.com/breakglass/breakglass/test/harness"
 )
 
@@ -36,7 +40,7 @@ func TestReviewerFindsTheOneWrite(t *testing.T) {
 
 	b := harness.NewBrowser(t).As(bob, "security, key-admins, platform-admins")
 	b.Go(w.Origin + "/sessions/" + access.SessionID)
-	contains(t, b.Text(".tally li"), "1 DELETE")
+	contains(t, b.Text(".tally li"), "131 requests (1 write)")
 	contains(t, b.Text("#uses table"), "DELETE /Users/120")
 	equal(t, b.Eval(`document.querySelector("h1 a").href`), "https://status.example.com/incidents/7?a=1")
 	b.Inspect("session-writes")
@@ -55,7 +59,7 @@ func TestReviewerFindsTheOneWrite(t *testing.T) {
 		return run(t, append([]string{"show", access.SessionID, "--server", proxy.URL}, flags...)...).Want(t, 0).Stdout
 	}
 	summary, _, _ := strings.Cut(show(), "132 uses")
-	contains(t, summary, "In all: 1 DELETE, 131 GET", "DELETE admin.example.com/Users/120")
+	contains(t, summary, "In all: 131 requests (1 write); 1 refused", "DELETE admin.example.com/Users/120")
 	lacks(t, show("--writes"), "GET ")
 	contains(t, show("--search", "users/130", "--outcome", "allowed", "--json"), `"session_id"`, "/Users/130")
 }
@@ -71,7 +75,7 @@ func TestReadThatIsMoreCountsAsAWrite(t *testing.T) {
 	}
 	admin.AwaitUses(access.SessionID, 5)
 	equal(t, len(must(admin.FindUses(t.Context(), access.SessionID, client.UseFilter{Writes: true}))(t).Uses), 4)
-	contains(t, admin.Send("GET", "/sessions/"+access.SessionID, "").Body, "4 GET that may write")
+	contains(t, admin.Send("GET", "/sessions/"+access.SessionID, "").Body, "5 requests (4 writes)")
 	w.Host("verify").Want(t, 0, "tables agree")
 }
 
@@ -91,4 +95,64 @@ func TestOpsMayRevokeAndOthersAreToldWhyNot(t *testing.T) {
 	wantProblem(t, errOf(ops.Start(ctx, ask)), 403, "forbidden")
 	contains(t, w.User(alice).Send("GET", "/sessions/"+id, "").Body, "Revoked by <bdi>on-call", "not expected")
 	contains(t, harness.ProjectFile(t, "internal/config/breakglass.toml"), "\nrevokers = ")
+}
+
+func TestEveryReaderCountsAlike(t *testing.T) {
+	w := start(t, options{Postgres: true})
+	admin := w.Admin(alice)
+	access := admin.Granted()
+	for _, method := range []string{"MOVE", "PURGE", "MKCOL"} {
+		check(t, use(w.URL, access.Token, "X-Forwarded-Method", method))
+	}
+	must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
+	admin.AwaitUses(access.SessionID, 3)
+	bundle := filepath.Join(t.TempDir(), "bundle")
+	w.Host("evidence", "--out", bundle).Want(t, 0)
+	var shown strings.Builder
+	check(t, (&cli.Remote{Client: admin.Client}).Show(t.Context(), cli.Output{Writer: &shown}, access.SessionID, client.UseFilter{}))
+	page := admin.Send("GET", "/sessions/"+access.SessionID, "").Body
+	for _, said := range []string{w.Await(w.Slack, access.SessionID, "Revoked by").Text, page, shown.String(), read(t, bundle+"/report.html")} {
+		contains(t, said, "3 requests (3 writes)")
+	}
+	contains(t, read(t, bundle+"/uses.csv"), "class,may_write,result_status,recording_id", ",request,true,,")
+}
+
+func TestConsoleColoursAResultByItsStatus(t *testing.T) {
+	f := startFleet(t, options{Postgres: true})
+	f.run("ssh", "", f.remote(), "false").Want(t, 1)
+	shell := f.shell()
+	awaitPage := func(words ...string) {
+		eventually(t, func() error {
+			page := f.admin.Send("GET", "/sessions/"+f.SessionID, "").Body
+			return errIf(slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(page, word) }), "the page is:\n%s", page)
+		})
+	}
+	awaitPage(`<span class="bad">exit 1</span>`, "running: no result yet", "1 shell (1 with no result)")
+	f.revoke()
+	shell.Result().Want(t, 255)
+	awaitPage(`<span class="warn">cut: grant_revoked`)
+	f.Await(f.Slack, "Used: 1 shell (1 cut short), 1 command (1 failed), 2 connections to fleet")
+}
+
+func TestRowsOfAnOlderProjectorAreReadAsIfTyped(t *testing.T) {
+	r := startRelayed(t, options{Postgres: true})
+	conn := r.open()
+	for _, statement := range []string{"SELECT 1", "SELECT 2", "SELECT 3", "CREATE TABLE t ()", "SELECT 4", "DROP TABLE t"} {
+		check(t, sql(conn, statement))
+	}
+	conn.Close(t.Context())
+	db, writes := r.SQL(), client.UseFilter{Writes: true, Limit: 1}
+	harness.AwaitValue(t, db, "SELECT count(*) FROM rbac_break_glass_uses WHERE result_status = 'ok'", "7")
+	answers := func() string {
+		return fmt.Sprint(must(r.admin.FindUses(t.Context(), r.SessionID, writes))(t), must(r.admin.Activity(t.Context(), r.SessionID))(t))
+	}
+	want := answers()
+	contains(t, want, "CREATE TABLE")
+
+	check(t, sql(db, "UPDATE rbac_break_glass_uses SET class = '', may_write = false, result_status = '', recording_id = ''"))
+	equal(t, answers(), want)
+	r.Host("verify").Want(t, 0, "tables agree", "NOT compared for 7 uses")
+	r.Serve(events.Projector)
+	harness.AwaitValue(t, db, "SELECT count(*) FROM rbac_break_glass_uses WHERE may_write", "2")
+	lacks(t, r.Host("verify").Want(t, 0, "tables agree").Stdout, "NOT compared")
 }

@@ -39,6 +39,9 @@ type way interface {
 	settings(token string) [][]string
 }
 
+// An advisor is a way that has something to say before its usual client starts.
+type advisor interface{ advice() string }
+
 // ways finds the way to each kind of target. It may keep files in dir, none of them secret.
 var ways = map[string]func(ctx context.Context, t client.Target, c Connection, dir string) (way, error){
 	"postgres": findPostgres, "ssh": findSSH, "kubernetes": findCluster, "http": findApplication,
@@ -122,8 +125,8 @@ func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int,
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 		cmd.Env = w.environment(environmentWith(access), access.Token)
 		r.sayf("Opening %s. What you run there is recorded.", t.Name)
-		if cluster, ok := w.(clusterWay); ok && usual {
-			r.sayf("%s", cluster.advice())
+		if a, ok := w.(advisor); ok && usual {
+			r.sayf("%s", a.advice())
 		}
 		return runCommand(cmd, signals)
 	})

@@ -125,15 +125,11 @@ func (r *Remote) printAllUses(ctx context.Context, out Output, id string, f clie
 	if err != nil {
 		return err
 	}
-	var counts []string
-	for _, m := range activity.Methods {
-		counts = append(counts, fmt.Sprint(m.Allowed+m.Refused, " ", view.Kind(m)))
-	}
-	if counts != nil {
-		fmt.Fprintf(out, "\nIn all: %s\n", strings.Join(counts, ", "))
+	if tally := view.Tally(activity.Tally); len(tally.Classes) > 0 || tally.Refused > 0 {
+		fmt.Fprintf(out, "\nIn all: %s\n", tally)
 	}
 	// The writes get a list of their own only where there are reads to lose them among.
-	if m := activity.Methods; len(m) > 1 && m[0].Write && !m[len(m)-1].Write {
+	if view.HasWritesAmongReads(activity) {
 		f.Writes = true
 		writes, err := r.FindUses(ctx, id, f)
 		if err != nil {

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"reflect"
 	"slices"
@@ -52,12 +53,13 @@ func (t *Target) Validate() error {
 func (t *Target) Provider() relay.Provider { return sections[relay.Provider](t)[0] }
 
 // KeyHolder returns nil unless t's kind has keys of its own.
-func (t *Target) KeyHolder() relay.KeyHolder {
-	if keyed := sections[relay.KeyHolder](t); len(keyed) > 0 {
-		return keyed[0]
-	}
-	return nil
-}
+func (t *Target) KeyHolder() relay.KeyHolder { return kindAs[relay.KeyHolder](t) }
+
+// Fleet returns nil unless t's kind has many destinations.
+func (t *Target) Fleet() relay.Fleet { return kindAs[relay.Fleet](t) }
+
+// kindAs returns the settings of t's kind as the interface I, or nil if they do not implement it.
+func kindAs[I comparable](t *Target) I { return cmp.Or(sections[I](t)...) }
 
 func (c *Config) checkTargets(ps *setting.Problems) {
 	for i := range c.Targets {
@@ -66,9 +68,7 @@ func (c *Config) checkTargets(ps *setting.Problems) {
 			ps.Add(key+"name", "repeats %q", t.Name)
 		}
 		keyed := t.KeyHolder()
-		if keyed != nil {
-			keyed.SetKeyDir(string(c.Server.KeysDir), string(t.Name))
-		} else if t.TLSCert == "" && t.TLSKey == "" {
+		if keyed == nil && t.TLSCert == "" && t.TLSKey == "" {
 			t.TLSCert, t.TLSKey = c.Server.TLSCert, c.Server.TLSKey
 		}
 		if keyed == nil && t.TLSCert == "" && !t.OnLoopback() {
@@ -79,8 +79,9 @@ func (c *Config) checkTargets(ps *setting.Problems) {
 		if len(c.Policy.Eligible) > 0 && !slices.ContainsFunc(scopes, func(s grant.Scope) bool { return s.Opens(string(t.Scope)) }) {
 			ps.Add(key+"scope", "is opened by none of the policy's scopes, which are %s", strings.Join(grant.ScopeNames(scopes), ", "))
 		}
-		if t.Kubernetes != nil {
-			t.Kubernetes.Roles, t.Kubernetes.Plain = c.rolesFor(t), strings.HasPrefix(c.Web(t).Origin, "http:")
+		if user := kindAs[relay.SiteUser](t); user != nil {
+			origin, _ := t.Origin(c.Server.PublicURL)
+			user.SetSite(relay.Site{Name: string(t.Name), KeysDir: string(c.Server.KeysDir), Origin: origin, Roles: c.rolesFor(t)})
 		}
 	}
 }
@@ -118,23 +119,22 @@ func (c *Config) targetIndex(name string) int {
 func (c *Config) Offered() (targets []client.Target, err error) {
 	for _, t := range c.Targets {
 		offered := client.Target{Name: string(t.Name), Kind: string(t.Kind), Scope: string(t.Scope), Address: t.PublicAddress(c.Server.PublicURL)}
-		if t.Kubernetes != nil || t.HTTP != nil {
-			offered.URL, _ = t.Origin(c.Server.PublicURL)
-		}
 		if keyed := t.KeyHolder(); keyed != nil {
 			if offered.HostKey, err = keyed.HostKey(); err != nil {
 				return nil, fmt.Errorf("target %s: %w", t.Name, err)
 			}
 		}
+		origin, _ := t.Origin(c.Server.PublicURL)
+		t.Provider().Describe(&offered, origin)
 		targets = append(targets, offered)
 	}
 	return targets, nil
 }
 
-// Unlisted says why an SSH target would refuse LOGIN@HOST, or returns "".
+// Unlisted says why a target would refuse a destination, or returns "".
 func (c *Config) Unlisted(target, destination string) string {
-	if t := c.Targets[c.targetIndex(target)]; t.SSH != nil {
-		if why := t.SSH.Unlisted(destination); why != nil {
+	if fleet := c.Targets[c.targetIndex(target)].Fleet(); fleet != nil {
+		if why := fleet.Unlisted(destination); why != nil {
 			return why.Error()
 		}
 	}

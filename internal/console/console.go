@@ -42,7 +42,7 @@ type console struct {
 	api     http.Handler
 	origins *http.CrossOriginProtection
 	failure *template.Template
-	// applications are the origins of the http targets.
+	// applications are the origins of the targets that open in a browser.
 	applications  []string
 	contentPolicy string
 }
@@ -51,7 +51,7 @@ type console struct {
 func Mount(mux *http.ServeMux, o Options) error {
 	c := &console{Options: o, api: mux, origins: http.NewCrossOriginProtection(), failure: parse("failure")}
 	for _, t := range o.Targets {
-		if t.Kind == "http" {
+		if t.OpensInBrowser {
 			c.applications = append(c.applications, t.URL)
 		}
 	}

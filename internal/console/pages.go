@@ -6,12 +6,12 @@ import (
 	"html/template"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 	"unicode"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -50,7 +50,7 @@ func (c *console) tokenPanel(v *visit) tokenPanel {
 	address := v.r.URL.Query().Get("return_to")
 	p := tokenPanel{CookieDomain: c.CookieDomain, ReturnTo: c.returnAddress(address), Targets: v.targets()}
 	for i, t := range p.Targets {
-		if t.Kind == "http" && link(address) != "" && strings.HasPrefix(address, t.URL+"/") {
+		if t.OpensInBrowser && link(address) != "" && strings.HasPrefix(address, t.URL+"/") {
 			p.Targets[i].ReturnTo, p.ReturnTo, p.ReturnsToTarget = address, address, true
 		}
 	}
@@ -194,25 +194,26 @@ var functions = template.FuncMap{
 	"sentence":     func(s string) string { return text.Visible(text.Sentence(s)) },
 	"link":         link,
 	"answer":       view.Answer,
-	"kind":         view.Kind,
+	"classWords":   view.ClassWords,
+	"withCode":     withCode,
 	"action":       view.Action,
 	"size":         text.Size,
 	"byConnection": byConnection,
 	"seconds":      seconds,
-	"recordingOf":  view.RecordingOf,
 	"enterPath":    func() string { return web.EnterPath },
 	"tone":         tone,
 }
 
-// tone is the class of a result.
-func tone(result string) string {
-	if status, _ := strconv.Atoi(result[:min(len(result), 3)]); status >= 400 { // anything else is no status
+// tone is the CSS class for a result's status.
+func tone(status string) string {
+	switch events.ResultStatus(status) {
+	case events.ResultOK, "":
+		return "dim"
+	case events.ResultCut:
+		return "warn"
+	default:
 		return "bad"
 	}
-	if strings.Contains(result, "ERROR") || strings.Contains(result, "not sent") || strings.Contains(result, "unknown") {
-		return "bad"
-	}
-	return "dim"
 }
 
 // link returns s if it is all one web address. One with a user name in it could pass for another host's.

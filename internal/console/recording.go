@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/view"
 )
 
@@ -16,6 +17,8 @@ const statementsPerPage, excerptLength = 200, 4 << 10
 type recordingPage struct {
 	Session, ID string
 	Entries     []*recordedEntry
+	// NoResult is what to say of a statement that has none.
+	NoResult string
 	// Only is the number of the one statement that was asked for, and Later where the next page is.
 	Only, Later string
 	// Player is set in place of Entries for a terminal.
@@ -45,7 +48,13 @@ func recording(v *visit) (p recordingPage, err error) {
 		p.Player, err = playerOf(v, lines)
 		return p, err
 	}
-	return p, p.read(lines, from)
+	session, err := v.api.Session(v.r.Context(), p.Session)
+	if err != nil {
+		return p, err
+	}
+	p.NoResult = noResult(session)
+	err = p.read(lines, from)
+	return p, err
 }
 
 const castStart = `{"version":`
@@ -59,6 +68,7 @@ func (p *recordingPage) read(content io.Reader, from int) error {
 		}
 		if asked := awaiting[line.RequestID]; asked != nil && line.Type == client.LineResult {
 			asked.Remark = view.Remark(line)
+			asked.ResultStatus = string(view.ResultStatus(events.ResultStatus(line.ResultStatus), line.Result))
 			delete(awaiting, line.RequestID)
 			if len(awaiting) == 0 && (p.Later != "" || p.Only != "") {
 				return nil

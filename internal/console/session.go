@@ -23,7 +23,7 @@ type sessionPage struct {
 
 	// Writes are the first few, shown above the list while that is not narrowed.
 	Writes, Uses client.UseList
-	Methods      []client.MethodCount
+	Tally        client.Tally
 	Filter       client.UseFilter
 	Later        string
 	Chart        chart
@@ -81,11 +81,21 @@ func (p *sessionPage) loadRecordings(v *visit) {
 type useTable struct {
 	Uses  []client.Use
 	Links bool
+	// NoResult is what to say of a use that has none.
+	NoResult string
 }
 
 // Table returns what the template for some uses is given.
 func (p sessionPage) Table(uses []client.Use) useTable {
-	return useTable{uses, p.MayPlay && len(p.Recordings) > 0}
+	return useTable{uses, p.MayPlay && len(p.Recordings) > 0, noResult(p.Session)}
+}
+
+// noResult explains a missing result. Once the grant has ended, nothing can still be running.
+func noResult(s client.Session) string {
+	if grant.Status(s.Status) == grant.Active {
+		return "running: no result yet"
+	}
+	return "no result on record"
 }
 
 func (p *sessionPage) loadUses(v *visit) (err error) {
@@ -105,12 +115,12 @@ func (p *sessionPage) loadUses(v *visit) (err error) {
 	if err != nil {
 		return err
 	}
-	p.Methods, p.Later, p.Chart = activity.Methods, v.nextPage(p.Uses.NextCursor), draw(activity.Minutes, *p.IssuedAt, *p.ExpiresAt)
+	p.Tally, p.Later, p.Chart = activity.Tally, v.nextPage(p.Uses.NextCursor), draw(activity.Minutes, *p.IssuedAt, *p.ExpiresAt)
 	p.relayed = activity.Relayed
 	if page.SkipDiscovery {
 		p.Discovery = activity.Discovery
 	}
-	if m := p.Methods; !p.Narrowed() && len(m) > 1 && m[0].Write && !m[len(m)-1].Write {
+	if !p.Narrowed() && view.HasWritesAmongReads(activity) {
 		p.Writes, err = v.api.FindUses(ctx, p.SessionID, client.UseFilter{Writes: true, Limit: 15})
 	}
 	return err

@@ -2,7 +2,9 @@ package grant
 
 import (
 	"crypto/subtle"
+	"math"
 	"slices"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
@@ -15,42 +17,77 @@ const Allowed refusal.Code = "allowed"
 func OutcomeNames() (names []string) {
 	for _, code := range []refusal.Code{
 		Allowed, refusal.TokenInvalid, refusal.GrantRevoked, refusal.GrantExpired, refusal.Forbidden, refusal.Unavailable, refusal.WrongScope, refusal.WrongHolder,
-		refusal.Unrecordable, refusal.RecordLimit,
+		refusal.Unrecordable, refusal.RecordLimit, refusal.RateLimited,
 	} {
 		names = append(names, string(code))
 	}
 	return names
 }
 
-// Judge returns the outcome of a use whose batch stands at seq. s may be folded beyond seq:
-// later events do not change the answer, so the gate, the tables and a replay always agree.
-func (s Session) Judge(use events.Use, seq uint64) refusal.Code {
-	before := func(at uint64) bool { return at != 0 && at < seq }
-	newestToken := 0
-	for newestToken < len(s.Tokens) && before(s.Tokens[newestToken].Seq) {
-		newestToken++
+// EndOfLog is a sequence after every event. A check at that position uses all that has been folded.
+const EndOfLog uint64 = math.MaxUint64
+
+// precedes reports whether an event has happened, and stands before seq.
+func precedes(event, seq uint64) bool { return event != 0 && event < seq }
+
+// CheckToken says whether the session's token with this number is live at a time, and at a position in the log.
+// The session may be folded beyond seq: later events do not change the answer.
+func (s Session) CheckToken(number int, at time.Time, seq uint64) refusal.Code {
+	newest := 0
+	for newest < len(s.Tokens) && precedes(s.Tokens[newest].Seq, seq) {
+		newest++
 	}
 	switch {
-	case !before(s.Issued.Seq) || newestToken == 0 || use.Token != newestToken:
+	case !precedes(s.Issued.Seq, seq) || newest == 0 || number != newest:
 		return refusal.TokenInvalid
-	case before(s.Ended.Seq) && s.Status == Revoked:
+	case precedes(s.Ended.Seq, seq) && s.Status == Revoked:
 		return refusal.GrantRevoked
-	case s.Orphaned != nil && s.Orphaned.EndsGrants && before(s.Orphaned.Seq):
+	case s.Orphaned != nil && s.Orphaned.EndsGrants && precedes(s.Orphaned.Seq, seq):
 		return refusal.GrantRevoked
-	case before(s.Ended.Seq) || !use.At.Before(s.ExpiresAt):
+	case precedes(s.Ended.Seq, seq) || !at.Before(s.ExpiresAt):
 		return refusal.GrantExpired
+	case precedes(s.UnverifiableSeq, seq):
+		return refusal.Unavailable
+	}
+	return Allowed
+}
+
+// CheckRelayedToken is [Session.CheckToken] for the targets, which also close once the grant has recorded too much.
+func (s Session) CheckRelayedToken(number int, at time.Time, seq uint64) refusal.Code {
+	outcome := s.CheckToken(number, at, seq)
+	if outcome == Allowed && precedes(s.RecordLimitSeq, seq) {
+		return refusal.RecordLimit
+	}
+	return outcome
+}
+
+// Judge says whether a use is allowed, given that its batch stands at seq.
+// Later events do not change the answer, so the gate, the tables and a replay always agree.
+func (s Session) Judge(use events.Use, seq uint64) refusal.Code {
+	token := s.CheckToken(use.Token, use.At, seq)
+	if use.Target != "" {
+		token = s.CheckRelayedToken(use.Token, use.At, seq)
+	}
+	// The order of the reasons is part of the stored format, since each reader derives the outcome anew.
+	switch {
+	case token == refusal.TokenInvalid || token == refusal.GrantRevoked || token == refusal.GrantExpired:
+		return token
 	case use.MadeUpHeader != "":
 		return refusal.Forbidden
-	case before(s.UnverifiableSeq):
-		return refusal.Unavailable
-	case use.Target != "" && before(s.RecordLimitSeq):
-		return refusal.RecordLimit
+	case token != Allowed:
+		return token
 	case use.Scope != "" && !s.Opens(use.Scope):
 		return refusal.WrongScope
 	case use.Holder != nil && *use.Holder != s.Grantee:
 		return refusal.WrongHolder
 	}
 	return Allowed
+}
+
+// endsAccess reports whether a change to a session revokes it, or stops a token that worked before.
+func endsAccess(before, after Session) bool {
+	tokenWorks := func(s Session) bool { return s.CheckToken(len(before.Tokens), time.Time{}, EndOfLog) == Allowed }
+	return (tokenWorks(before) && !tokenWorks(after)) || (before.Status != Revoked && after.Status == Revoked)
 }
 
 // Opens reports whether the grant is good for a scope.
@@ -64,7 +101,7 @@ func (s Session) TokenNumber(token string) int {
 	return 1 + slices.IndexFunc(s.Tokens, func(t Token) bool { return subtle.ConstantTimeCompare(hash, []byte(t.Hash)) == 1 })
 }
 
-// A JudgedUse is a use with its place in the log and its outcome.
+// A JudgedUse is a use with its position in the log and its outcome.
 type JudgedUse struct {
 	events.Use
 	Seq     uint64
@@ -72,9 +109,10 @@ type JudgedUse struct {
 	Outcome refusal.Code
 	// Actor and IncidentRef are the session's.
 	Actor, IncidentRef string
-	// Result is what its target answered, as the batch at ResultSeq says. A [ResultJoiner] sets both.
-	Result    string
-	ResultSeq uint64
+	// Result and ResultStatus say what its target answered, as the batch at ResultSeq has it. A [ResultJoiner] sets them.
+	Result       string
+	ResultStatus events.ResultStatus
+	ResultSeq    uint64
 }
 
 // Judge returns the uses in a batch and then those that its gate refused, less any that name a session which the log did not hold by then.

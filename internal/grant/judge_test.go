@@ -63,3 +63,24 @@ func TestRemovalEndsOnlyWhatRestsOnThePerson(t *testing.T) {
 		t.Error("the removal did not end the grant at its own place in the log")
 	}
 }
+
+func TestTheFoldNoticesEachEndOfAToken(t *testing.T) {
+	for name, c := range map[string]struct {
+		write func(b *logbook.Book, id string)
+		ends  bool
+	}{
+		"a revocation": {func(b *logbook.Book, id string) { b.On(id, "other", events.GrantRevoked{}) }, true},
+		"a claim":      {func(b *logbook.Book, id string) { b.On(id, "admin", events.GrantClaimed{TokenHash: "second"}) }, true},
+		"a reading":    {func(b *logbook.Book, id string) { b.On(id, "admin", events.RecordingRead{Recording: id}) }, false},
+		"a removal": {func(b *logbook.Book, _ string) {
+			b.Add(events.PersonSubject("admin"), "other", events.PersonRemoved{Whose: events.Whose{User: "admin"}, EndsGrants: true})
+		}, true},
+		"an issue": {func(b *logbook.Book, _ string) { b.Grant("admin", func(*events.Terms) {}) }, false},
+	} {
+		b := logbook.New(t)
+		c.write(b, b.Grant("admin", func(*events.Terms) {}))
+		if b.EndedAccess() != c.ends {
+			t.Errorf("%s: want %v", name, c.ends)
+		}
+	}
+}

@@ -12,7 +12,7 @@ import (
 func (u *JudgedUse) AwaitsResult() bool { return u.Target != "" && u.Outcome == Allowed }
 
 // A ResultJoiner holds relayed uses back until their results come, so that a reader of the whole log sees each use once, and complete.
-// The zero Joiner is ready.
+// The zero value is ready.
 type ResultJoiner struct{ waiting map[useRef]JudgedUse }
 
 type useRef struct {
@@ -27,14 +27,14 @@ func (j *ResultJoiner) Add(seq uint64, uses []JudgedUse, results []events.UseRes
 		return uses, nil
 	}
 	for _, r := range results {
-		place := useRef{r.Session, r.Seq, r.Index}
-		u, held := j.waiting[place]
+		ref := useRef{r.Session, r.Seq, r.Index}
+		u, held := j.waiting[ref]
 		switch {
 		case r.Result == "":
 		case held:
-			u.Result, u.ResultSeq = r.Result, seq
+			u.Result, u.ResultStatus, u.ResultSeq = r.Result, r.Status, seq
 			complete = append(complete, u)
-			delete(j.waiting, place)
+			delete(j.waiting, ref)
 		default:
 			unmatched = append(unmatched, r)
 		}
@@ -51,6 +51,9 @@ func (j *ResultJoiner) Add(seq uint64, uses []JudgedUse, results []events.UseRes
 	}
 	return complete, unmatched
 }
+
+// Waiting returns how many uses have no result yet.
+func (j *ResultJoiner) Waiting() int { return len(j.waiting) }
 
 // Flush returns the uses that have no result, in the order of the log, and forgets them.
 func (j *ResultJoiner) Flush() []JudgedUse {

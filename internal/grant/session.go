@@ -1,8 +1,3 @@
-// Package grant holds the rules, and nothing else: no clock, network, SQL or config file.
-//
-// A decision takes state and a command, and returns an event or a refusal.
-// The fold takes state and an event, and returns the next state. Every role folds
-// with the same function, which ignores an event that the rules forbid.
 package grant
 
 import (

@@ -47,7 +47,9 @@ type State struct {
 	lastRestore time.Time
 	damage      damage
 	counter     counter
+	// affected and endedAccess describe the last message.
 	affected    []events.Subject
+	endedAccess bool
 }
 
 // NewState returns the state of an empty log.
@@ -62,7 +64,7 @@ func NewState() *State {
 // Admit takes the next message of the log, with the results of opening it.
 // An error says why the message was skipped.
 func (st *State) Admit(m events.Message, e events.Event, opened error) error {
-	st.affected = nil
+	st.affected, st.endedAccess = nil, false
 	if err := st.chain.Admit(m, e, opened); err != nil {
 		st.markUnverifiable(m, e, err)
 		return err
@@ -78,7 +80,10 @@ func (st *State) Admit(m events.Message, e events.Event, opened error) error {
 // Affected returns the subjects, beside its own, whose state the last message changed.
 func (st *State) Affected() []events.Subject { return st.affected }
 
-// markUnverifiable closes the gate on a live session when a skipped message may have been its revocation: one that
+// EndedAccess reports whether the last message revoked a session or stopped a token, whatever its type.
+func (st *State) EndedAccess() bool { return st.endedAccess }
+
+// markUnverifiable stops a live session's tokens when a skipped message may have been its revocation: one that
 // this reader cannot check, or a real revocation whose writer saw the chain differently.
 func (st *State) markUnverifiable(m events.Message, e events.Event, skipped error) {
 	_, revocation := e.Data.(events.GrantRevoked)
@@ -148,7 +153,9 @@ func (st *State) apply(e events.Event) error {
 }
 
 func (st *State) putSession(s Session) {
-	st.counter.replace(st.sessions[s.ID], s)
+	before := st.sessions[s.ID]
+	st.endedAccess = st.endedAccess || endsAccess(before, s)
+	st.counter.replace(before, s)
 	st.sessions[s.ID] = s
 	if s.Live() {
 		st.live[s.ID] = true

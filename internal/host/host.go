@@ -83,10 +83,8 @@ func (h *Host) Signer(role events.Role) (*events.Signer, error) {
 }
 
 func (h *Host) newLedger() *ledger.Ledger {
-	l := ledger.New(h.Log, h.Keys, slog.New(slog.DiscardHandler))
-	l.Bookmark.Dir = string(h.Config.Server.DataDir)
-	l.Leases = h.Conn
-	return l
+	bookmark := ledger.Bookmark{Dir: string(h.Config.Server.DataDir)}
+	return ledger.New(h.Log, h.Keys, h.Conn, bookmark, slog.New(slog.DiscardHandler))
 }
 
 // Follow returns a ledger that has caught up, the same one each time.

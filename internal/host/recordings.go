@@ -103,7 +103,7 @@ type shelf struct {
 
 func (s shelf) Parts() iter.Seq2[events.Message, error] { return s.allParts(s.ctx) }
 
-func (s shelf) Each(session string, write func(name string, content func(io.Writer) error)) error {
+func (s shelf) Each(session, dir string, write func(name string, content func(io.Writer) error)) error {
 	store, err := recording.Find(s.ctx, s.Conn)
 	if errors.Is(err, broker.ErrNoRecordings) {
 		return nil
@@ -111,11 +111,7 @@ func (s shelf) Each(session string, write func(name string, content func(io.Writ
 	if err != nil {
 		return err
 	}
-	found, err := store.List(s.ctx, s.Keys, session)
-	for _, r := range found {
-		write(r.FileName(), func(w io.Writer) error { return store.Copy(s.ctx, w, s.Keys, r) })
-	}
-	return err
+	return store.CopyAll(s.ctx, s.Keys, session, dir, func(r recording.Listed, content func(io.Writer) error) { write(r.FileName(), content) })
 }
 
 // partLoader returns what puts a backup's parts back. It passes over those that are there, as after a restore that was cut short.

@@ -1,6 +1,7 @@
 package relay_test
 
 import (
+	"errors"
 	"strings"
 	"testing"
 	"time"
@@ -19,7 +20,7 @@ func TestAStatementIsRecordedAndThenForwarded(t *testing.T) {
 		f.wantForwarded("UPDATE t")
 		f.equal(f.Metric("break_glass_relay_connections"), 1)
 		p.Close()
-		f.wantUses("CONNECT allowed ended: the client left", "SQL UPDATE t allowed done")
+		f.wantUses("CONNECT allowed ok ended: the client left", "SQL UPDATE t allowed ok done")
 		f.equal(f.Metric("break_glass_relay_connections"), 0)
 	})
 }
@@ -39,7 +40,7 @@ func TestARevokeEndsOnlyItsOwnIdleConnections(t *testing.T) {
 		f.Revoke(token)
 		f.equal(revoked.isClosed(), true)
 		f.equal(other.send("SELECT 1"), "ok")
-		f.wantUses("CONNECT allowed ended: grant_revoked", "CONNECT allowed", "SQL SELECT 1 allowed done")
+		f.wantUses("CONNECT allowed cut ended: grant_revoked", "CONNECT allowed", "SQL SELECT 1 allowed ok done")
 	})
 }
 
@@ -90,7 +91,7 @@ func TestAConnectionEndsOnceTheLogHasBeenAwayTooLong(t *testing.T) {
 
 		restart()
 		time.Sleep(10 * time.Second)
-		f.wantUses("CONNECT allowed ended: unavailable", "CONNECT allowed ended: unavailable")
+		f.wantUses("CONNECT allowed cut ended: unavailable", "CONNECT allowed cut ended: unavailable")
 	})
 }
 
@@ -101,7 +102,7 @@ func TestAWriteWithAnUnclearOutcomeIsForwardedOnce(t *testing.T) {
 		f.equal(p.send("UPDATE t"), "ok")
 		f.wantForwarded("UPDATE t")
 		f.equal(f.recorded(), "UPDATE t\n")
-		f.wantUses("CONNECT allowed", "SQL UPDATE t allowed", "SQL UPDATE t allowed done")
+		f.wantUses("CONNECT allowed", "SQL UPDATE t allowed", "SQL UPDATE t allowed ok done")
 	})
 }
 
@@ -120,7 +121,7 @@ func TestAStatementPastTheRecordLimitIsRefusedOnRecord(t *testing.T) {
 		f.LimitContent(4)
 		f.equal(p.send("UPDATE t"), "closed")
 		f.wantForwarded()
-		f.wantUses("CONNECT allowed ended: record_limit", "SQL UPDATE t record_limit")
+		f.wantUses("CONNECT allowed cut ended: record_limit", "SQL UPDATE t record_limit")
 	})
 }
 
@@ -153,6 +154,59 @@ func TestOneGrantCannotTakeAllConnections(t *testing.T) {
 			f.connect(token)
 		}
 		f.equal(f.dial("192.0.2.1").send(token), "a gate takes 1024 connections of one grant, and 4096 in all; close some")
+		f.equal(f.Record().Uses[1024].Outcome, "rate_limited")
 		f.connect(otherToken)
 	})
+}
+
+func TestAPermitIsWorthNothingAfterARevoke(t *testing.T) {
+	run(t, func(f *fixture) {
+		p := f.connect(token)
+		time.AfterFunc(time.Second/2, func() { f.Revoke(token) })
+		f.equal(p.send("dawdle"), "closed")
+		time.Sleep(time.Second)
+		f.wantForwarded()
+		f.wantUses("CONNECT allowed cut ended: grant_revoked", "SQL dawdle allowed cut not sent: grant_revoked")
+	})
+}
+
+func TestAUseThatIsLeftWithoutAResultIsUnknown(t *testing.T) {
+	run(t, func(f *fixture) {
+		p := f.connect(token)
+		f.equal(p.send("never answered"), "ok")
+		p.Close()
+		f.wantUses("CONNECT allowed ok ended: the client left", "SQL never answered allowed unknown unknown: the client left")
+		statement := f.Record().Uses[1]
+		f.equal(strings.Contains(f.Record().Content[statement.RecordingID], `"result_status":"unknown"`), true)
+	})
+}
+
+func TestResultsOfManyConnectionsShareWrites(t *testing.T) {
+	run(t, func(f *fixture) {
+		for range 1000 {
+			f.connect(token)
+		}
+		f.Revoke(token)
+		time.Sleep(time.Second)
+		for _, u := range f.Record().Uses {
+			f.equal(u.Result.Result, "ended: grant_revoked")
+		}
+		f.equal(f.Record().Writes, 1000+3)
+	})
+}
+
+func TestWorkThatCannotBeStoppedIsReported(t *testing.T) {
+	for want, stop := range map[string]func() error{
+		"[]":                               func() error { return nil },
+		"[it is still running]":            func() error { return errors.New("it is still running") },
+		"[the gate had an internal error]": func() error { panic("while stopping") },
+	} {
+		run(t, func(f *fixture) {
+			f.upstream.stop = stop
+			f.connect(token)
+			f.Revoke(token)
+			f.wantUses("CONNECT allowed cut ended: grant_revoked")
+			f.equal(f.Record().StopFailures, want)
+		})
+	}
 }

@@ -2,6 +2,7 @@ package relay_test
 
 import (
 	"bufio"
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -13,18 +14,22 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/test/relaytest"
 )
 
-const errLeft relay.EndReason = "the client left"
-
 // lines is the smallest protocol. The first line is the token. A later line is a statement,
 // unless it starts with "+", which makes it input that is no use of its own. Each gets one line in reply.
+// A few statements make the protocol misbehave.
 type lines struct {
 	mu       sync.Mutex
 	received []string
+	// stop stands for stopping the work on the upstream.
+	stop func() error
 }
+
+func (*lines) Close() error { return nil }
 
 func (p *lines) Write(b []byte) (int, error) {
 	p.mu.Lock()
@@ -39,32 +44,38 @@ func (p *lines) Serve(client *relay.Client) {
 	if !in.Scan() {
 		return
 	}
-	conn, err := client.Admit(in.Text(), "orders")
+	if in.Text() == "panic" {
+		panic("before the token " + realLookingToken)
+	}
+	var (
+		connected *relay.Permit
+		upstream  relay.Upstream[*lines]
+	)
+	conn, err := client.Open(client.Context(), relay.Request{Action: relay.Connect, Token: in.Text(), Host: "orders"})
+	if err == nil {
+		connected, err = conn.Authorize(relay.Connect, nil)
+	}
+	if err == nil {
+		upstream, err = relay.Dial(connected, func(context.Context) (*lines, error) { return p, nil })
+	}
 	if err != nil {
 		fmt.Fprintln(client, err)
 		return
 	}
-	defer conn.Close(errLeft)
-	recording := conn.NewRecording(false)
-	defer recording.Close()
+	_ = client.SetDeadline(time.Time{})
 	conn.OnLogWait = func() { fmt.Fprintln(client, "waiting") }
-	go func() {
-		<-conn.Context().Done()
+	conn.OnEnd(func(error) error {
 		client.Close()
-	}()
+		return p.stop()
+	})
 	fmt.Fprintln(client, "ready")
-	for in.Scan() {
+	for recording := conn.NewSoleRecording(); in.Scan(); {
 		line := in.Text()
+		send := func(to *lines) error { _, err := io.WriteString(to, line); return err }
 		if strings.HasPrefix(line, "+") {
-			if err = conn.CheckFresh(); err == nil {
-				fmt.Fprint(p, line)
-			}
+			err = upstream.Forward(connected, send)
 		} else {
-			var ref relay.UseRef
-			if ref, err = recording.Use(relay.Action{Method: "SQL", Path: line[:min(len(line), 20)]}, []byte(line+"\n")); err == nil {
-				fmt.Fprint(p, line)
-				recording.Result(ref, "done")
-			}
+			err = runStatement(conn, &relay.Content{Recording: recording, Lines: []byte(line + "\n")}, func(permit *relay.Permit) error { return upstream.Forward(permit, send) })
 		}
 		if err != nil {
 			conn.End(err)
@@ -72,6 +83,33 @@ func (p *lines) Serve(client *relay.Client) {
 		}
 		fmt.Fprintln(client, "ok")
 	}
+}
+
+var realLookingToken = "bg_01ARZ3NDEKTSV4RRFFQ69G5FAV_" + strings.Repeat("ab", 32)
+
+func runStatement(conn *relay.Conn, content *relay.Content, forward func(*relay.Permit) error) error {
+	statement := strings.TrimSpace(string(content.Lines[:min(len(content.Lines), 20)]))
+	permit, err := conn.Authorize(relay.Action{Class: events.ClassStatement, Method: "SQL", Path: statement}, content)
+	if err != nil {
+		return err
+	}
+	if statement == "dawdle" {
+		time.Sleep(time.Second)
+	}
+	if err := forward(permit); err != nil {
+		return err
+	}
+	switch statement {
+	case "panic":
+		panic("in the protocol")
+	case "panic aside":
+		<-conn.Go(func() { panic("in the protocol") })
+	case "never answered":
+	default:
+		permit.Finish(relay.Result{Status: events.ResultOK, Text: "done"})
+		permit.Finish(relay.Result{Status: events.ResultFailed, Text: "a second result"})
+	}
+	return nil
 }
 
 type fixture struct {
@@ -84,7 +122,7 @@ type fixture struct {
 // run gives a test the core on a fake clock.
 func run(t *testing.T, test func(*fixture)) {
 	synctest.Test(t, func(t *testing.T) {
-		f := &fixture{t: t, listener: relaytest.NewListener(), upstream: new(lines)}
+		f := &fixture{t: t, listener: relaytest.NewListener(), upstream: &lines{stop: func() error { return nil }}}
 		f.Relay = relaytest.Start(t, f.listener, f.upstream)
 		test(f)
 	})
@@ -143,7 +181,7 @@ func (p peer) isClosed() bool {
 func (f *fixture) equal(got, want any) {
 	f.t.Helper()
 	if fmt.Sprint(got) != fmt.Sprint(want) {
-		f.t.Fatalf("got %.300v, want %.300v", got, want)
+		f.t.Fatalf("got %.300s, want %.300s", fmt.Sprint(got), fmt.Sprint(want))
 	}
 }
 
@@ -163,17 +201,21 @@ func (f *fixture) wantUses(want ...string) {
 	time.Sleep(time.Second)
 	var got []string
 	for _, u := range f.Record().Uses {
-		got = append(got, strings.Join(strings.Fields(fmt.Sprint(u.Method, " ", u.Path, " ", u.Outcome, " ", u.Result.Result)), " "))
+		got = append(got, strings.Join(strings.Fields(fmt.Sprint(u.Method, " ", u.Path, " ", u.Outcome, " ", u.Result.Status, " ", u.Result.Result)), " "))
 	}
 	if !slices.Equal(got, want) {
 		f.t.Fatalf("the log has %q, want %q", got, want)
 	}
 }
 
-// recorded returns the content of the only recording.
-func (f *fixture) recorded() (content string) {
-	for _, c := range f.Record().Content {
-		content += c
+// recorded returns the statements in the only recording, without its results.
+func (f *fixture) recorded() (statements string) {
+	for _, content := range f.Record().Content {
+		for line := range strings.Lines(content) {
+			if !strings.HasPrefix(line, "{") {
+				statements += line
+			}
+		}
 	}
-	return content
+	return statements
 }

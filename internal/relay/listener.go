@@ -1,7 +1,7 @@
 package relay
 
 import (
-	"context"
+	"maps"
 	"net"
 	"net/netip"
 	"slices"
@@ -15,129 +15,112 @@ import (
 )
 
 const (
-	// loginTimeout is how long a stranger may take to show a token.
+	// loginTimeout is how long a client may take to show a token.
 	loginTimeout       = 10 * time.Second
 	maxUnauthenticated = 256
 )
 
+// A listener accepts one target's clients, and limits how many of them may be there without a token.
 type listener struct {
 	*server
 	Target
-	open    prometheus.Gauge
-	results resultQueue
+	open   prometheus.Gauge
+	panics prometheus.Counter
 
 	mu sync.Mutex
-	// unauthenticated are the visitors who have nothing open with a good token, oldest first.
+	// unauthenticated are the clients that have no open [Conn], oldest first.
 	unauthenticated []*Client
 }
 
-// A Client is a client that has just connected. It is cut off unless it is admitted within a few seconds.
-type Client struct {
-	net.Conn
-	listener *listener
-	from     netip.Addr
-	id       string
-	// openConns counts its open connections, under the listener's strangersMu.
-	openConns int
-}
-
-// Context ends when the gate begins to stop.
-func (v *Client) Context() context.Context { return v.listener.serving }
-
 func (l *listener) run() {
 	var serving sync.WaitGroup
-	defer l.storeResults()
 	defer serving.Wait()
-	serving.Go(l.keepStoringResults)
 	defer l.closeUnauthenticated()
-	defer context.AfterFunc(l.serving, func() { l.Listener.Close() })()
+	defer CloseWhenDone(l.serving, l.Listener)()
 	for l.serving.Err() == nil {
-		conn, err := l.Listener.Accept()
-		if err != nil {
-			if wait.For(l.serving, 100*time.Millisecond) { // such as with no file descriptor left
-				l.Logger.Warn("a target cannot take a connection", "target", l.Name, "error", err)
-			}
-			continue
+		socket, err := l.Listener.Accept()
+		if err == nil {
+			serving.Go(l.newClient(socket).serve)
+		} else if wait.For(l.serving, 100*time.Millisecond) { // such as with no file descriptor left
+			l.Logger.Warn("a target cannot take a connection", "target", l.Name, "error", err)
 		}
-		v := l.newClient(conn)
-		serving.Go(func() {
-			defer conn.Close()
-			defer l.forget(v)
-			l.Protocol.Serve(v)
-		})
 	}
 }
 
-func (l *listener) newClient(conn net.Conn) *Client {
-	peer, _ := netip.ParseAddrPort(conn.RemoteAddr().String()) // it is TCP
-	v := &Client{Conn: conn, listener: l, from: peer.Addr().Unmap(), id: ulid.Make().String()}
-	_ = conn.SetDeadline(time.Now().Add(loginTimeout)) // it fails only if closed
+func (l *listener) newClient(socket net.Conn) *Client {
+	peer, _ := netip.ParseAddrPort(socket.RemoteAddr().String()) // it is TCP
+	c := &Client{Conn: socket, listener: l, from: peer.Addr().Unmap(), id: ulid.Make().String(), conns: map[*Conn]bool{}}
+	_ = socket.SetDeadline(time.Now().Add(loginTimeout)) // it fails only if closed
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.addUnauthenticated(v)
-	return v
+	l.addUnauthenticated(c)
+	return c
 }
 
-// addUnauthenticated makes room at the cost of whoever has most, so that a flood from elsewhere keeps nobody out.
-func (l *listener) addUnauthenticated(v *Client) {
+// addUnauthenticated makes room by closing the oldest client of the network that has the most,
+// so that a flood from one network keeps nobody else out.
+func (l *listener) addUnauthenticated(c *Client) {
 	if len(l.unauthenticated) >= maxUnauthenticated {
 		i := oldestOfBusiestNetwork(l.unauthenticated)
 		l.unauthenticated[i].Close()
 		l.unauthenticated = slices.Delete(l.unauthenticated, i, i+1)
 	}
-	l.unauthenticated = append(l.unauthenticated, v)
+	l.unauthenticated = append(l.unauthenticated, c)
 }
 
-func (l *listener) markAuthenticated(v *Client) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	v.openConns++
-	l.removeUnauthenticated(v)
-}
-
-// markUnauthenticated bounds the connections that are kept alive between requests, which no grant answers for.
-func (l *listener) markUnauthenticated(v *Client) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	v.openConns--
-	if v.openConns == 0 {
-		l.addUnauthenticated(v)
-	}
-}
-
-func oldestOfBusiestNetwork(visitors []*Client) (index int) {
+func oldestOfBusiestNetwork(clients []*Client) (index int) {
 	counts := map[netip.Prefix]int{}
-	for _, v := range visitors {
-		counts[v.network()]++
+	for _, c := range clients {
+		counts[c.network()]++
 	}
-	for i, v := range visitors {
-		if counts[v.network()] > counts[visitors[index].network()] {
+	for i, c := range clients {
+		if counts[c.network()] > counts[clients[index].network()] {
 			index = i
 		}
 	}
 	return index
 }
 
-// network is what one party can be taken to hold: an address, or in IPv6 a /64.
-func (v *Client) network() netip.Prefix {
-	network, _ := v.from.Prefix(min(v.from.BitLen(), 64)) // the length is within the address's
-	return network
-}
-
-func (l *listener) forget(v *Client) {
+func (l *listener) attach(c *Client, conn *Conn) {
+	l.open.Inc()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.removeUnauthenticated(v)
+	c.conns[conn] = true
+	l.removeUnauthenticated(c)
 }
 
-func (l *listener) removeUnauthenticated(v *Client) {
-	l.unauthenticated = slices.DeleteFunc(l.unauthenticated, func(other *Client) bool { return other == v })
+// detach counts a client with no other Conn as unauthenticated again. That bounds the HTTP connections which are
+// kept alive between requests, and count against no grant.
+func (l *listener) detach(c *Client, conn *Conn) {
+	l.open.Dec()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	delete(c.conns, conn)
+	if len(c.conns) == 0 {
+		l.addUnauthenticated(c)
+	}
+}
+
+func (l *listener) connsOf(c *Client) []*Conn {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Collect(maps.Keys(c.conns))
+}
+
+func (l *listener) forget(c *Client) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.removeUnauthenticated(c)
+}
+
+func (l *listener) removeUnauthenticated(c *Client) {
+	l.unauthenticated = slices.DeleteFunc(l.unauthenticated, func(other *Client) bool { return other == c })
 }
 
 func (l *listener) closeUnauthenticated() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, v := range l.unauthenticated {
-		v.Close()
+	for _, c := range l.unauthenticated {
+		c.Close()
 	}
 }

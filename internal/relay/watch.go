@@ -9,54 +9,55 @@ import (
 // A grant may have only a part of a gate's connections, so that another can still get in.
 const maxPerGrant, maxConnections = 1024, 4096
 
-func (r *server) add(c *Conn) error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if r.serving.Err() != nil {
+func (s *server) add(c *Conn) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.serving.Err() != nil {
 		return ErrStopping
 	}
-	if len(r.connections[c.TokenRef]) >= maxPerGrant || r.count >= maxConnections {
+	if len(s.connections[c.TokenRef]) >= maxPerGrant || s.count >= maxConnections {
 		return refusal.New(refusal.RateLimited, "a gate takes %d connections of one grant, and %d in all; close some", maxPerGrant, maxConnections)
 	}
-	if r.connections[c.TokenRef] == nil {
-		r.connections[c.TokenRef] = map[*Conn]bool{}
+	if s.connections[c.TokenRef] == nil {
+		s.connections[c.TokenRef] = map[*Conn]bool{}
 	}
-	r.connections[c.TokenRef][c] = true
-	r.count++
+	s.connections[c.TokenRef][c] = true
+	s.count++
 	return nil
 }
 
-func (r *server) remove(c *Conn) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.count--
-	delete(r.connections[c.TokenRef], c)
-	if len(r.connections[c.TokenRef]) == 0 {
-		delete(r.connections, c.TokenRef)
+func (s *server) remove(c *Conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.count--
+	delete(s.connections[c.TokenRef], c)
+	if len(s.connections[c.TokenRef]) == 0 {
+		delete(s.connections, c.TokenRef)
 	}
 }
 
-// watch ends connections with their grant. It looks whenever the gate has read an event, and by the clock for expiry and silence.
-func (r *server) watch() {
+// watchTokens ends the connections of tokens that have stopped working. It looks whenever the gate has read an event.
+// It also looks by the clock, to notice an expiry or a log that has been unavailable for too long.
+func (s *server) watchTokens() {
 	clock := time.NewTicker(100 * time.Millisecond)
 	defer clock.Stop()
-	for r.serving.Err() == nil && len(r.Targets) > 0 {
-		changed := r.Gate.Changed()
-		r.endDeadTokens()
+	for s.serving.Err() == nil {
+		changed := s.Gate.Changed()
+		s.endDeadTokens()
 		select {
 		case <-changed:
 		case <-clock.C:
-		case <-r.serving.Done():
+		case <-s.serving.Done():
 		}
 	}
 }
 
-func (r *server) endDeadTokens() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for pass, connections := range r.connections {
-		why := r.Gate.CheckCached(pass)
-		if why == nil && r.Gate.UnavailableFor() > MaxLogWait {
+func (s *server) endDeadTokens() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for ref, connections := range s.connections {
+		why := s.Gate.CheckCached(ref)
+		if why == nil && s.Gate.UnavailableFor() > MaxLogWait {
 			why = errLogWaitExceeded
 		}
 		if why == nil {
@@ -68,11 +69,11 @@ func (r *server) endDeadTokens() {
 	}
 }
 
-// endAll is for the connections of requests, whose contexts do not descend from the gate's.
-func (r *server) endAll() {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, connections := range r.connections {
+// endAll is needed for HTTP requests, whose contexts do not descend from the gate's.
+func (s *server) endAll() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, connections := range s.connections {
 		for c := range connections {
 			c.end(ErrStopping)
 		}

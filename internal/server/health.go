@@ -9,13 +9,10 @@ import (
 	"net/netip"
 	"time"
 
-	"golang.org/x/time/rate"
-
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/config"
-	"github.com/breakglass/breakglass/internal/store/broker"
 )
 
 type health struct {
@@ -49,18 +46,6 @@ func baseRoutes(ready func(context.Context) error, otherwise http.HandlerFunc) *
 	})
 	mux.HandleFunc("/", otherwise)
 	return mux
-}
-
-// restoreCheck also says why nothing is served, since those who are refused hear only that the log is down.
-func (s *Server) restoreCheck() func(context.Context) error {
-	sometimes := rate.Sometimes{Interval: time.Minute}
-	return func(ctx context.Context) error {
-		err := s.conn.CheckRestore(ctx)
-		if errors.Is(err, broker.ErrRestoring) {
-			sometimes.Do(func() { s.logger.Error(err.Error()) })
-		}
-		return err
-	}
 }
 
 func (s *Server) readiness(ctx context.Context) error {

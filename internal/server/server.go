@@ -186,10 +186,8 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 	}); err != nil {
 		return err
 	}
-	s.ledger = ledger.New(log, s.ring, s.logger)
-	s.ledger.Bookmark = ledger.Bookmark{Dir: string(s.config.Server.DataDir), Update: true}
-	s.ledger.Leases = s.conn
-	s.ledger.CheckRestore = s.restoreCheck()
+	bookmark := ledger.Bookmark{Dir: string(s.config.Server.DataDir), Update: true}
+	s.ledger = ledger.New(log, s.ring, s.conn, bookmark, s.logger)
 	s.workers.Go(func() { s.failed <- s.ledger.Run(work) })
 	select {
 	case <-s.ledger.Ready():

@@ -7,9 +7,7 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
-	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
-	"github.com/breakglass/breakglass/internal/grant"
 )
 
 // Remark says in words what a line of a recording does, unless it is a statement. It holds the user's words as they are.
@@ -38,21 +36,6 @@ func Remark(line client.RecordedLine) string {
 // Text returns a line's text, or what can be read of bytes that were none.
 func Text(line client.RecordedLine) string {
 	return cmp.Or(line.Text, strings.ToValidUTF8(string(line.Raw), "\uFFFD"))
-}
-
-// RecordingOf returns the id of the recording that holds a use's whole text, or "".
-func RecordingOf(u client.Use) string {
-	switch id, _, _ := strings.Cut(u.RequestID, "-"); {
-	case u.Target == "" || u.Outcome != string(grant.Allowed) || u.Method == events.MethodConnect:
-		return ""
-	case u.Method == events.MethodSQL:
-		return u.ConnectionID
-	default:
-		if exact, isULID := grant.SessionID(id); isULID && exact == id { // a request with no recording has another kind
-			return id
-		}
-		return ""
-	}
 }
 
 // Parameter writes a statement's value as SQL would.

@@ -2,16 +2,12 @@
 package view
 
 import (
-	"cmp"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/go-json-experiment/json"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
@@ -64,55 +60,6 @@ func Credential(p grant.Person, now time.Time) client.Credential {
 		c.LockedUntil = &p.Password.LockedUntil
 	}
 	return c
-}
-
-// Use returns a use as the API shows it.
-func Use(u *grant.JudgedUse) client.Use {
-	return client.Use{
-		SessionID: u.Session, Seq: u.Seq, BatchIndex: u.Index, At: u.At, RequestID: u.RequestID, IncidentRef: u.IncidentRef, Actor: u.Actor,
-		Scope: u.Scope, Method: u.Method, Host: u.Host, Path: u.Path, ClientIP: u.ClientIP, Outcome: string(u.Outcome), Write: u.Write,
-		Target: u.Target, ConnectionID: u.ConnectionID, Result: u.Result, Summary: u.Summary,
-	}
-}
-
-// SortUses puts uses in the order of the log.
-func SortUses(uses []client.Use) {
-	slices.SortFunc(uses, func(a, b client.Use) int {
-		return cmp.Or(cmp.Compare(a.Seq, b.Seq), cmp.Compare(a.BatchIndex, b.BatchIndex))
-	})
-}
-
-// Action says in one line what a use asked for. It holds the user's words as they are.
-func Action(u client.Use) string {
-	switch {
-	case u.Summary == events.Discovery:
-		return u.Summary + " of " + u.Path
-	case u.Summary != "":
-		return u.Summary
-	case u.Target != "" && strings.HasPrefix(u.Path, "/") && u.Method != events.MethodExec && u.Method != events.MethodSQL:
-		return u.Method + " " + u.Path
-	case u.Target != "" && u.Method == events.MethodConnect:
-		return "CONNECT to " + u.Host
-	case u.Target != "" && u.Method == events.MethodSQL:
-		return u.Path
-	case u.Target != "":
-		return strings.TrimSpace(u.Method+" "+u.Path) + " on " + u.Host
-	}
-	return u.Method + " " + u.Host + u.Path
-}
-
-// IsFolded reports whether a list of uses leaves u out unless it is asked for. kubectl makes several such requests for each that matters.
-func IsFolded(u client.Use) bool {
-	return u.Summary == events.Discovery && u.Outcome == string(grant.Allowed)
-}
-
-// Kind names the uses that m counts, harmlessly.
-func Kind(m client.MethodCount) string {
-	method := text.Line(cmp.Or(m.Method, "with no method"), 20)
-	if m.Write && slices.Contains([]string{"GET", "HEAD", "OPTIONS", events.MethodSQL, events.MethodSFTP}, m.Method) {
-		return method + " that may write"
-	}
-	return method
 }
 
 // Event returns an event as the API shows it.

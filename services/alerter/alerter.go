@@ -1,5 +1,3 @@
-// Package alerter tells ops. It delivers each request's alert and records the receipts that
-// the granter waits for; afterwards it sends the follow-ups, which hold nothing up.
 package alerter
 
 import (
@@ -42,7 +40,7 @@ type alerter struct {
 	election *election
 	// fingerprint is that of the keys which this process trusts.
 	fingerprint string
-	// counts has a place for each grant whose uses are being counted.
+	// counts has a slot for each grant whose uses are being counted.
 	counts chan struct{}
 }
 
@@ -85,7 +83,8 @@ func New(o Options) (run func(context.Context), err error) {
 		})
 	}
 	announce, err := a.election.join()
-	// Before the process serves, so that a new channel misses nothing. A log that cannot take it must not stop the start.
+	// The channels are listed before the process serves, so that a new one misses nothing.
+	// If the log cannot take the list now, the process starts anyway, and tries again.
 	listed := a.recordChannelList(context.Background()) == nil
 	return func(ctx context.Context) { a.run(ctx, announce, listed) }, err
 }
@@ -115,7 +114,8 @@ func (a *alerter) record(ctx context.Context, subject events.Subject, decide fun
 	})
 }
 
-// recordWithRetry repeats the record of a message that was accepted until it is stored. Giving up would have the message sent again.
+// recordWithRetry keeps trying to store the receipt of a message that was accepted.
+// If it gave up, the message would be sent again.
 func (a *alerter) recordWithRetry(ctx context.Context, ch *channel, record func() error) error {
 	for {
 		err := record()

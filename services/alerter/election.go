@@ -16,15 +16,15 @@ import (
 )
 
 const (
-	// presenceSubject is plain NATS, outside the stream: being there costs no write.
+	// presenceSubject carries the heartbeats. It is outside the stream, so they cost no write to disk.
 	presenceSubject   = "_BREAKGLASS.alerters"
 	heartbeatInterval = 200 * time.Millisecond
 	// leaderTimeout is how long an alerter may go unheard before the next takes over.
 	leaderTimeout = 6 * heartbeatInterval
 )
 
-// A election lets the oldest living alerter do the work, so that ops gets one alert and not two.
-// It is a courtesy and no lock: in any doubt both act, and the worst is a duplicate.
+// An election lets the oldest living alerter do the work, so that ops gets one alert and not two.
+// It is not a lock. When in doubt both copies act, and the worst outcome is a duplicate message.
 type election struct {
 	nats *nats.Conn
 	id   string
@@ -33,7 +33,8 @@ type election struct {
 	channels   []string
 
 	mu sync.Mutex
-	// standbyUntil has an entry for each channel that an older alerter has. Every one has Slack, which stands for the work that is no channel's.
+	// standbyUntil has an entry for each channel that an older alerter has.
+	// Every alerter has Slack, so that entry also covers the work that belongs to no channel.
 	standbyUntil map[string]time.Time
 }
 
@@ -70,7 +71,7 @@ func (d *election) standBy(channels []string) {
 
 // join listens for older alerters, and returns the loop that tells the younger ones of this one.
 func (d *election) join() (run func(context.Context), err error) {
-	// NATS says at once if nobody is listening. Otherwise this waits out a heartbeat's silence.
+	// NATS says at once if nobody is listening. Otherwise this waits for one heartbeat.
 	if _, err := d.nats.Request(presenceSubject, nil, heartbeatInterval); !errors.Is(err, nats.ErrNoResponders) {
 		d.standBy(d.channels)
 	}
@@ -82,7 +83,7 @@ func (d *election) join() (run func(context.Context), err error) {
 	return func(ctx context.Context) {
 		defer func() { _ = listening.Unsubscribe() }() // the connection may have closed
 		for ok := true; ok; ok = wait.For(ctx, heartbeatInterval) {
-			_ = d.nats.Publish(presenceSubject, []byte(d.heartbeats.Seal(heartbeatMessage{d.id, time.Now(), d.channels}))) // one that is lost is silence, as it should be
+			_ = d.nats.Publish(presenceSubject, []byte(d.heartbeats.Seal(heartbeatMessage{d.id, time.Now(), d.channels}))) // if it is lost, another copy rightly takes over
 		}
 	}, err
 }

@@ -28,7 +28,8 @@ func (ch *channel) listing() events.ListedChannel {
 	return listed
 }
 
-// recordChannelList puts this alerter's other channels in the log, unless they are there. It does so once, so that of two with different configs the later one's stands.
+// recordChannelList puts this alerter's other channels in the log, unless they are there.
+// It does so only once, so if two alerters have different configs, the one that started later wins.
 func (a *alerter) recordChannelList(ctx context.Context) error {
 	var own []events.ListedChannel
 	for _, ch := range a.channels {

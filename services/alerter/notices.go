@@ -86,11 +86,11 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 		}
 	}
 	pauses := &backoff.ExponentialBackOff{InitialInterval: 250 * time.Millisecond, Multiplier: 2, MaxInterval: time.Minute, RandomizationFactor: 0.2}
-	patience := noticeTimeout
+	timeout := noticeTimeout
 	if _, isAsk := n.Data.(events.AskMade); isAsk { // someone is waiting, so a dead connection is given up sooner
-		patience, pauses.MaxInterval = noticeTimeout/8, 5*time.Second
+		timeout, pauses.MaxInterval = noticeTimeout/8, 5*time.Second
 	}
-	for ; ; patience = min(2*patience, noticeTimeout) {
+	for ; ; timeout = min(2*timeout, noticeTimeout) {
 		if err := ch.limiter.Wait(ctx); err != nil {
 			return err
 		}
@@ -100,7 +100,7 @@ func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error
 			return a.markSent(ctx, ch, n, "")
 		}
 		ch.awaitDelayedPage(ctx, message)
-		limited, cancel := context.WithTimeout(ctx, patience)
+		limited, cancel := context.WithTimeout(ctx, timeout)
 		receipt, err := ch.Send(limited, message)
 		cancel()
 		ch.noteAttempt(message, err)

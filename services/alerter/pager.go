@@ -46,7 +46,7 @@ func (ch *channel) noteAttempt(m alerting.Message, err error) {
 	}
 }
 
-// awaitDelayedPage holds back a resolving until such a page cannot overtake it.
+// awaitDelayedPage delays resolving an incident until no earlier page can still arrive and reopen it.
 func (ch *channel) awaitDelayedPage(ctx context.Context, m alerting.Message) {
 	if by := ch.pageArrivedBy.Load(); by != nil && m.Ends {
 		wait.For(ctx, time.Until(*by))

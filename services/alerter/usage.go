@@ -2,22 +2,23 @@ package alerter
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 // Each count takes a consumer, and a backlog that all tried at once would keep a struggling cluster down.
 // So few run at a time, and one that fails keeps its place for a while.
 const maxCounts, failedCountPause = 2, time.Second
+
+// resultsWait is how long after a grant's end its count waits for the results of uses that were still running.
+const resultsWait = 3 * time.Second
 
 // usage says how much an ended grant was used.
 func (a *alerter) usage(ctx context.Context, s grant.Session) (string, error) {
@@ -36,120 +37,106 @@ func (a *alerter) usage(ctx context.Context, s grant.Session) (string, error) {
 
 // countUses reads the log, so that it needs no Postgres.
 func (a *alerter) countUses(ctx context.Context, s grant.Session) (string, error) {
-	var counts useCounts
-	// Reading from the middle of the gates' chains, a copy is known by its id instead of its link.
-	seen := map[string]bool{}
-	for m, err := range a.Ledger.Log.Read(ctx, s.Issued.Seq, events.KindGate.All()) {
-		if err != nil {
+	counts := useCounts{session: s, seen: map[string]bool{}, position: s.Issued.Seq}
+	// What the grant's end cut short gets its result a moment later.
+	resultsDue := s.Ended.At.Add(resultsWait)
+	for {
+		isLastRead := time.Now().After(resultsDue)
+		if err := a.readUses(ctx, &counts, resultsDue); err != nil {
 			return "", err
 		}
-		if m.Seq > s.Ended.Seq {
+		if counts.joiner.Waiting() == 0 || isLastRead || time.Until(resultsDue) > 2*resultsWait { // or the clocks disagree
 			break
 		}
-		if !bytes.Contains(m.Body, []byte(s.ID)) {
-			continue
-		}
-		if e, _ := a.Ledger.Keys.Open(m); !seen[e.ID] { // a stray has no data
-			seen[e.ID] = true
-			counts.add(s, e)
+		if !wait.For(ctx, 200*time.Millisecond) {
+			return "", ctx.Err()
 		}
 	}
-	var unknown bool
-	a.Ledger.View(func(st *grant.State) { unknown = st.UsesUnknown(s) })
-	return counts.summary(unknown), nil
+	counts.addAll(counts.joiner.Flush())
+	var laterUnknown bool
+	a.Ledger.View(func(st *grant.State) { laterUnknown = st.UsesUnknown(s) })
+	return counts.summary(laterUnknown), nil
+}
+
+// readUses reads on to the grant's end, and beyond it only while results are outstanding and not overdue.
+func (a *alerter) readUses(ctx context.Context, c *useCounts, resultsDue time.Time) error {
+	for m, err := range a.Ledger.Log.Read(ctx, c.position, events.KindGate.All()) {
+		if err != nil {
+			return err
+		}
+		isAfterEnd := m.Seq > c.session.Ended.Seq
+		if isAfterEnd && c.joiner.Waiting() == 0 {
+			return nil
+		}
+		c.position = m.Seq
+		if !isAfterEnd && !bytes.Contains(m.Body, []byte(c.session.ID)) {
+			continue
+		}
+		e, _ := a.Ledger.Keys.Open(m) // a stray has no data
+		if isAfterEnd && e.At.After(resultsDue) {
+			return nil
+		}
+		var judged []grant.JudgedUse
+		if batch, ok := e.Data.(events.GrantUsed); ok && !isAfterEnd {
+			a.Ledger.View(func(st *grant.State) { judged = st.Judge(m.Seq, batch) })
+		}
+		c.add(e, judged)
+	}
+	return nil
 }
 
 type useCounts struct {
-	requests, statements, files            kindCount
-	connections, shells, commands, refused int
-	targets                                []string
-	last                                   time.Time
+	session grant.Session
+	// position is the sequence that has been read up to.
+	position uint64
+	// seen recognises a copy by its id. Its link cannot be checked, since the reading begins in the middle of a chain.
+	seen   map[string]bool
+	joiner grant.ResultJoiner
+	tally  view.Tally
+	last   time.Time
 }
 
-type kindCount struct{ all, writes int }
-
-func (c *useCounts) add(s grant.Session, e events.Event) {
-	counted, _ := e.Data.(events.RefusalsCounted)
-	for _, count := range counted.Counts {
-		if count.Session == s.ID {
-			c.refused += count.Count
-		}
+func (c *useCounts) add(e events.Event, judged []grant.JudgedUse) {
+	if c.seen[e.ID] {
+		return
 	}
-	batch, _ := e.Data.(events.GrantUsed)
-	for _, use := range batch.Refused {
-		if use.Session == s.ID {
-			c.refused++
+	c.seen[e.ID] = true
+	switch d := e.Data.(type) {
+	case events.RefusalsCounted:
+		for _, count := range d.Counts {
+			if count.Session == c.session.ID && e.Seq < c.session.Ended.Seq {
+				c.tally.Refused += count.Count
+			}
 		}
-	}
-	for _, use := range batch.Uses {
-		switch {
-		case use.Session != s.ID:
-		case s.Judge(use, e.Seq) != grant.Allowed:
-			c.refused++
-		default:
-			c.addAllowed(use)
-		}
+	case events.GrantUsed:
+		own := slices.DeleteFunc(judged, func(u grant.JudgedUse) bool { return u.Session != c.session.ID })
+		complete, _ := c.joiner.Add(e.Seq, own, d.Results)
+		c.addAll(complete)
 	}
 }
 
-func (c *useCounts) addAllowed(use events.Use) {
-	c.last = use.At
-	if use.Target != "" && !slices.Contains(c.targets, use.Target) {
-		c.targets = append(c.targets, use.Target)
-	}
-	kind := &c.requests
-	switch {
-	case use.Target != "" && use.Method == events.MethodConnect:
-		c.connections++
-		return
-	case use.Target != "" && use.Method == events.MethodShell:
-		c.shells++
-		return
-	case use.Target != "" && use.Method == events.MethodExec:
-		c.commands++
-		return
-	case use.Target != "" && use.Method == events.MethodSFTP:
-		kind = &c.files
-	case use.Target != "" && use.Method == events.MethodSQL:
-		kind = &c.statements
-	}
-	kind.all++
-	if use.Write || (use.Target == "" && slices.Contains([]string{"POST", "PUT", "PATCH", "DELETE"}, use.Method)) {
-		kind.writes++
+func (c *useCounts) addAll(uses []grant.JudgedUse) {
+	for i := range uses {
+		u := &uses[i]
+		c.tally.Add(view.Use(u), 1)
+		if u.Outcome == grant.Allowed && u.At.After(c.last) {
+			c.last = u.At
+		}
 	}
 }
 
 func (c *useCounts) summary(laterUnknown bool) string {
-	var parts []string
-	count := func(k kindCount, noun string) {
-		if k.all > 0 {
-			parts = append(parts, fmt.Sprintf("%s (%s)", text.Plural(k.all, noun), text.Plural(k.writes, "write")))
-		}
+	summary := c.tally.Allowed()
+	switch {
+	case summary != "":
+		summary += ", last at " + clock(c.last)
+	case laterUnknown:
+		summary = "none on record"
+	default:
+		summary = "never"
 	}
-	count(c.requests, "request")
-	count(c.statements, "statement")
-	count(c.files, "file operation")
-	if c.shells > 0 {
-		parts = append(parts, text.Plural(c.shells, "shell"))
-	}
-	if c.commands > 0 {
-		parts = append(parts, text.Plural(c.commands, "command"))
-	}
-	if c.connections > 0 {
-		parts = append(parts, text.Plural(c.connections, "connection")+" to "+strings.Join(c.targets, " and "))
-	} else if c.targets != nil {
-		parts = append(parts, "on "+strings.Join(c.targets, " and "))
-	}
-	if parts != nil {
-		parts = append(parts, "last at "+clock(c.last))
-	}
-	none := "never"
-	if laterUnknown {
-		none = "none on record"
-	}
-	summary := cmp.Or(strings.Join(parts, ", "), none)
-	if c.refused > 0 {
-		summary += fmt.Sprintf("; %d refused", c.refused)
+	if c.tally.Refused > 0 {
+		summary += fmt.Sprintf("; %d refused", c.tally.Refused)
 	}
 	if laterUnknown {
 		summary += "; the log was restored or damaged while it stood, so later uses are unknown"

@@ -30,7 +30,7 @@ func (s *leaderlessStream) GetLastMsgForSubject(context.Context, string) (*jetst
 func TestABacklogOfCountsDoesNotFloodNATS(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		stream := new(leaderlessStream)
-		a := &alerter{Options: Options{Ledger: ledger.New(events.NewLog(nil, stream), nil, nil)}, counts: make(chan struct{}, maxCounts)}
+		a := &alerter{Options: Options{Ledger: ledger.New(events.NewLog(nil, stream), nil, nil, ledger.Bookmark{}, nil)}, counts: make(chan struct{}, maxCounts)}
 		outage, cancel := context.WithTimeout(t.Context(), 10*time.Second)
 		defer cancel()
 		var jobs sync.WaitGroup

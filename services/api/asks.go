@@ -165,7 +165,7 @@ func ConcludeAsks(ctx context.Context, l *ledger.Ledger, signer *events.Signer) 
 	l.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
 		for _, ask := range st.PersonOn(plan.Subject).Asks() {
 			switch {
-			case ask.Status != grant.AskOpen || l.Damaged() != nil:
+			case ask.Status != grant.AskOpen:
 			case st.ConcludeAsk(ask.AskID, plan.Now) != nil:
 				plan.Do("conclude "+ask.AskID, func(ctx context.Context) error { return concludeAsk(ctx, l, signer, ask) })
 			case ask.Reservation.Session != "": // its session stands on another subject

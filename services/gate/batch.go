@@ -27,11 +27,12 @@ type entry struct {
 func (e *entry) logSize() int {
 	u := &e.use
 	size := len(u.Scope) + len(u.RequestID) + len(u.Method) + len(u.Host) + len(u.Path) + len(u.ClientIP) + len(u.MadeUpHeader) + len(u.Target) + len(u.ConnectionID) + len(u.Summary)
+	size += len(u.Class) + len(u.RecordingID)
 	if u.Holder != nil {
 		size += len(*u.Holder)
 	}
 	for _, r := range e.attached.Results {
-		size += 40 + len(r.Result)
+		size += 50 + len(r.Result)
 	}
 	return 256 + 3*(size+50*(len(e.attached.Content)+len(e.attached.Index)))
 }

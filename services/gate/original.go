@@ -13,13 +13,13 @@ import (
 
 // An original is the request that a proxy is asking about. What the proxy does not say is empty.
 type original struct {
-	// Its Header is that of the proxy's question, which holds the client's own too.
+	// Its Header is that of the proxy's request, which holds the client's own too.
 	web.Asked
 	scheme, host string
 }
 
 // originalOf reads both families of headers, X-Forwarded-* and ingress-nginx's X-Original-*. A proxy overwrites only
-// its own, so the other may be the client's word. Nothing says which is which, so they must agree.
+// its own, so the other may have come from the client. Nothing says which is which, so they must agree.
 func originalOf(h http.Header) (o original, err error) {
 	o = original{Asked: web.Asked{Header: h}, scheme: h.Get("X-Forwarded-Proto")}
 	hosts, uris := h["X-Forwarded-Host"], h["X-Forwarded-Uri"]

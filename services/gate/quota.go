@@ -14,7 +14,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-// The log is for good, and a full one stops everyone's access. So a session may put only so much into it.
+// The log is permanent, and a full one stops everyone's access. So a session may put only so much into it.
 const (
 	recordedRefusals     = 100
 	reportedStopFailures = 20
@@ -34,7 +34,7 @@ type refusalKind struct {
 	code    refusal.Code
 }
 
-// quotas has an entry only for a session whose real token was shown, so a stranger cannot make it grow.
+// quotas has an entry only for a session whose real token was shown, so an unauthenticated client cannot make it grow.
 type quotas struct {
 	bySession sync.Map // of *budget
 

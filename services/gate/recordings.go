@@ -17,7 +17,8 @@ import (
 	"github.com/breakglass/breakglass/internal/store/recording"
 )
 
-// recordings is the gate's hold on their stream. Without it the targets are closed, and all else goes on.
+// recordings is the gate's access to the stream of recordings. Without that the targets refuse everything,
+// and the rest of the gate still works.
 type recordings struct {
 	Options
 	store atomic.Pointer[recording.Store]
@@ -84,7 +85,7 @@ func (r *recordings) watch(ctx context.Context) {
 	}
 }
 
-// report appends what a check has found, if that is news. It reports whether the log now has it.
+// report appends what a check has found, unless the log already says so. It reports whether the log now has it.
 func (o Options) report(ctx context.Context, news func(*grant.State) events.Data) bool {
 	var isNews bool
 	o.Ledger.View(func(st *grant.State) { isNews = news(st) != nil })

@@ -13,37 +13,46 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// A relayGate is the gate for the relays. It is a [relay.Keeper].
+// A relayGate is the gate for the relays. It is a [relay.Gate].
 type relayGate struct {
 	*gate
 	checks       sharedChecks
 	stopFailures stopFailures
 }
 
-func (k *relayGate) Decide(ctx context.Context, token string, use events.Use, a relay.Attachment) (relay.TokenRef, relay.UseRef, error) {
+func (g *relayGate) Decide(ctx context.Context, token string, use events.Use, a relay.Attachment) (relay.UseRef, error) {
 	began := time.Now()
-	d := k.decide(ctx, useRequest{token: token, use: sanitizeUse(use), attached: a})
-	k.metrics.observe(d.outcome, began)
-	return relay.TokenRef{Session: d.session.ID, Number: d.session.TokenNumber(token)}, d.ref, k.refusalOf(d, use.Scope)
+	d := g.decide(ctx, useRequest{token: token, use: sanitizeUse(use), attached: a})
+	g.metrics.observe(d.outcome, began)
+	return d.ref, g.refusalOf(d, use.Scope)
 }
 
-func (k *relayGate) Authenticate(ctx context.Context, token, scope string) (relay.TokenRef, error) {
+func (g *relayGate) Authenticate(ctx context.Context, token, scope string) (ref relay.TokenRef, err error) {
 	began := time.Now()
-	s, number, refused := k.authenticate(ctx, token)
-	d := decision{outcome: refused}
-	if refused == "" {
-		d = judgeCached(s, events.Use{Token: number, Scope: scope, Target: "any"})
+	s, number, d := g.authenticate(ctx, token)
+	if number > 0 {
+		ref = relay.TokenRef{Session: s.ID, Number: number}
+		d = g.checkToken(ref)
+	}
+	if d.outcome == grant.Allowed && !s.Opens(scope) {
+		d.outcome = refusal.WrongScope
 	}
 	if d.outcome != grant.Allowed {
-		k.metrics.observe(d.outcome, began)
+		g.metrics.observe(d.outcome, began)
 	}
-	return relay.TokenRef{Session: s.ID, Number: number}, k.refusalOf(d, scope)
+	return ref, g.refusalOf(d, scope)
 }
 
-func (k *relayGate) Grant(p relay.TokenRef) grant.Session { return k.Ledger.Session(p.Session) }
+func (g *relayGate) checkToken(ref relay.TokenRef) decision {
+	return g.judge(ref.Session, func(s grant.Session) refusal.Code {
+		return s.CheckRelayedToken(ref.Number, events.Now(), grant.EndOfLog)
+	})
+}
 
-func (k *relayGate) Refuse(ctx context.Context, token string, use events.Use, why error) error {
-	return k.refusalOf(k.decide(ctx, useRequest{token: token, use: sanitizeUse(use), refused: why}), use.Scope)
+func (g *relayGate) Grant(ref relay.TokenRef) grant.Session { return g.Ledger.Session(ref.Session) }
+
+func (g *relayGate) Refuse(ctx context.Context, token string, use events.Use, why error) error {
+	return g.refusalOf(g.decide(ctx, useRequest{token: token, use: sanitizeUse(use), refused: why}), use.Scope)
 }
 
 func sanitizeUse(use events.Use) events.Use {
@@ -51,66 +60,61 @@ func sanitizeUse(use events.Use) events.Use {
 	return use
 }
 
-func (k *relayGate) Store(p relay.TokenRef, a relay.Attachment) error {
-	if full := k.Space.Check(); full != nil && len(a.Content) > 0 {
+func (g *relayGate) Store(ref relay.TokenRef, a relay.Attachment) error {
+	if full := g.Space.Check(); full != nil && len(a.Content) > 0 {
 		return full
 	}
 	// A trickle of output takes a batch in the log for each drop.
-	b, limit := k.quotas.of(p.Session), uint64(k.Config.MaxRecorded)
-	if len(a.Content) > 0 && b.bytes.Load() >= limit {
-		return k.atLimit(p, limit)
+	quota, limit := g.quotas.of(ref.Session), uint64(g.Config.MaxRecorded)
+	if len(a.Content) > 0 && quota.bytes.Load() >= limit {
+		return g.atLimit(ref, limit)
 	}
-	stored, err := k.relayed.record(entry{session: p.Session, attached: a})
+	stored, err := g.relayed.record(entry{session: ref.Session, attached: a})
 	if err != nil {
-		return k.refusalOf(decisionOnStoreError(err), "")
+		return g.refusalOf(decisionOnStoreError(err), "")
 	}
-	b.bytes.Add(stored.bytes)
+	quota.bytes.Add(stored.bytes)
 	return nil
 }
 
-func (k *relayGate) Reserve(p relay.TokenRef, bytes int) error {
-	b, limit := k.quotas.of(p.Session), uint64(k.Recordings.MaxPerGrant)
-	if b.content.Add(uint64(bytes)) <= limit {
+func (g *relayGate) Reserve(ref relay.TokenRef, bytes int) error {
+	quota, limit := g.quotas.of(ref.Session), uint64(g.Recordings.MaxPerGrant)
+	if quota.content.Add(uint64(bytes)) <= limit {
 		return nil
 	}
-	return k.atLimit(p, limit)
+	return g.atLimit(ref, limit)
 }
 
-func (k *relayGate) atLimit(p relay.TokenRef, limit uint64) error {
-	k.quotas.of(p.Session).reportLimit.Do(func() { go k.recordLimit(k.Ledger.Session(p.Session), limit) })
+func (g *relayGate) atLimit(ref relay.TokenRef, limit uint64) error {
+	g.quotas.of(ref.Session).reportLimit.Do(func() { go g.recordLimit(g.Ledger.Session(ref.Session), limit) })
 	return refusal.New(refusal.RecordLimit, "the grant's records would pass %s, which is the most that it may record, and ops is being told. To go on, ask for a new grant", text.Size(limit))
 }
 
-func (k *relayGate) CheckCached(p relay.TokenRef) error {
-	if damage := k.Ledger.Damaged(); damage != nil {
-		return damage
-	}
-	return k.refusalOf(judgeCached(k.Ledger.Session(p.Session), events.Use{Token: p.Number, Target: "any"}), "")
-}
+func (g *relayGate) CheckCached(ref relay.TokenRef) error { return g.refusalOf(g.checkToken(ref), "") }
 
-func (k *relayGate) CheckFresh(ctx context.Context, p relay.TokenRef) error {
-	if k.checks.wait(ctx, p.Session, func() error { return k.catchUp(context.WithoutCancel(ctx), p.Session) }) != nil {
+func (g *relayGate) CheckFresh(ctx context.Context, ref relay.TokenRef) error {
+	if g.checks.wait(ctx, ref.Session, func() error { return g.catchUp(context.WithoutCancel(ctx), ref.Session) }) != nil {
 		return relay.ErrLogUnavailable
 	}
-	return k.CheckCached(p)
+	return g.CheckCached(ref)
 }
 
-func (k *relayGate) ReportNotStopped(p relay.TokenRef, target string, why error) {
+func (g *relayGate) ReportNotStopped(ref relay.TokenRef, target string, why error) {
 	cause := text.Line(why.Error(), 300)
-	k.Logger.Error("work on a target could not be stopped", "session", p.Session, "target", target, "error", cause)
-	if k.quotas.of(p.Session).stopFailures.Add(1) <= reportedStopFailures {
-		k.stopFailures.add(grantOnTarget{p.Session, target}, cause)
+	g.Logger.Error("work on a target could not be stopped", "session", ref.Session, "target", target, "error", cause)
+	if g.quotas.of(ref.Session).stopFailures.Add(1) <= reportedStopFailures {
+		g.stopFailures.add(grantOnTarget{ref.Session, target}, cause)
 	}
 }
 
-func (k *relayGate) Changed() <-chan struct{} { return k.Ledger.View(func(*grant.State) {}) }
+func (g *relayGate) Changed() <-chan struct{} { return g.Ledger.View(func(*grant.State) {}) }
 
-func (k *relayGate) UnavailableFor() time.Duration { return k.Space.Age() }
+func (g *relayGate) UnavailableFor() time.Duration { return g.Space.Age() }
 
-// refusalOf returns nil for an allow. It words the rest for a client that is no browser, and has no request_url.
-func (k *relayGate) refusalOf(d decision, scope string) error {
+// refusalOf returns nil for an allow. It words a refusal for a client such as psql, which cannot show a request_url.
+func (g *relayGate) refusalOf(d decision, scope string) error {
 	var detail string
-	renew := " To go on, ask again at " + k.PublicURL + "/request?renews=" + d.session.ID
+	renew := " To go on, ask again at " + g.PublicURL + "/request?renews=" + d.session.ID
 	switch {
 	case d.outcome == grant.Allowed:
 		return nil
@@ -119,13 +123,13 @@ func (k *relayGate) refusalOf(d decision, scope string) error {
 	case refusal.CodeOf(d.cause) == d.outcome:
 		return d.cause
 	case d.outcome == refusal.TokenRequired:
-		detail = "this takes emergency access: run `breakglass connect`, or ask at " + k.PublicURL + "/request and give the token as the password"
+		detail = "this takes emergency access: run `breakglass connect`, or ask at " + g.PublicURL + "/request and give the token as the password"
 	case d.outcome == refusal.TokenInvalid && d.session.Issued.Happened():
 		detail = "a newer token of this grant has been claimed, and this one has stopped working"
 	case d.outcome == refusal.RecordLimit:
 		detail = "the grant has recorded the most that it may, and ops is being told." + renew
 	default:
-		detail = strings.Replace(k.explain(d, scope).Detail, renewalAdvice, renew, 1)
+		detail = strings.Replace(g.explain(d, scope).Detail, renewalAdvice, renew, 1)
 	}
 	return &refusal.Error{Code: d.outcome, Detail: detail}
 }

@@ -46,12 +46,12 @@ type useRequest struct {
 	use   events.Use
 	// unrecordable says why the record would not be the whole truth.
 	unrecordable error
-	// A relay's question may have a refusal of its own, or something to store with the use.
+	// A relay's request may have a refusal of its own, or something to store with the use.
 	refused  error
 	attached relay.Attachment
 }
 
-// describe returns the question about the request that a proxy names. unclear is the error of [originalOf].
+// describe returns the use of the request that a proxy asks about. unclear is the error of [originalOf].
 func (g *gate) describe(r *http.Request, o original, unclear error) useRequest {
 	uri := o.URI
 	if !g.Config.RecordQuery {

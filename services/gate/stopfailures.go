@@ -14,7 +14,8 @@ import (
 
 type grantOnTarget struct{ session, target string }
 
-// stopFailures wait for the log, whose silence may be the very reason that the work was cut off. Those of one moment make one alert.
+// stopFailures are queued, since an unavailable log may be the very reason why the work was cut off.
+// Those that come within a second make one alert.
 type stopFailures struct {
 	mu     sync.Mutex
 	causes map[grantOnTarget][]string
@@ -37,21 +38,21 @@ func (f *stopFailures) take() map[grantOnTarget][]string {
 	return all
 }
 
-func (k *relayGate) keepReportingStopFailures(ctx context.Context) {
+func (g *relayGate) keepReportingStopFailures(ctx context.Context) {
 	for wait.For(ctx, time.Second) {
-		k.reportStopFailures(ctx)
+		g.reportStopFailures(ctx)
 	}
 }
 
 // reportStopFailures keeps those that the log does not take.
-func (k *relayGate) reportStopFailures(ctx context.Context) {
+func (g *relayGate) reportStopFailures(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 2*logTimeout)
 	defer cancel()
-	for of, causes := range k.stopFailures.take() {
+	for of, causes := range g.stopFailures.take() {
 		slices.Sort(causes)
 		failure := events.StopFailed{Session: of.session, Target: of.target, Error: strings.Join(slices.Compact(slices.Clone(causes)), "; ")}
-		if !k.report(ctx, func(*grant.State) events.Data { return failure }) {
-			k.stopFailures.add(of, causes...)
+		if !g.report(ctx, func(*grant.State) events.Data { return failure }) {
+			g.stopFailures.add(of, causes...)
 		}
 	}
 }

@@ -22,15 +22,15 @@ func (g *gate) relays(starting context.Context) (run func(context.Context)) {
 		return func(context.Context) {}
 	}
 	_ = g.relayed.recordings.open(starting) // it has said why, and is tried again
-	k := &relayGate{gate: g, checks: sharedChecks{next: map[string]*sharedCheck{}}}
+	relayed := &relayGate{gate: g, checks: sharedChecks{next: map[string]*sharedCheck{}}}
 	serve := relay.New(relay.Options{
-		Targets: g.Targets, Gate: k, Metrics: g.Metrics, Logger: g.Logger,
+		Targets: g.Targets, Gate: relayed, Metrics: g.Metrics, Logger: g.Logger,
 	})
 	return func(ctx context.Context) {
 		var wg sync.WaitGroup
-		defer k.reportStopFailures(ctx) // those of the connections that the gate's own end has cut
+		defer relayed.reportStopFailures(ctx) // those of the connections that the gate's own end has cut
 		defer wg.Wait()
-		wg.Go(func() { k.keepReportingStopFailures(ctx) })
+		wg.Go(func() { relayed.keepReportingStopFailures(ctx) })
 		wg.Go(func() { g.relayed.recordings.watch(ctx) })
 		for _, t := range g.Targets {
 			wg.Go(func() { g.watchTarget(ctx, t, up.WithLabelValues(string(t.Name))) })

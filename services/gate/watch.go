@@ -26,43 +26,40 @@ func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 	}
 	token := tokenOf(r)
 	s, number, refused := g.authenticate(r.Context(), token)
-	if refused != "" {
-		g.refuse(w, r, decision{outcome: refused})
+	if number == 0 {
+		g.refuse(w, r, refused)
 		return
 	}
-	switch ended, err := g.awaitEnd(r.Context(), s.ID, number, time.Now().Add(wait)); {
+	switch d, err := g.awaitEnd(r.Context(), s.ID, number, time.Now().Add(wait)); {
 	case err != nil:
 		web.Refuse(w, web.Problem(err))
-	case g.Ledger.Damaged() != nil:
-		g.refuse(w, r, decision{outcome: refusal.Unavailable, cause: g.Ledger.Damaged()})
-	case !ended:
+	case d.outcome == grant.Allowed:
 		w.Header().Set("Cache-Control", "no-store")
 		w.WriteHeader(http.StatusNoContent)
 	case !g.Proxies.Trust(r): // anyone may watch their own token, but only a proxy may write to the log
-		g.refuse(w, r, judgeCached(g.Ledger.Session(s.ID), events.Use{Token: number}))
+		g.refuse(w, r, d)
 	default:
 		g.refuse(w, r, g.decide(r.Context(), g.describe(r, original{Asked: web.Asked{Method: "WATCH", URI: r.URL.Path}}, nil)))
 	}
 }
 
-func (g *gate) awaitEnd(ctx context.Context, id string, token int, limit time.Time) (ended bool, err error) {
-	tokenIsDead := func(st *grant.State) bool {
-		return g.Ledger.Damaged() != nil || judgeCached(st.Session(id), events.Use{Token: token}).outcome != grant.Allowed
-	}
+// awaitEnd returns the decision on a token once that is a refusal, or at the limit.
+func (g *gate) awaitEnd(ctx context.Context, id string, token int, limit time.Time) (decision, error) {
+	check := func(s grant.Session) refusal.Code { return s.CheckToken(token, events.Now(), grant.EndOfLog) }
 	for {
-		// Silence may also mean that this gate is cut off from the log, so each round asks it.
+		// A lack of events may also mean that this gate is cut off from the log, so each round reads it.
 		if err := g.catchUp(ctx, id); err != nil {
-			return false, refusal.LogDown(err)
+			return decision{}, refusal.LogDown(err)
 		}
 		round, cancel := context.WithTimeout(ctx, min(time.Until(g.Ledger.Session(id).ExpiresAt), time.Until(limit), 500*time.Millisecond))
-		ended = g.Ledger.Await(round, tokenIsDead) == nil
+		_ = g.Ledger.Await(round, func(st *grant.State) bool { return check(st.Session(id)) != grant.Allowed }) // or the round ends
 		cancel()
-		if ended || !time.Now().Before(limit) {
-			return ended, nil
+		if d := g.judge(id, check); d.outcome != grant.Allowed || !time.Now().Before(limit) {
+			return d, nil
 		}
 		select {
 		case <-g.Draining:
-			return false, refusal.New(refusal.Unavailable, "this gate is stopping; watch again")
+			return decision{}, refusal.New(refusal.Unavailable, "this gate is stopping; watch again")
 		default:
 		}
 	}

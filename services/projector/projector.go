@@ -43,6 +43,8 @@ type projector struct {
 	// stale asks for a rebuild, and rebuiltFor holds the gates' subjects that have caused one.
 	stale      bool
 	rebuiltFor map[events.Subject]bool
+	// typesChecked is set once the tables are known to have no rows from an older projector.
+	typesChecked bool
 }
 
 // New returns the loop that keeps the tables up to date until its context ends. Any number of copies may run.
@@ -86,7 +88,7 @@ func (p *projector) follow(ctx context.Context, progressed func()) error {
 	if err != nil {
 		return err
 	}
-	p.stale = false
+	p.stale, p.typesChecked = false, true
 	feed := make(chan events.Message, 64)
 	go func() {
 		for m, err := range p.Ledger.Log.Follow(ctx, position.Seq, events.Everything) {

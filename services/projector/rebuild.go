@@ -117,6 +117,9 @@ func (p *projector) prepare(ctx context.Context, stale bool) (projections.Positi
 		return projections.Position{}, err
 	}
 	position, intact, err := p.intact(ctx)
+	if err == nil && intact && !stale && !p.typesChecked {
+		stale, err = p.Tables.HasUntypedUses(ctx)
+	}
 	if err == nil && (stale || !intact) {
 		log := p.Ledger.Log
 		var setAside string

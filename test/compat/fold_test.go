@@ -104,7 +104,7 @@ func (l *liar) session(began time.Time, whileLive func(id, grantee string)) stri
 
 // mark sometimes says that ops has been told of the last event.
 func (l *liar) mark() {
-	if l.dice.IntN(3) == 0 {
+	if l.dice.IntN(3) == 0 && l.last.Subject != "" { // an event that cannot be opened has no subject
 		l.write(events.Alerter, l.last.Subject, l.last.At, "alerter", events.NoticeSent{About: l.last.ID + usually(l, "", "/checkpoint"), Channel: "slack", Last: pick(l, true, false)})
 	}
 }

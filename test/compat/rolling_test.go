@@ -94,7 +94,8 @@ func TestOldProcessAllowsNothingThatItRefused(t *testing.T) {
 		old := release.spawn(w, events.API, events.Gate)
 		admin := w.User(alice, "platform-admins", "key-admins").Enrolled()
 		expired := admin.Expiring(0)
-		release.spawn(w, events.Alerter, events.Granter, events.Projector)
+		release.spawn(w, events.Alerter, events.Granter)
+		oldProjector := release.spawn(w, events.Projector)
 		w.Slack.LiftRateLimit()
 		live, revoked, replaced, doubted := admin.Granted(), admin.Granted(), admin.Granted(), admin.Granted()
 		must(admin.Revoke(ctx, revoked.SessionID, "done"))(t)
@@ -124,7 +125,7 @@ func TestOldProcessAllowsNothingThatItRefused(t *testing.T) {
 			must(at(pair[1], admin).Revoke(ctx, access.SessionID, "done"))(t)
 			refusals = append(refusals, refusal{"org", access.Token, "grant_revoked"})
 		}
-		refusals = append(refusals, writeWhatIsNew(t, w, upgraded, at(upgraded, admin))...)
+		refusals = append(refusals, writeWhatIsNew(t, w, upgraded, oldProjector, at(upgraded, admin))...)
 		wantRefusals(old)
 		wantRefusals(upgraded)
 		wantRefusals(release.spawn(w, events.Gate)) // one that starts again in mid-upgrade
@@ -139,7 +140,7 @@ func TestOldProcessAllowsNothingThatItRefused(t *testing.T) {
 
 // writeWhatIsNew has today's build write every event and field that some release lacks,
 // and returns what an old gate must then refuse. The test fails until each of them is in the log.
-func writeWhatIsNew(t *testing.T, w *harness.World, upgraded *harness.Process, admin *harness.Person) []refusal {
+func writeWhatIsNew(t *testing.T, w *harness.World, upgraded, oldProjector *harness.Process, admin *harness.Person) []refusal {
 	// PersonRemoved.ends_grants
 	leavers := w.Admin("leaver@example.com").Granted()
 	check(t, admin.RemovePerson(t.Context(), "leaver@example.com"))
@@ -177,11 +178,12 @@ func writeWhatIsNew(t *testing.T, w *harness.World, upgraded *harness.Process, a
 	w.Forge(events.Gate, events.Event{Subject: events.TargetsSubject, Data: events.StopFailed{Session: relayed.SessionID}})
 	w.Forge(events.Gate, events.Event{Subject: events.TargetsSubject, Data: events.RecordingsChecked{Level: "high"}})
 	w.Forge(events.API, events.Event{Subject: events.RestoreSubject, Data: events.RecordingsLimited{DropBefore: events.Now()}})
-	hidden := events.Use{Session: relayed.SessionID, Write: true, Holder: new(""), MadeUpHeader: "x", Summary: events.Discovery}
+	hidden := events.Use{Session: relayed.SessionID, Write: true, Holder: new(""), MadeUpHeader: "x", Summary: events.Discovery, Class: events.ClassRequest, RecordingID: "x"}
 	w.Forge(events.Gate, events.Event{Subject: events.GateSubject("other", "0"), Data: events.GrantUsed{Uses: []events.Use{hidden}, Refused: []events.RefusedUse{{Use: hidden}}}})
 	must(admin.Revoke(t.Context(), relayed.SessionID, "done"))(t)
 
-	// Asks, and AlertDelivered.own_id
+	// Asks, and AlertDelivered.own_id. The first release's projector would leave the ask out of a session's row.
+	oldProjector.Kill()
 	const fourEyes = "\n[[policy.scopes]]\nname = \"org\"\n[[policy.scopes]]\nname = \"payments\"\napprovers = [\"leads\"]\nalone_after = \"1m\"\n"
 	w.Reconfigure(everySection, everySection+fourEyes)
 	strict := today(t).spawn(w, events.API)

@@ -171,14 +171,23 @@ func TestConfigThatAReleaseWroteStillStarts(t *testing.T) {
 	eachRelease(t, func(t *testing.T, release build) {
 		w, dir := harness.Start(t, harness.Options{Manual: true, Unchecked: true}), t.TempDir()
 		release.run(t, "init", dir).Want(t, 0)
-		path := w.AdaptStarter(filepath.Join(dir, "breakglass.toml"))
+		gate := strings.TrimPrefix(w.URL, "http://")
+		if release.hasTargets() { // its init gives the gate a port of its own
+			gate = fmt.Sprint("127.0.0.1:", harness.Port(t))
+		}
+		path := w.AdaptStarter(filepath.Join(dir, "breakglass.toml"), "127.0.0.1:8081", gate, "127.0.0.1:8082", fmt.Sprint("127.0.0.1:", harness.Port(t)))
 
 		serve := harness.Command(t, "serve", "--config", path)
 		serve.Stderr = w.Logs
 		check(t, serve.Start())
 		t.Cleanup(func() { _ = serve.Wait() })
 		eventually(t, (&harness.Process{URL: w.URL}).Ready)
-		must(w.User(alice).Me(t.Context()))(t)
-		wantProblem(t, w.Use("").Err(), 401, "token_required")
+		// Only the first release's init trusted a proxy's headers.
+		if _, err := w.User(alice).Me(t.Context()); release.hasTargets() {
+			wantProblem(t, err, 401, "unauthenticated")
+		} else {
+			check(t, err)
+		}
+		wantProblem(t, use(t, &harness.Process{URL: "http://" + gate}, "org", ""), 401, "token_required")
 	})
 }

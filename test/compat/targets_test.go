@@ -15,6 +15,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/view"
 	"github.com/breakglass/breakglass/test/harness"
 )
 
@@ -49,7 +50,8 @@ func installEstate(t *testing.T, release build) (e estate, process *harness.Proc
 	targets := e.database.Settings() + e.fleet.Settings() + e.cluster.Gate.Settings("prod", "kubernetes", e.cluster.Account()) +
 		e.application.Settings("shop", "http", fmt.Sprintf("upstream = %q", upstream.URL))
 	e.World = harness.Start(t, harness.Options{
-		Manual: true, OwnNATS: true, Postgres: true, PagerDuty: true, Webhook: true, Program: release.program, Policy: scopeWithApprovers,
+		Manual: true, OwnNATS: true, Postgres: true, PagerDuty: true, Webhook: true, Program: release.program,
+		Alerts: `require = "all"`, Policy: scopeWithApprovers,
 		Sections: everySection + "[[alerts.routes]]\nscopes = [\"payments\"]\nmail_to = [\"team@example.com\"]\n" + targets,
 	})
 	e.Slack.LiftRateLimit()
@@ -112,6 +114,32 @@ func (e estate) useEveryTarget(t *testing.T, access client.Access) {
 	e.admin.Recorded(access.SessionID)
 }
 
+// wantTypedUses checks what today's build derives from the uses that [estate.useEveryTarget] had the release store.
+func (e estate) wantTypedUses(t *testing.T) {
+	t.Helper()
+	var recordings, got []string
+	for _, r := range must(e.admin.Recordings(t.Context(), e.ended.SessionID))(t) {
+		recordings = append(recordings, r.ID)
+	}
+	for _, u := range must(e.admin.FindUses(t.Context(), e.ended.SessionID, client.UseFilter{Writes: true, Limit: 1000}))(t).Uses {
+		got = append(got, fmt.Sprint(u.Target, " ", u.Class, " ", u.ResultStatus, " ", slices.Contains(recordings, u.RecordingID)))
+	}
+	slices.Sort(got)
+	want := []string{
+		" request  false", "fleet command failed true", "fleet file ok true", "fleet shell ok true", "orders-db statement failed true",
+		"orders-db statement ok true", "prod command ok true", "prod request ok true", "shop request failed false", "shop request ok false",
+	}
+	if !slices.Equal(slices.Compact(got), want) {
+		t.Errorf("the writes are %q", got)
+	}
+	tally := view.Tally(must(e.admin.Activity(t.Context(), e.ended.SessionID))(t).Tally).String()
+	for _, words := range []string{"(4 writes, 1 failed), 2 statements (2 writes, 1 failed)", "1 shell, 2 commands (1 failed), 4 connections"} {
+		if !strings.Contains(tally, words) {
+			t.Errorf("the tally is %q", tally)
+		}
+	}
+}
+
 // history returns what the API says of the past, which no upgrade or restore may change.
 func (e estate) history(t *testing.T) []string {
 	ended := sessions + "/" + e.ended.SessionID
@@ -150,7 +178,16 @@ func TestTargetsAsksAndChannelsAreTakenOverInPlace(t *testing.T) {
 		history, releasedRows, told := e.history(t), allRows(), len(e.Accepted())
 		old.Kill()
 
+		// Until a new projector has run, the tables lack the typed columns, and the api derives them.
+		api := today(t).spawn(e.World, events.API)
+		e.wantTypedUses(t)
+		e.Program = today(t).program
+		e.Host("verify").Want(t, 0, "tables agree", "NOT compared for", "older projector")
+		api.Kill()
+
 		today(t).spawn(e.World, events.Roles()...)
+		harness.AwaitValue(t, e.SQL(), "SELECT count(*) FROM rbac_break_glass_uses u WHERE coalesce(to_jsonb(u) ->> 'class', '') = ''", "0")
+		e.wantTypedUses(t)
 		e.AwaitMetrics(e.URL, "notices_owed 0", "projector_lag 0")
 		wantKept(t, "a row", releasedRows, allRows())
 		wantKept(t, "an answer", history, e.history(t))

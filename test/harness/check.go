@@ -52,6 +52,19 @@ func (w *World) check() {
 	if len(w.forged) == 0 {
 		Check(w.T, w.Audit().Err())
 	}
+	if len(w.forged) == 0 && w.options.Program == "" && strings.Contains(w.options.Sections, "[[targets]]") {
+		w.checkUsesAreTyped()
+	}
+}
+
+// checkUsesAreTyped finds a relay that leaves it to its readers to guess what a use was.
+func (w *World) checkUsesAreTyped() {
+	for _, u := range w.Relayed() {
+		if u.Target != "" && (u.Class == "" || (u.Result == "") != (u.ResultStatus == "")) {
+			w.T.Errorf("a use of %s has the class %q, and its result %q has the status %q", u.Target, u.Class, u.Result, u.ResultStatus)
+			return
+		}
+	}
 }
 
 // AsksAndSessions returns the events of people and of sessions, in the log's order.

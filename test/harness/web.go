@@ -49,6 +49,11 @@ func (d *WebTarget) URL() string {
 	return "https://" + d.Address()
 }
 
+// KeyPair returns the gate's certificate and its key.
+func (d *WebTarget) KeyPair() tls.Certificate {
+	return Must(tls.LoadX509KeyPair(d.Authority, d.key))(d.t)
+}
+
 // TLS returns the settings that trust the gate.
 func (d *WebTarget) TLS() *tls.Config {
 	return &tls.Config{RootCAs: Must(setting.Path(d.Authority).Certificates())(d.t), ServerName: "127.0.0.1"}

@@ -3,6 +3,7 @@ package relaytest
 
 import (
 	"context"
+	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -14,7 +15,10 @@ import (
 )
 
 // The tokens that a [Gate] knows. Each is the id of its own session.
-const Token, OtherToken = "first", "second"
+const (
+	Token      = "first"
+	OtherToken = "second"
+)
 
 // The refusals that a [Gate] gives.
 var (
@@ -33,7 +37,7 @@ type Gate struct {
 	downSince       time.Time
 	lostAcks        int
 	reserveLeft     int
-	panicOn         func(events.Use, relay.Attachment) bool
+	panicsFor       string
 	record          Record
 }
 
@@ -86,9 +90,18 @@ func (g *Gate) LoseAcks(n int) { g.update(func() { g.lostAcks = n }) }
 // LimitContent sets how many more bytes may be recorded.
 func (g *Gate) LimitContent(bytes int) { g.update(func() { g.reserveLeft = bytes }) }
 
-// PanicOn has the gate panic, on its caller's goroutine, at the next write that matches.
-func (g *Gate) PanicOn(matches func(events.Use, relay.Attachment) bool) {
-	g.update(func() { g.panicOn = matches })
+// PanicOnNextContent has the gate panic when a connection with this token next records content or asks for a fresh
+// check. Only a protocol's own goroutines make those calls, so it stands for a fault in the protocol.
+func (g *Gate) PanicOnNextContent(token string) { g.update(func() { g.panicsFor = token }) }
+
+// PanicValue is what the gate panics with.
+const PanicValue = "a fault that the test has planted"
+
+func (g *Gate) panicIfDue(ref relay.TokenRef) {
+	if g.panicsFor == ref.Session {
+		g.panicsFor = ""
+		panic(PanicValue)
+	}
 }
 
 // Record returns a copy of what has been stored so far.
@@ -96,10 +109,7 @@ func (g *Gate) Record() Record {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	r := g.record
-	r.Uses, r.StopFailures, r.Content = slices.Clone(r.Uses), slices.Clone(r.StopFailures), map[string]string{}
-	for id, content := range g.record.Content {
-		r.Content[id] = content
-	}
+	r.Uses, r.StopFailures, r.Content = slices.Clone(r.Uses), slices.Clone(r.StopFailures), maps.Clone(r.Content)
 	return r
 }
 
@@ -125,10 +135,6 @@ func (g *Gate) judge(token string) error {
 
 // write stores one batch, which has a use unless use.Session is empty.
 func (g *Gate) write(use events.Use, a relay.Attachment, refused error) (relay.UseRef, error) {
-	if g.panicOn != nil && g.panicOn(use, a) {
-		g.panicOn = nil
-		panic("a fault that the test has planted")
-	}
 	if !g.downSince.IsZero() {
 		return relay.UseRef{}, relay.ErrLogUnavailable
 	}
@@ -172,9 +178,8 @@ func (g *Gate) writeUse(token string, use events.Use, a relay.Attachment, refuse
 }
 
 // Decide implements [relay.Gate].
-func (g *Gate) Decide(_ context.Context, token string, use events.Use, a relay.Attachment) (relay.TokenRef, relay.UseRef, error) {
-	ref, err := g.writeUse(token, use, a, nil)
-	return relay.TokenRef{Session: token, Number: 1}, ref, err
+func (g *Gate) Decide(_ context.Context, token string, use events.Use, a relay.Attachment) (relay.UseRef, error) {
+	return g.writeUse(token, use, a, nil)
 }
 
 // Refuse implements [relay.Gate].
@@ -207,9 +212,10 @@ func (g *Gate) Grant(ref relay.TokenRef) grant.Session {
 }
 
 // Reserve implements [relay.Gate].
-func (g *Gate) Reserve(_ relay.TokenRef, bytes int) error {
+func (g *Gate) Reserve(ref relay.TokenRef, bytes int) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.panicIfDue(ref)
 	g.reserveLeft -= bytes
 	if g.reserveLeft < 0 {
 		return ErrLimit
@@ -228,6 +234,7 @@ func (g *Gate) CheckCached(ref relay.TokenRef) error {
 func (g *Gate) CheckFresh(_ context.Context, ref relay.TokenRef) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
+	g.panicIfDue(ref)
 	if !g.downSince.IsZero() {
 		return relay.ErrLogUnavailable
 	}

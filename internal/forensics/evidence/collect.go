@@ -33,7 +33,7 @@ func (c *collector) event(o scan.Opened, counted bool) {
 	refusals, _ := o.Event.Data.(events.RefusalsCounted)
 	for _, count := range refusals.Counts {
 		if s := c.entry(count.Session); s != nil {
-			s.Refused += count.Count
+			s.Tally.Refused += count.Count
 		}
 	}
 	if kind := o.Subject.Kind(); kind == events.KindSession || kind == events.KindPerson || o.Subject == events.RestoreSubject {
@@ -57,9 +57,8 @@ func (c *collector) use(u client.Use) bool {
 	}
 	if u.Outcome == string(grant.Allowed) {
 		s.Allowed++
-	} else {
-		s.Refused++
 	}
+	s.Tally.Add(u, 1)
 	if len(s.Uses) < listedUses && !view.IsFolded(u) {
 		s.Uses = append(s.Uses, u)
 	}
@@ -93,6 +92,7 @@ func (c *collector) finish(now time.Time) (report, []events.Message, error) {
 			history = append(history, e)
 		}
 		view.SortUses(entry.Uses)
+		entry.Refused = entry.Tally.Refused
 		entry.Session = view.Session(s.At(now))
 		entry.UsesUnknown = st.UsesUnknown(s)
 		entry.Policy = policy{s.Required, int(s.Deadline.Sub(s.Requested.At).Round(time.Second).Seconds()), int(s.ReviewWithin.Seconds())}

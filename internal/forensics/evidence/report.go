@@ -31,6 +31,7 @@ type session struct {
 	client.Session
 	Allowed int          `json:"allowed_uses"`
 	Refused int          `json:"refused_uses"`
+	Tally   view.Tally   `json:"tally"`
 	Uses    []client.Use `json:"first_uses"`
 	// UsesUnknown means that the log was restored or damaged while the grant stood.
 	UsesUnknown bool         `json:"later_uses_unknown"`

@@ -52,8 +52,8 @@ var reportPage = template.Must(template.New("").Funcs(template.FuncMap{
 type Recordings interface {
 	// Parts yields every message of their stream.
 	Parts() iter.Seq2[events.Message, error]
-	// Each calls write for each recording of a session.
-	Each(session string, write func(name string, content func(io.Writer) error)) error
+	// Each calls write for each recording of a session. It may keep a temporary file in dir.
+	Each(session, dir string, write func(name string, content func(io.Writer) error)) error
 }
 
 // Write audits the log, and writes a bundle into dir, which must be new or empty. recordings may be nil.
@@ -72,11 +72,13 @@ func Write(dir string, scope Scope, a *audit.Audit, messages iter.Seq2[scan.Open
 		a.ExpectRecordings()
 	}
 	b.write("uses.csv", func(w io.Writer) error {
-		table := newTable(w, "session_id seq at request_id incident_ref actor scope method host path client_ip outcome write batch_index target connection_id result summary")
+		table := newTable(w, "session_id seq at request_id incident_ref actor scope method host path client_ip outcome write batch_index target connection_id result summary "+
+			"class may_write result_status recording_id")
 		a.OnEvent, a.OnUse = c.event, func(judged *grant.JudgedUse) {
 			if u := view.Use(judged); c.use(u) {
 				table.row(u.SessionID, fmt.Sprint(u.Seq), stamp(&u.At), u.RequestID, u.IncidentRef, u.Actor, u.Scope, u.Method, u.Host, u.Path, u.ClientIP, u.Outcome,
-					fmt.Sprint(u.Write), fmt.Sprint(u.BatchIndex), u.Target, u.ConnectionID, u.Result, u.Summary)
+					fmt.Sprint(u.Write), fmt.Sprint(u.BatchIndex), u.Target, u.ConnectionID, u.Result, u.Summary,
+					u.Class, fmt.Sprint(u.MayWrite), u.ResultStatus, u.RecordingID)
 			}
 		}
 		return errors.Join(a.ReadLive(messages), table.close())
@@ -139,13 +141,13 @@ func (b *bundle) write(name string, fill func(io.Writer) error) (digest string) 
 	return digest
 }
 
-// writeRecordings first holds them against the log, so that the report has what is wrong with them.
+// writeRecordings first compares them with the log, so that the report has what is wrong with them.
 func (b *bundle) writeRecordings(c *collector, recordings Recordings) error {
 	if err := c.audit.CheckRecordings(recordings.Parts(), func(id string) bool { return c.uses[id] != nil }); err != nil {
 		return err
 	}
 	for _, id := range slices.Sorted(maps.Keys(c.uses)) {
-		if err := recordings.Each(id, func(recording string, content func(io.Writer) error) {
+		if err := recordings.Each(id, b.dir, func(recording string, content func(io.Writer) error) {
 			name := "recording-" + id + "-" + recording
 			b.write(name, content)
 			c.uses[id].Recordings = append(c.uses[id].Recordings, name)

@@ -47,10 +47,10 @@ func (d *doctor) offered() {
 func TryHosts(ctx context.Context, cfg *config.Config, hosts []string) []Finding {
 	d, served := new(doctor), cfg.Served()
 	for _, user := range hosts {
-		i := slices.IndexFunc(served, func(t config.Target) bool { return t.SSH != nil && t.SSH.Unlisted(user) == nil })
+		i := slices.IndexFunc(served, func(t config.Target) bool { return t.Fleet() != nil && t.Fleet().Unlisted(user) == nil })
 		if i < 0 {
 			d.fail("ssh", fmt.Errorf("no target lists %s", user), "write it as LOGIN@HOST or LOGIN@HOST+PORT, with no colon, and see the target's hosts and logins")
-		} else if found, err := served[i].SSH.Try(ctx, user); err != nil {
+		} else if found, err := served[i].Fleet().Try(ctx, user); err != nil {
 			d.fail("target "+string(served[i].Name), err, "a grant would not open that host")
 		} else {
 			d.ok("target "+string(served[i].Name), "%s", found)

@@ -26,7 +26,7 @@ func (a *application) serve(x *proxy.Exchange) {
 	if a.upstream.Scheme == "https" {
 		host = a.upstream.Host
 	}
-	objection := x.SetUpstream(a.upstream, host)
+	refused := x.SetUpstream(a.upstream, host)
 	if x.R.URL.Path == web.EnterPath {
 		a.enter(x)
 		return
@@ -34,21 +34,9 @@ func (a *application) serve(x *proxy.Exchange) {
 	token := cmp.Or(strings.TrimSpace(x.R.Header.Get(client.TokenHeader)), proxy.SubprotocolToken(x.R.Header))
 	if token == "" {
 		token = a.cookieToken(x.R)
-		objection = cmp.Or(objection, a.checkOrigin(x))
+		refused = cmp.Or(refused, a.checkOrigin(x))
 	}
-	var err error
-	if token != "" || !a.passesWithoutToken(x.Asked()) {
-		err = a.admit(x, token, objection)
-	} else {
-		err = objection
-	}
-	if err == nil {
-		err = x.Forward(proxy.Route{
-			Transport: a.transports.For(strings.Contains(x.R.Header.Get("Accept"), "text/event-stream")),
-			Rewrite:   func(h http.Header) { a.rewrite(x, h) }, Inspect: a.inspect,
-		})
-	}
-	if err != nil {
+	if err := a.relay(x, token, refused); err != nil {
 		a.refuse(x, token, err)
 	}
 }
@@ -57,12 +45,26 @@ func (a *application) passesWithoutToken(r web.Asked) bool {
 	return (a.ReadsPass && r.IsRead(a.SocketsOnlyRead)) || (a.PreflightPasses && r.IsPreflight())
 }
 
-func (a *application) admit(x *proxy.Exchange, token string, objection error) error {
-	if token == "" {
-		return refusal.New(refusal.TokenRequired, "This takes emergency access. Ask for it at request_url, and send the token as %s.", client.TokenHeader)
+func (a *application) relay(x *proxy.Exchange, token string, refused error) error {
+	route := proxy.Route{
+		Transport: a.transports.For(strings.Contains(x.R.Header.Get("Accept"), "text/event-stream")),
+		Rewrite:   func(h http.Header) { a.rewrite(x, h) }, Inspect: a.inspect,
 	}
-	if err := x.Admit(token, objection); err != nil {
+	switch {
+	case token != "":
+	case !a.passesWithoutToken(x.Asked()):
+		return refusal.New(refusal.TokenRequired, "This takes emergency access. Ask for it at request_url, and send the token as %s.", client.TokenHeader)
+	case refused != nil:
+		return refused
+	default:
+		return x.ForwardPublicRead(route)
+	}
+	if err := x.Open(token, refused); err != nil {
 		return err
 	}
-	return x.Use()
+	permit, err := x.Authorize(nil)
+	if err != nil {
+		return err
+	}
+	return x.Forward(permit, route)
 }

@@ -32,7 +32,7 @@ func (a *application) cookieToken(r *http.Request) string {
 	return ""
 }
 
-// checkOrigin objects to a write that another page makes with the browser's cookie. A scope that lets preflights pass leaves that to its application.
+// checkOrigin refuses a write that another page makes with the browser's cookie. A scope that lets preflights pass leaves that to its application.
 func (a *application) checkOrigin(x *proxy.Exchange) error {
 	site, origin := x.R.Header.Get("Sec-Fetch-Site"), x.R.Header.Get("Origin")
 	foreign := site != "same-origin" && site != "none"
@@ -54,7 +54,7 @@ func (a *application) enter(x *proxy.Exchange) {
 	_ = http.NewResponseController(x.W).SetReadDeadline(time.Now().Add(10 * time.Second)) // it fails only if closed
 	x.R.Body = http.MaxBytesReader(x.W, x.R.Body, 8<<10)
 	token := x.R.PostFormValue("token")
-	if err := x.Admit(token, nil); err != nil {
+	if err := x.Open(token, nil); err != nil {
 		a.refuse(x, token, err)
 		return
 	}

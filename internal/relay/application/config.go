@@ -11,12 +11,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 )
 
-// Config is what a [[targets]] of kind "http" adds. It is a [server.Provider].
+// Config is what a [[targets]] of kind "http" adds. It is a [relay.Provider].
 type Config struct {
 	Upstream  string           `toml:"upstream,required"`
 	CAFile    setting.Path     `toml:"ca_file"`
@@ -42,10 +43,13 @@ func (c *Config) Validate() error {
 	return ps.Err()
 }
 
-// Warning implements [server.Provider].
+// Warning implements [relay.Provider].
 func (*Config) Warning() string { return "" }
 
-// Open implements [server.Provider].
+// Describe implements [relay.Provider].
+func (*Config) Describe(t *client.Target, origin string) { t.URL, t.OpensInBrowser = origin, true }
+
+// Open implements [relay.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) {
 	secure, err := c.secure()
 	if err != nil {
@@ -64,7 +68,7 @@ func (c *Config) secure() (*tls.Config, error) {
 	return &tls.Config{RootCAs: authorities}, nil
 }
 
-// Check implements [server.Provider]. It only connects, since no request may reach the application without a record.
+// Check implements [relay.Provider]. It only connects, since no request may reach the application without a record.
 func (c *Config) Check(ctx context.Context) (string, error) {
 	secure, err := c.secure()
 	if err != nil {

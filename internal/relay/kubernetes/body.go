@@ -16,11 +16,14 @@ const maxBody = 4 << 20
 
 var objectName = regexp.MustCompile(`^[\w.:@-]{1,253}$`)
 
-// useWithBody gives leave to forward a write, once its body is in a recording of its own.
-func (c *call) useWithBody() error {
+// content reads the body of a write, for a recording of its own. It returns nil for a request that gets none.
+func (c *call) content() (*relay.Content, error) {
+	if !c.Action.Write || c.R.ContentLength == 0 {
+		return nil, nil
+	}
 	body, err := c.ReadBody(maxBody)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if c.verb == "create" && c.resource != "" && c.name == "" {
 		if name := nameIn(body); objectName.MatchString(name) {
@@ -29,21 +32,13 @@ func (c *call) useWithBody() error {
 		}
 	}
 	if c.hasSecretBody() {
-		return c.Use()
+		return nil, nil
 	}
 	recording := c.Conn.NewRecording(false)
 	c.Action.RequestID = recording.ID()
-	asked, content := relay.TextLine(client.LineStatement, c.R.Method+" "+c.Asked().URI), relay.TextLine(client.LineStream, string(body))
-	asked.RequestID, asked.Write, content.Stream = recording.ID(), true, "body"
-	place, err := recording.Use(c.Action, append(relay.Line(asked), relay.Line(content)...))
-	c.Finish = func(result string) {
-		if err == nil {
-			recording.Append(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: recording.ID(), Result: result}))
-			recording.Result(place, result)
-		}
-		recording.Close()
-	}
-	return err
+	asked, sent := relay.TextLine(client.LineStatement, c.R.Method+" "+c.Asked().URI), relay.TextLine(client.LineStream, string(body))
+	asked.RequestID, asked.Write, sent.Stream = recording.ID(), true, "body"
+	return &relay.Content{Recording: recording, Lines: append(relay.Line(asked), relay.Line(sent)...)}, nil
 }
 
 // nameIn returns an object's metadata.name, or "". Newer kubectl sends the built-in kinds as protobuf.

@@ -44,13 +44,13 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	defer a.transports.Prompt.CloseIdleConnections()
+	defer a.transports.For(false).WithoutPermit().CloseIdleConnections()
 	needed := []subject{{Resource: "users", Name: prefix + "check"}}
 	for _, extra := range []string{sessionExtra, incidentExtra} {
 		needed = append(needed, subject{Group: "authentication.k8s.io", Resource: "userextras", Subresource: extra})
 	}
 	found := "the gate may impersonate users at " + a.upstream.Host
-	for _, role := range c.Roles {
+	for _, role := range c.site.Roles {
 		needed, found = append(needed, subject{Resource: "groups", Name: prefix + role}), found+", and the group "+prefix+role
 	}
 	var lacking []string
@@ -83,7 +83,7 @@ func (a access) mayImpersonate(ctx context.Context, s subject) (bool, error) {
 	}
 	req.Header = http.Header{"Content-Type": {"application/json"}, "Accept": {"application/json"}, "User-Agent": {"breakglass"}}
 	a.authorise(req.Header)
-	res, err := a.transports.Prompt.RoundTrip(req)
+	res, err := a.transports.For(false).WithoutPermit().RoundTrip(req)
 	if err != nil {
 		return false, proxy.Explain(err)
 	}

@@ -45,25 +45,29 @@ func (k *cluster) serve(x *proxy.Exchange) {
 
 func (c *call) relay() error {
 	c.PrivateQuery = c.runsInContainer() || c.subresource == "proxy" // it may hold a command line
-	objection := c.SetUpstream(c.access.upstream, c.access.upstream.Host)
-	if objection == nil {
+	refused := c.SetUpstream(c.access.upstream, c.access.upstream.Host)
+	if refused == nil {
 		c.Action.Summary = c.summary()
 	}
 	c.Action.Write = !c.onlyReads()
-	if err := c.Admit(c.token(), cmp.Or(objection, c.checkAllowed())); err != nil {
+	if c.runsInContainer() {
+		c.Action.Class = c.processClass()
+	}
+	if err := c.Open(c.token(), cmp.Or(refused, c.checkAllowed())); err != nil {
 		return err
 	}
 	if c.runsInContainer() {
 		return c.runInContainer()
 	}
-	use := c.Use
-	if c.Action.Write && c.R.ContentLength != 0 {
-		use = c.useWithBody
-	}
-	if err := use(); err != nil {
+	content, err := c.content()
+	if err != nil {
 		return err
 	}
-	return c.Forward(c.route())
+	permit, err := c.Authorize(content)
+	if err != nil {
+		return err
+	}
+	return c.Forward(permit, c.route())
 }
 
 func (c *call) token() string {

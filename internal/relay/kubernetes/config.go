@@ -2,12 +2,15 @@
 package kubernetes
 
 import (
+	"strings"
+
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 )
 
-// Config is what a [[targets]] of kind "kubernetes" adds. It is a [server.Provider].
+// Config is what a [[targets]] of kind "kubernetes" adds. It is a [relay.Provider].
 type Config struct {
 	Upstream    setting.URL      `toml:"upstream"`
 	TokenFile   setting.Path     `toml:"token_file"`
@@ -16,10 +19,7 @@ type Config struct {
 	PortForward bool             `toml:"port_forward"`
 	Timeout     setting.Duration `toml:"timeout" default:"2m"`
 
-	// Roles are those that a grant for the target can have, as far as the config says. The check asks about each.
-	Roles []string
-	// Plain is set if clients reach the target without TLS.
-	Plain bool
+	site relay.Site
 }
 
 // Validate is called by the decoder.
@@ -36,15 +36,24 @@ func (c *Config) Validate() error {
 	return ps.Err()
 }
 
-// Warning implements [server.Provider].
+// Warning implements [relay.Provider].
 func (c *Config) Warning() string {
-	if c.Plain {
+	if strings.HasPrefix(c.site.Origin, "http:") {
 		return "it has no tls_cert, and kubectl sends no token without TLS"
 	}
 	return ""
 }
 
-// Open implements [server.Provider].
+// SetSite implements [relay.SiteUser].
+func (c *Config) SetSite(site relay.Site) { c.site = site }
+
+// Describe implements [relay.Provider].
+func (*Config) Describe(t *client.Target, origin string) {
+	t.URL, t.Command, t.TakesToken = origin, "breakglass connect "+t.Name, "from BREAK_GLASS_TOKEN"
+	t.Hint = "That opens a shell in which `kubectl` works. For another client, the server is `" + origin + "`, with the token as a bearer token."
+}
+
+// Open implements [relay.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) {
 	k := &cluster{Config: c, name: env.Name}
 	first, err := c.readAccount()

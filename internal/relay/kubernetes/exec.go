@@ -11,6 +11,7 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/terminal"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
@@ -54,7 +55,7 @@ var errDeclined = errors.New("the cluster declined the upgrade")
 // runInContainer records an exec or attach, and only then asks the cluster for it.
 func (c *call) runInContainer() error {
 	s := &stream{call: c}
-	if err := s.record(); err != nil {
+	if err := s.authorize(); err != nil {
 		return err
 	}
 	var refused *declined
@@ -77,11 +78,11 @@ func (c *call) runInContainer() error {
 		}
 		return nil
 	}
-	err := c.Forward(route)
+	err := c.Forward(s.process.Permit(), route)
 	if refused == nil {
 		return err
 	}
-	c.SetResult(strconv.Itoa(refused.code))
+	c.SetResult(proxy.Answered(refused.code))
 	c.refuseBySocket(refused.status())
 	return nil
 }
@@ -104,19 +105,34 @@ func (d declined) status() []byte {
 	return failure(http.StatusBadGateway, strings.TrimSuffix(words+": "+strings.TrimSpace(string(d.body)), ": ")).encode()
 }
 
-// record takes keys for keys only where a terminal's output is shown too. Otherwise they are piped input, and are kept.
-func (s *stream) record() error {
+// processClass takes input for keystrokes only where a terminal's output is shown too.
+// Otherwise it is piped input, which is recorded.
+func (r request) processClass() events.Class {
+	if r.flag("tty") && r.flag("stdout") {
+		return events.ClassShell
+	}
+	return events.ClassCommand
+}
+
+// authorize sets the stream's process, if the log allows it.
+func (s *stream) authorize() error {
 	title := s.object() + " in " + s.namespace
 	if container := s.query.Get("container"); container != "" {
 		title += ", container " + container
 	}
-	if s.flag("tty") && s.flag("stdout") {
+	if s.Action.Class == events.ClassShell {
 		screen, err := shell.StartTerminal(s.Conn, s.Action, terminal.Header{Title: title, Command: s.commandLine(), Env: terminal.Env{Term: "xterm"}})
+		if err != nil {
+			return err
+		}
 		s.terminal, s.process, s.Finish, s.Action.RequestID = screen, screen, screen.Finish, screen.ID()
 		s.Conn.OnLogWait = func() { screen.Tell(shell.LogWaitWarning) }
-		return err
+		return nil
 	}
 	command, err := shell.StartCommand(s.Conn, s.Action, s.commandLine()+"  # "+title)
+	if err != nil {
+		return err
+	}
 	s.process, s.Finish, s.Action.RequestID = command, command.Finish, command.ID()
-	return err
+	return nil
 }

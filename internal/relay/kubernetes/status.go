@@ -11,10 +11,12 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/web"
-	"github.com/breakglass/breakglass/internal/relay/proxy"
+	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/shell"
 )
 
 // A status is Kubernetes' own way to say what came of something.
@@ -93,26 +95,27 @@ func (w *watchEvents) Read(b []byte) (int, error) {
 		w.inAnEvent = b[n-1] != '\n'
 	}
 	why := w.call.Ended()
-	if err == nil || why == nil || errors.Is(why, proxy.ErrClientLeft) || w.inAnEvent {
+	if err == nil || why == nil || errors.Is(why, relay.ErrClientLeft) || w.inAnEvent {
 		return n, err
 	}
 	w.lastWords = bytes.NewReader([]byte(`{"type":"ERROR","object":` + string(cutFor(why).encode()) + "}\n"))
 	return n, nil
 }
 
-// exitOf returns the words for the log that say how a command ended, given the cluster's.
-func exitOf(said []byte) string {
+// exitOf returns how a command ended, given the cluster's status message.
+func exitOf(said []byte) relay.Result {
+	failed := relay.Result{Status: events.ResultFailed, Text: "failed"}
 	var s status
 	if json.Unmarshal(said, &s) != nil {
-		return "failed"
+		return failed
 	}
 	for _, cause := range s.Details.Causes {
 		if code, err := strconv.Atoi(cause.Message); err == nil && cause.Reason == "ExitCode" {
-			return "exit " + strconv.Itoa(code)
+			return shell.Exited(code)
 		}
 	}
 	if s.Status == "Success" {
-		return "exit 0"
+		return shell.Exited(0)
 	}
-	return "failed"
+	return failed
 }

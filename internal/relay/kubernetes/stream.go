@@ -3,6 +3,7 @@ package kubernetes
 import (
 	"cmp"
 	"errors"
+	"io"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,14 +22,16 @@ const (
 	statusChannel, resizeChannel, endChannel   = 3, 4, 255
 )
 
-// A stream is an exec or an attach at work.
+// A stream is an exec or an attach that is running.
 type stream struct {
 	*call
 	process shell.Process
-	// terminal is the work, if that is a terminal.
-	terminal         *shell.Terminal
-	client, upstream *proxy.Socket
-	notStopped       error
+	// terminal is the process, if that has a terminal.
+	terminal   *shell.Terminal
+	client     *proxy.Socket
+	upstream   relay.Upstream[*proxy.Socket]
+	stdin      relay.Upstream[io.Writer]
+	notStopped error
 	// awaitingOutputSince is nil while output is being passed on.
 	awaitingOutputSince atomic.Pointer[time.Time]
 	answeringPing       sync.Mutex
@@ -46,20 +49,13 @@ func (c channel) Write(b []byte) (int, error) {
 }
 
 func (s *stream) serveSocket(client, upstream *proxy.Socket) {
-	s.client, s.upstream = client, upstream
+	s.client, s.upstream, s.stdin = client, relay.NewUpstream(upstream), relay.NewUpstream[io.Writer](channel{upstream, stdinChannel})
 	if s.terminal != nil {
-		s.endOn(s.terminal.Greet(channel{client, stdoutChannel}))
+		s.Do(func() { s.endOn(s.terminal.Greet(channel{client, stdoutChannel})) })
 	}
 	var exit []byte
-	inputDone, outputDone := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(inputDone)
-		s.Conn.End(s.passInput())
-	}()
-	go func() {
-		defer close(outputDone)
-		exit = s.passOutput()
-	}()
+	inputDone := s.Go(func() { s.Conn.End(s.passInput()) })
+	outputDone := s.Go(func() { exit = s.passOutput() })
 	select {
 	case <-outputDone:
 	case <-s.Conn.Context().Done():
@@ -92,11 +88,11 @@ func (s *stream) passInput() error {
 		case errors.Is(err, proxy.ErrBadSocket):
 			return err
 		case err != nil:
-			return proxy.ErrClientLeft
+			return relay.ErrClientLeft
 		case s.Ended() != nil:
 			continue
 		case !m.Op.IsControl() && len(m.Data) > 1 && m.Data[0] == stdinChannel:
-			s.endOn(s.process.Pass(shell.Stdin, m.Data[1:], channel{s.upstream, stdinChannel}))
+			s.endOn(s.process.Input(m.Data[1:], s.stdin))
 		case m.Op == ws.OpPing && !s.upstreamIsQuiet():
 			s.answerPing(m)
 		case m.Op.IsControl() || isSignal(m.Data):
@@ -116,10 +112,10 @@ func (s *stream) answerPing(m proxy.Message) {
 	if !s.answeringPing.TryLock() {
 		return
 	}
-	go func() {
+	s.Go(func() {
 		defer s.answeringPing.Unlock()
 		_ = s.client.Write(proxy.Message{Op: ws.OpPong, Data: m.Data}) // its leaving is found by reading
-	}()
+	})
 }
 
 // isSignal reports whether a message is one that carries no input.
@@ -128,27 +124,25 @@ func isSignal(data []byte) bool {
 }
 
 func (s *stream) passSignal(m proxy.Message) error {
-	if err := s.Conn.CheckFresh(); err != nil {
-		return err
+	var size struct{ Width, Height uint16 }
+	resizes := !m.Op.IsControl() && m.Data[0] == resizeChannel
+	if resizes && json.Unmarshal(m.Data[1:], &size, json.MatchCaseInsensitiveNames(true)) != nil {
+		return nil //nolint:nilerr // a message that is no size is dropped
 	}
-	if !m.Op.IsControl() && m.Data[0] == resizeChannel {
-		var size struct{ Width, Height uint16 }
-		if json.Unmarshal(m.Data[1:], &size, json.MatchCaseInsensitiveNames(true)) != nil {
-			return nil //nolint:nilerr // one that is no size is dropped
-		}
-		if s.terminal != nil {
+	return s.upstream.Forward(s.process.Permit(), func(cluster *proxy.Socket) error {
+		if resizes && s.terminal != nil {
 			s.terminal.Resize(uint32(size.Width), uint32(size.Height))
 		}
-	}
-	_ = s.upstream.Write(m) // its leaving is found by reading
-	return nil
+		_ = cluster.Write(m) // its leaving is found by reading
+		return nil
+	})
 }
 
 // passOutput returns what the cluster said of the command's end, if anything. It reads on after the request has been ended, to hear that.
 func (s *stream) passOutput() (exit []byte) {
 	for {
 		s.awaitingOutputSince.Store(new(time.Now()))
-		m, err := s.upstream.Read()
+		m, err := s.upstream.WithoutPermit().Read()
 		s.awaitingOutputSince.Store(nil)
 		switch {
 		case err != nil:
@@ -160,9 +154,9 @@ func (s *stream) passOutput() (exit []byte) {
 			exit = append(exit, m.Data[1:]...)
 		case s.Ended() != nil:
 		case m.Data[0] == stdoutChannel:
-			s.endOn(s.process.Pass(shell.Stdout, m.Data[1:], channel{s.client, stdoutChannel}))
+			s.endOn(s.process.Output(shell.Stdout, m.Data[1:], channel{s.client, stdoutChannel}))
 		case m.Data[0] == stderrChannel:
-			s.endOn(s.process.Pass(shell.Stderr, m.Data[1:], channel{s.client, stderrChannel}))
+			s.endOn(s.process.Output(shell.Stderr, m.Data[1:], channel{s.client, stderrChannel}))
 		}
 	}
 }
@@ -174,7 +168,7 @@ func (s *stream) interrupt(outputDone <-chan struct{}) {
 		return
 	}
 	for _, key := range []string{"\x03", "\x04"} {
-		go channel{s.upstream, stdinChannel}.Write([]byte(key)) //nolint:errcheck // it may not be reading, and the write never fails
+		s.Go(func() { _, _ = io.WriteString(s.stdin.WithoutPermit(), key) }) // the cluster may not be reading
 		select {
 		case <-outputDone:
 			return
@@ -192,17 +186,17 @@ func (s *stream) conclude(why error, exit []byte) {
 		return
 	}
 	why = cmp.Or(why, error(proxy.ErrUpstreamBroke))
-	if s.terminal != nil && !errors.Is(why, proxy.ErrClientLeft) {
+	if s.terminal != nil && !errors.Is(why, relay.ErrClientLeft) {
 		s.terminal.Tell(why.Error())
 	}
 	_, _ = tell.Write(cutFor(why).encode())
-	result := "cut: " + relay.ReasonText(why)
+	result := relay.Cut(why)
 	switch {
 	case exit != nil:
-		result += "; " + exitOf(exit)
+		result.Text += "; " + exitOf(exit).Text
 	case s.subresource == "exec":
-		result += "; it may still be running"
-		if !errors.Is(why, proxy.ErrClientLeft) && !errors.Is(why, proxy.ErrUpstreamBroke) {
+		result.Text += "; it may still be running"
+		if !errors.Is(why, relay.ErrClientLeft) && !errors.Is(why, proxy.ErrUpstreamBroke) {
 			s.notStopped = errors.New(s.Action.Summary + ": Kubernetes has no way to stop a command")
 		}
 	}

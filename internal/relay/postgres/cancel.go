@@ -14,6 +14,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // A cancelKey is what a client is given to cancel with. It has the server's own process id, which clients compare with that in a notification.
@@ -56,7 +58,7 @@ func (c *Config) cancel(b backend) {
 		return
 	}
 	defer raw.Close()
-	defer context.AfterFunc(ctx, func() { raw.Close() })()
+	defer relay.CloseWhenDone(ctx, raw)()
 	if conn, err := c.secured(raw); err == nil {
 		_, _ = conn.Write(encode(&pgproto3.CancelRequest{ProcessID: b.pid, SecretKey: b.secret}))
 		_, _ = io.Copy(io.Discard, conn)

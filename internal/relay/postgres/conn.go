@@ -11,19 +11,20 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// A conn is an admitted client and its backend. One goroutine relays the requests, and another the replies.
+// A conn is an authenticated client and its backend. One goroutine relays the requests, and another the replies.
 type conn struct {
 	*target
-	relayConn  *relay.Conn
-	ctx        context.Context
-	recording  *relay.Recording
-	client     net.Conn
-	in         reader
-	server     net.Conn
+	relayConn *relay.Conn
+	ctx       context.Context
+	recording *relay.Recording
+	client    net.Conn
+	in        reader
+	server    relay.Upstream[net.Conn]
+	// connected is the permit for connecting. It also covers the messages that are no statement, such as a Describe.
+	connected  *relay.Permit
 	backend    backend
 	terminator *terminator
 	key        cancelKey
@@ -42,21 +43,26 @@ type conn struct {
 	requests
 }
 
-// begin logs in to the upstream, and tells the client that it is in.
-func (t *target) begin(c *relay.Conn, g *handshake, asked startupOptions) (*conn, error) {
-	s := &conn{target: t, relayConn: c, ctx: c.Context(), client: g.Conn, in: g.in, requests: requests{statements: map[string]*prepared{}}}
-	c.OnLogWait = s.warnOfLogWait
-	var err error
-	if s.recording, err = c.Record(connectLine(asked)); err != nil {
-		return nil, err
+// begin records the connection, logs in to the upstream, and tells the client that it is logged in.
+func (t *target) begin(c *relay.Conn, g *handshake, asked startupOptions) (_ *conn, err error) {
+	s := &conn{
+		target: t, relayConn: c, ctx: c.Context(), recording: c.NewSoleRecording(), client: g.Conn, in: g.in,
+		requests: requests{statements: map[string]*prepared{}},
 	}
-	statuses, err := s.logIn(asked)
+	s.connected, err = c.Authorize(relay.Connect, &relay.Content{Recording: s.recording, Lines: connectLine(asked)})
 	if err != nil {
-		s.closeRecording(err)
 		return nil, err
 	}
+	var statuses map[string]string
+	s.server, err = relay.Dial(s.connected, func(ctx context.Context) (server net.Conn, err error) {
+		server, statuses, err = s.logIn(ctx, asked)
+		return server, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	c.OnLogWait = s.warnOfLogWait
 	s.terminator = t.terminatorAt(s.backend.address)
-	s.terminator.add(s)
 	s.key = cancelKey{s.backend.pid, t.mask(s.backend.pid, s.backend.secret)}
 	welcome := []pgproto3.BackendMessage{&pgproto3.AuthenticationOk{}}
 	for _, name := range slices.Sorted(maps.Keys(statuses)) {
@@ -64,8 +70,9 @@ func (t *target) begin(c *relay.Conn, g *handshake, asked startupOptions) (*conn
 		welcome = append(welcome, &pgproto3.ParameterStatus{Name: name, Value: statuses[name]})
 	}
 	welcome = append(welcome, &pgproto3.BackendKeyData{ProcessID: s.key.pid, SecretKey: s.key.secret[:]}, &pgproto3.ReadyForQuery{TxStatus: 'I'})
+	s.terminator.add(s)
 	t.conns.Store(s.key, s)
-	s.forward(encode(welcome...), false)
+	s.writeToClient(encode(welcome...), false)
 	return s, nil
 }
 
@@ -77,58 +84,54 @@ func (s *conn) runningStep() *step {
 	return s.running
 }
 
-func (s *conn) logIn(asked startupOptions) (statuses map[string]string, err error) {
-	ctx, settings := s.ctx, maps.Clone(asked.settings)
+func (s *conn) logIn(ctx context.Context, asked startupOptions) (server net.Conn, statuses map[string]string, err error) {
+	settings := maps.Clone(asked.settings)
 	settings["application_name"] = s.applicationName()
 	conn, err := s.upstream.connect(ctx, asked.database, settings)
 	if err != nil {
-		return nil, errors.Join(context.Cause(ctx), err)
+		return nil, nil, errors.Join(context.Cause(ctx), err)
 	}
 	if err := conn.SyncConn(ctx); err != nil {
-		return nil, explain(errors.Join(err, conn.Close(ctx)))
+		return nil, nil, explain(errors.Join(err, conn.Close(ctx)))
 	}
 	taken, err := conn.Hijack()
 	if err != nil {
-		return nil, explain(errors.Join(err, conn.Close(ctx)))
+		return nil, nil, explain(errors.Join(err, conn.Close(ctx)))
 	}
-	s.server, s.backend = taken.Conn, backend{taken.Conn.RemoteAddr(), asked.database, taken.PID, slices.Clone(taken.SecretKey)}
-	return taken.ParameterStatuses, nil
+	s.backend = backend{taken.Conn.RemoteAddr(), asked.database, taken.PID, slices.Clone(taken.SecretKey)}
+	return taken.Conn, taken.ParameterStatuses, nil
 }
 
+// run relays until the connection ends, stops what is still running, and records how that went.
 func (s *conn) run() {
-	ctx, stopped, replied := s.ctx, make(chan error), make(chan struct{})
-	context.AfterFunc(ctx, func() { stopped <- s.stop(context.Cause(ctx), replied) })
-	go func() {
-		defer close(replied)
-		s.relayConn.End(s.relayReplies())
-	}()
-	s.relayConn.End(s.relayRequests())
-	notStopped := <-stopped
+	c := s.relayConn
+	replied := c.Go(func() { c.End(s.relayReplies()) })
+	isStopped := false
+	stopped := c.OnEnd(func(why error) error {
+		err := s.stop(why, replied)
+		isStopped = err == nil
+		return err
+	})
+	c.Do(func() { c.End(s.relayRequests()) })
+	<-stopped
 	<-replied
 	s.terminator.remove(s)
 	s.conns.CompareAndDelete(s.key, s)
 	if st := s.running; st != nil {
 		switch {
-		case notStopped != nil:
-			st.tags.add("unknown: it could not be stopped")
-			s.relayConn.ReportNotStopped(notStopped)
+		case !isStopped:
+			st.leaveUnknown("it could not be stopped")
 		case !st.failed:
-			st.tags.add("unknown: the connection ended")
+			st.leaveUnknown("the connection ended")
 		}
 		s.recordResult(st)
 	}
 	linger(s.client)
-	s.closeRecording(context.Cause(ctx))
-	s.relayConn.Close(nil)
+	c.Close(nil)
 }
 
-func (s *conn) closeRecording(why error) {
-	s.recording.Append(relay.Line(client.RecordedLine{Type: client.LineEnd, Result: relay.ReasonText(why)}))
-	s.recording.Close()
-}
-
-// forward writes what the server said. midMessage means that b does not end with a whole message.
-func (s *conn) forward(b []byte, midMessage bool) {
+// writeToClient passes on what the server said. midMessage means that b does not end with a whole message.
+func (s *conn) writeToClient(b []byte, midMessage bool) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	if s.ctx.Err() != nil || len(b) == 0 {
@@ -137,7 +140,7 @@ func (s *conn) forward(b []byte, midMessage bool) {
 	_, err := s.client.Write(b)
 	s.midMessage = midMessage || err != nil
 	if err != nil {
-		s.relayConn.End(errClientLeft)
+		s.relayConn.End(relay.ErrClientLeft)
 	}
 }
 

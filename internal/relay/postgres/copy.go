@@ -3,8 +3,11 @@ package postgres
 import (
 	"fmt"
 	"io"
+	"net"
 	"sync"
 	"time"
+
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // Rows are gathered up to copyChunk, or for copyDelay, so that one check with the log serves many.
@@ -17,16 +20,13 @@ func (s *conn) relayCopy(st *step) error {
 	buffer := copyBuffers.Get().(*[headerSize + copyChunk]byte)
 	defer copyBuffers.Put(buffer)
 	rows, flushedAt := buffer[headerSize:headerSize], time.Now()
-	flush := func() error {
-		if err := s.relayConn.CheckFresh(); err != nil {
-			return err
-		}
+	flush := func(server net.Conn) error {
 		s.waitingForLog.Store(false)
 		st.in.Add(rows)
 		appendHeader(buffer[:0], header{'d', len(rows)})
 		message := buffer[:headerSize+len(rows)]
 		rows, flushedAt = rows[:0], time.Now()
-		return s.write(message)
+		return writeToServer(server, message)
 	}
 	for {
 		h, err := s.in.peek()
@@ -39,11 +39,11 @@ func (s *conn) relayCopy(st *step) error {
 			for left := h.size; left > 0 && err == nil; {
 				n := min(left, cap(rows)-len(rows))
 				if _, err := io.ReadFull(s.in, rows[len(rows):len(rows)+n]); err != nil {
-					return errClientLeft
+					return relay.ErrClientLeft
 				}
 				rows, left = rows[:len(rows)+n], left-n
 				if len(rows) == cap(rows) || (s.in.Buffered() == 0 && time.Since(flushedAt) > copyDelay) {
-					err = flush()
+					err = s.server.Forward(st.permit, flush)
 				}
 			}
 		case 'H', 'S':
@@ -60,17 +60,19 @@ func (s *conn) relayCopy(st *step) error {
 }
 
 // endCopy reads the last message before the check with the log, since it is the one that lets the rows commit.
-func (s *conn) endCopy(st *step, h header, flush func() error) error {
+func (s *conn) endCopy(st *step, h header, flush func(net.Conn) error) error {
 	if h.size > maxStartup {
 		return fmt.Errorf("%w: the end of its COPY is too long", errMalformed)
 	}
 	last, err := s.in.read(h)
-	if err == nil {
-		err = flush()
-	}
 	if err != nil {
 		return err
 	}
-	st.wantsRows.Store(false)
-	return s.write(append(last, appendHeader(nil, header{kind: 'H'})...))
+	return s.server.Forward(st.permit, func(server net.Conn) error {
+		if err := flush(server); err != nil {
+			return err
+		}
+		st.wantsRows.Store(false)
+		return writeToServer(server, append(last, appendHeader(nil, header{kind: 'H'})...))
+	})
 }

@@ -3,10 +3,12 @@ package postgres
 import (
 	"bytes"
 	"fmt"
+	"strings"
 	"sync"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
@@ -37,7 +39,7 @@ func (s *conn) relayReplies() error {
 		held   int
 	)
 	for {
-		n, readErr := s.server.Read(buffer[held:])
+		n, readErr := s.server.WithoutPermit().Read(buffer[held:])
 		held += n
 		filled := held == len(buffer)
 		if filled && large == nil {
@@ -79,7 +81,7 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 				return taken, err
 			}
 			if r.hidden {
-				r.forward(b[unsent:taken], false)
+				r.writeToClient(b[unsent:taken], false)
 			}
 			taken += headerSize
 			r.rest, r.current = h.size, h.kind
@@ -96,35 +98,33 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 			break
 		}
 		if r.step != nil && len(r.step.expected) == 0 {
-			r.finish(b[unsent:taken])
+			r.endStep(b[unsent:taken])
 			unsent = taken
 		}
 	}
-	r.forward(b[unsent:taken], r.rest > 0)
+	r.writeToClient(b[unsent:taken], r.rest > 0)
 	return taken, nil
 }
 
-// finish lets the next step go only once the client has been sent all of this one's answer.
-func (r *replies) finish(last []byte) {
+// endStep lets the next step go only once the client has been sent all of this one's answer.
+func (r *replies) endStep(last []byte) {
 	st := r.step
 	r.step = nil
 	r.recordResult(st)
 	r.mu.Lock()
 	r.running = nil
 	r.mu.Unlock()
-	r.forward(last, false)
+	r.writeToClient(last, false)
 	close(st.done)
 }
 
 // note takes in one message of the server's, and reports whether it is for the relay alone.
 func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
-	if r.step == nil || kind == 'S' {
-		r.mu.Lock()
-		r.step = r.running
-		if status := new(pgproto3.ParameterStatus); kind == 'S' && status.Decode(body) == nil {
-			r.reported.note(status.Name, status.Value)
-		}
-		r.mu.Unlock()
+	if r.step == nil {
+		r.step = r.runningStep()
+	}
+	if kind == 'S' {
+		r.noteSetting(body)
 	}
 	st := r.step
 	switch {
@@ -137,7 +137,7 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 	case kind == 'D' || kind == 'd':
 		return false, nil
 	case kind == 'E':
-		st.fail(sqlState(body))
+		st.fail(sqlState(body), r.ctx.Err() != nil)
 		return false, nil
 	}
 	a := st.expected[0]
@@ -167,9 +167,23 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 	return a.own, nil
 }
 
-// fail leaves only the answer to a Sync owed: the server passes over the rest.
-func (st *step) fail(code string) {
-	st.failed = true
+func (s *conn) noteSetting(body []byte) {
+	var status pgproto3.ParameterStatus
+	if status.Decode(body) != nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.reported.note(status.Name, status.Value)
+}
+
+// fail notes an error. The server skips the rest of the step, so only the answer to a Sync is still expected.
+func (st *step) fail(code string, connectionHasEnded bool) {
+	const operatorIntervention = "57" // the class of a cancelled statement and a terminated backend
+	st.failed, st.status = true, events.ResultFailed
+	if connectionHasEnded && strings.HasPrefix(code, operatorIntervention) {
+		st.status = events.ResultCut
+	}
 	st.over.Store(true)
 	st.tags.add("ERROR " + code)
 	last := st.expected[len(st.expected)-1:]

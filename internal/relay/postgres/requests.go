@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"fmt"
+	"net"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgproto3"
@@ -70,7 +71,7 @@ func (s *conn) refuse(path string, why error) error {
 
 func (s *conn) nextAction(path string, write bool) relay.Action {
 	s.count++
-	return relay.Action{RequestID: strconv.Itoa(s.count), Method: events.MethodSQL, Path: path, Write: write}
+	return relay.Action{Class: events.ClassStatement, RequestID: strconv.Itoa(s.count), Method: events.MethodSQL, Path: path, Write: write}
 }
 
 // awaitTurn returns once the server has answered the last step, or wants its rows.
@@ -119,7 +120,7 @@ func (s *conn) relayMessage(h header) error {
 	}
 	switch m.(type) {
 	case *pgproto3.Terminate:
-		return errClientLeft
+		return relay.ErrClientLeft
 	case *pgproto3.Flush: // every step ends with one
 		return nil
 	case *pgproto3.Sync:
@@ -214,24 +215,27 @@ func (s *conn) gatherBind(st *step, m *pgproto3.Bind) (err error) {
 	return nil
 }
 
-// send gives the draft to the server, once it is on record or the log has been asked.
+// send gives the draft to the server. A draft with a statement is first recorded as a use.
+// Any other goes under the connection's permit, and so after a fresh check with the log.
 func (s *conn) send() (err error) {
-	st := s.draft
+	st, permit := s.draft, s.connected
 	s.draft = nil
-	if st.statement == nil {
-		err = s.relayConn.CheckFresh()
-	} else {
-		err = s.recordStatement(st)
+	if st.statement != nil {
+		err = s.authorize(st)
+		permit = st.permit
 	}
-	s.waitingForLog.Store(false)
 	if err == nil {
-		err = s.start(st)
+		err = s.server.Forward(permit, func(server net.Conn) error { return s.start(st, server) })
 	}
-	if err != nil {
-		if st.requestID != "" {
-			st.tags.add("not sent: " + relay.ReasonText(err))
-			s.recordResult(st)
-		}
+	if err != nil && s.sent != st && st.requestID != "" {
+		s.finish(st, relay.NotSent(err))
+	}
+	return err
+}
+
+func (s *conn) start(st *step, server net.Conn) error {
+	s.waitingForLog.Store(false)
+	if err := s.markRunning(st); err != nil {
 		return err
 	}
 	wire := st.wire
@@ -239,11 +243,11 @@ func (s *conn) send() (err error) {
 	if !st.synced {
 		wire = append(wire, encode(&pgproto3.Flush{})...)
 	}
-	return s.write(wire)
+	return writeToServer(server, wire)
 }
 
-// start makes st the step that is running, unless the connection has ended. So [conn.stop] knows of all that is sent.
-func (s *conn) start(st *step) error {
+// markRunning fails if the connection has ended, so [conn.stop] knows of every step that is sent.
+func (s *conn) markRunning(st *step) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err := context.Cause(s.ctx); err != nil {
@@ -253,14 +257,14 @@ func (s *conn) start(st *step) error {
 	return nil
 }
 
-func (s *conn) write(b []byte) error {
-	if _, err := s.server.Write(b); err != nil {
+func writeToServer(server net.Conn, b []byte) error {
+	if _, err := server.Write(b); err != nil {
 		return errServerLeft
 	}
 	return nil
 }
 
-func (s *conn) recordStatement(st *step) (err error) {
+func (s *conn) authorize(st *step) (err error) {
 	statement := st.statement
 	for _, name := range statement.Prepares {
 		delete(s.statements, name)
@@ -268,7 +272,7 @@ func (s *conn) recordStatement(st *step) (err error) {
 	s.portalMayWrite = s.portalMayWrite || (st.bind != nil && !st.executes && statement.Write)
 	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)
 	st.requestID = action.RequestID
-	st.place, err = s.recording.Use(action, statement.line(action))
+	st.permit, err = s.relayConn.Authorize(action, &relay.Content{Recording: s.recording, Lines: statement.line(action)})
 	st.statement, st.bound, st.bind = nil, st.bind != nil, nil // or an idle connection would keep its last statement's memory
 	return err
 }

@@ -15,7 +15,7 @@ var allowedSettings = strings.Fields(`application_name bytea_output client_encod
 	default_transaction_read_only extra_float_digits geqo idle_in_transaction_session_timeout intervalstyle jit lc_monetary lc_numeric lc_time
 	lock_timeout search_path standard_conforming_strings statement_timeout timezone work_mem`)
 
-// An startupOptions is what a client asks for as it connects.
+// startupOptions are what a client asks for as it connects.
 type startupOptions struct {
 	database string
 	settings map[string]string

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 	"golang.org/x/time/rate"
@@ -37,7 +38,7 @@ const (
 type target struct {
 	relay.Env
 	upstream     *Config
-	conns        sync.Map // of *session, by cancelKey
+	conns        sync.Map // of *conn, by cancelKey
 	otherCancels *rate.Limiter
 	terminators  sync.Map // of *terminator, by address
 }
@@ -61,21 +62,21 @@ func newHandshake(conn net.Conn, secure bool) *handshake {
 	return &handshake{conn, reader{bufio.NewReader(conn)}, secure}
 }
 
-// Serve implements [server.Protocol].
-func (t *target) Serve(v *relay.Client) {
-	g := newHandshake(v.Conn, false)
-	s, err := t.accept(v, g)
+// Serve implements [relay.Protocol].
+func (t *target) Serve(client *relay.Client) {
+	g := newHandshake(client.Conn, false)
+	s, err := t.accept(client, g)
 	switch {
 	case s != nil:
 		s.run()
-	case err != nil && !errors.Is(err, errClientLeft):
+	case err != nil && !errors.Is(err, relay.ErrClientLeft):
 		_, _ = g.Write(fatal(err)) // the client may have gone
 		linger(g.Conn)
 	}
 }
 
-// accept returns no session and no error for a cancel request.
-func (t *target) accept(v *relay.Client, g *handshake) (*conn, error) {
+// accept returns no connection and no error for a cancel request.
+func (t *target) accept(client *relay.Client, g *handshake) (*conn, error) {
 	first, err := g.negotiate(t.TLS)
 	if err != nil {
 		return nil, err
@@ -92,14 +93,12 @@ func (t *target) accept(v *relay.Client, g *handshake) (*conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	asked, err := t.read(startup.Parameters)
-	if err != nil {
-		return nil, v.Refuse(token, asked.database, err)
-	}
-	c, err := v.Admit(token, asked.database)
+	asked, refused := t.read(startup.Parameters)
+	c, err := client.Open(client.Context(), relay.Request{Action: relay.Connect, Token: token, Host: asked.database, Refusal: refused})
 	if err != nil {
 		return nil, err
 	}
+	_ = client.SetDeadline(time.Time{}) // it fails only if closed, which the next read finds
 	s, err := t.begin(c, g, asked)
 	if err != nil {
 		c.Close(err)
@@ -142,14 +141,14 @@ func (g *handshake) negotiate(config *tls.Config) (pgproto3.FrontendMessage, err
 func (g *handshake) packet() ([]byte, error) {
 	var length uint32
 	if binary.Read(g.in, binary.BigEndian, &length) != nil {
-		return nil, errClientLeft
+		return nil, relay.ErrClientLeft
 	}
 	if length < 8 || length > maxStartup {
 		return nil, fmt.Errorf("%w: this port speaks Postgres", errMalformed)
 	}
 	packet := make([]byte, length-4)
 	if _, err := io.ReadFull(g.in, packet); err != nil {
-		return nil, errClientLeft
+		return nil, relay.ErrClientLeft
 	}
 	return packet, nil
 }
@@ -186,7 +185,7 @@ func (g *handshake) startTLS(config *tls.Config, direct bool) error {
 	early, _ := g.in.Peek(g.in.Buffered()) // they are there
 	conn := tls.Server(replayed{g.Conn, io.MultiReader(bytes.NewReader(slices.Clone(early)), g.Conn)}, config)
 	if conn.Handshake() != nil || (direct && conn.ConnectionState().NegotiatedProtocol != alpn) {
-		return errClientLeft
+		return relay.ErrClientLeft
 	}
 	*g = *newHandshake(conn, true)
 	return nil

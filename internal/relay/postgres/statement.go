@@ -115,9 +115,15 @@ func (s *conn) recordResult(st *step) {
 		result = "prepared"
 	}
 	copied := st.out.AppendTo(st.in.AppendTo(nil, "in"), "out")
-	s.recording.Append(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: st.requestID, Result: result, Copied: copied}))
-	if st.place.Seq != 0 {
-		s.recording.Result(st.place, result)
+	s.finish(st, relay.Result{Status: st.status, Text: result, Copied: copied})
+}
+
+// finish gives the result of a step that is no allowed use only to the recording.
+func (s *conn) finish(st *step, result relay.Result) {
+	if st.permit != nil {
+		st.permit.Finish(result)
+	} else {
+		s.recording.Append(result.Line(st.requestID))
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
@@ -22,11 +23,12 @@ type step struct {
 	// statement is what it runs or prepares, if anything. Once that is on record, only the rest is kept of it.
 	statement *statement
 	requestID string
-	place     relay.UseRef
+	permit    *relay.Permit
 	bound     bool
 
 	// The rest is what the server made of it. Only over, wantsRows and copyIn are for use before done is closed.
 	parsed, failed  bool
+	status          events.ResultStatus
 	tags            commandTags
 	in, out         relay.StreamDigest
 	over, wantsRows atomic.Bool
@@ -44,7 +46,14 @@ type expectedReply struct {
 	describes *prepared
 }
 
-func newStep() *step { return &step{copyIn: make(chan struct{}, 1), done: make(chan struct{})} }
+func newStep() *step {
+	return &step{status: events.ResultOK, copyIn: make(chan struct{}, 1), done: make(chan struct{})}
+}
+
+func (st *step) leaveUnknown(why string) {
+	st.status = events.ResultUnknown
+	st.tags.add("unknown: " + why)
+}
 
 func (st *step) add(m pgproto3.FrontendMessage, a expectedReply) {
 	st.wire, _ = m.Encode(st.wire) // it was decoded within the protocol's limits

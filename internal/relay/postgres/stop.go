@@ -3,29 +3,30 @@ package postgres
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
+
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // stop tells the client why, and ends what it has left running. The replies are read on meanwhile, so that the record has the server's last word.
 // It returns an error if a statement may still be running.
 func (s *conn) stop(why error, replied <-chan struct{}) error {
+	server := s.server.WithoutPermit()
 	running := s.runningStep() // no other will be sent
 	soon := time.Now().Add(500 * time.Millisecond)
-	_, _, _ = s.client.SetReadDeadline(time.Now()), s.client.SetWriteDeadline(soon), s.server.SetWriteDeadline(soon) // what is closed needs none
-	var telling sync.WaitGroup
-	defer telling.Wait()
-	telling.Go(func() { s.sendFatal(why) })
-	defer s.server.Close()
+	_, _, _ = s.client.SetReadDeadline(time.Now()), s.client.SetWriteDeadline(soon), server.SetWriteDeadline(soon) // what is closed needs none
+	told := s.relayConn.Go(func() { s.sendFatal(why) })
+	defer func() { <-told }()
+	defer server.Close()
 
 	var notTerminated error
-	if running != nil || !errors.Is(why, errClientLeft) {
+	if running != nil || !errors.Is(why, relay.ErrClientLeft) {
 		notTerminated = s.terminator.end(s)
 	}
 	if running == nil {
-		_, _ = s.server.Write(encode(&pgproto3.Terminate{})) // a courtesy
+		_, _ = server.Write(encode(&pgproto3.Terminate{})) // a courtesy
 		return nil
 	}
 	endsWithin := func(d time.Duration) bool {
@@ -53,7 +54,7 @@ func (s *conn) stop(why error, replied <-chan struct{}) error {
 func (s *conn) sendFatal(why error) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	if !s.midMessage && !errors.Is(why, errClientLeft) {
+	if !s.midMessage && !errors.Is(why, relay.ErrClientLeft) {
 		_, _ = s.client.Write(fatal(why)) // it may have gone
 	}
 }
@@ -62,12 +63,12 @@ func (s *conn) sendFatal(why error) {
 // It sees no further ahead than the reader's buffer, and nobody else may read until it is stopped.
 func (s *conn) watchForDisconnect() (stop func() error) {
 	ended := make(chan struct{})
-	begin := time.AfterFunc(100*time.Millisecond, func() {
+	begin := time.AfterFunc(100*time.Millisecond, s.relayConn.Guard(func() {
 		defer close(ended)
 		if s.in.awaitClose() {
-			s.relayConn.End(errClientLeft)
+			s.relayConn.End(relay.ErrClientLeft)
 		}
-	})
+	}))
 	return func() error {
 		if !begin.Stop() {
 			_ = s.client.SetReadDeadline(time.Now()) // what is closed needs none

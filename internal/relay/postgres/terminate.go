@@ -14,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // A backend is one process of the upstream.
@@ -32,7 +33,7 @@ type terminator struct {
 
 	// mu is held for a whole round, so nobody lets go of their locks before those who wait for them are ended.
 	mu sync.Mutex
-	// conns has a fate for each that a round has dealt with.
+	// conns has a termination for each that a round has dealt with.
 	conns map[*conn]*termination
 	// spare is logged in ahead of need: by then the server may be full, or the password changed.
 	spare *pgconn.PgConn
@@ -107,12 +108,13 @@ func (t *terminator) end(s *conn) error {
 func (t *terminator) round(database string) {
 	running, endedGrants := map[string]*conn{}, map[string]bool{}
 	for s, f := range t.conns {
-		if f != nil || !s.relayConn.HasEnded() {
+		if f != nil || s.relayConn.Err() == nil {
 			continue
 		}
 		t.conns[s] = new(termination)
 		if s.runningStep() != nil {
 			running[fmt.Sprint(int32(s.backend.pid))] = s
+			t.conns[s].err = relay.ErrPanic // this stands only if the round never finishes
 		}
 		if code := refusal.CodeOf(context.Cause(s.ctx)); code == refusal.GrantRevoked || code == refusal.GrantExpired {
 			endedGrants[s.applicationName()] = true
@@ -128,9 +130,10 @@ func (t *terminator) round(database string) {
 	var cancelling sync.WaitGroup
 	defer cancelling.Wait()
 	for pid, s := range running {
+		t.conns[s].err = nil
 		if !slices.Contains(terminated, pid) {
 			t.conns[s].err = err
-			cancelling.Go(func() { t.upstream.cancel(s.backend) })
+			cancelling.Go(s.relayConn.Guard(func() { t.upstream.cancel(s.backend) }))
 		}
 	}
 }

@@ -11,19 +11,21 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
 const dialTimeout = 10 * time.Second
 
-// Config is what a [[targets]] of kind "postgres" adds. It is a [server.Provider].
+// Config is what a [[targets]] of kind "postgres" adds. It is a [relay.Provider].
 type Config struct {
 	Upstream string `toml:"upstream,required"`
 
@@ -60,7 +62,7 @@ func (c *Config) isLocal() bool {
 
 func (c *Config) defaultDatabase() string { return cmp.Or(c.parsed.Database, "postgres") }
 
-// Warning implements [server.Provider].
+// Warning implements [relay.Provider].
 func (c *Config) Warning() string {
 	secure := c.parsed.TLSConfig
 	if c.isLocal() || (secure != nil && (!secure.InsecureSkipVerify || secure.VerifyPeerCertificate != nil)) {
@@ -69,10 +71,21 @@ func (c *Config) Warning() string {
 	return "its upstream's certificate is not verified, so whoever is in between can take the role's password; use sslmode=verify-full"
 }
 
-// Open implements [server.Provider].
+// Describe implements [relay.Provider].
+func (*Config) Describe(t *client.Target, _ string) {
+	host, port, _ := net.SplitHostPort(t.Address) // the config was checked
+	secure := " sslmode=verify-full sslrootcert=system"
+	if setting.Loopback(host) {
+		secure = ""
+	}
+	t.Command, t.TakesToken = fmt.Sprintf("psql 'host=%s port=%s dbname=%s%s'", host, port, t.Name, secure), "as the password"
+	t.Hint = "With a psql older than 16, or a private certificate authority, put the token in `BREAK_GLASS_TOKEN` and run `breakglass connect " + t.Name + "`."
+}
+
+// Open implements [relay.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) { return newTarget(c, env), nil }
 
-// Check implements [server.Provider].
+// Check implements [relay.Provider].
 func (c *Config) Check(ctx context.Context) (string, error) {
 	conn, err := c.connect(ctx, c.defaultDatabase(), map[string]string{"application_name": "breakglass:check"})
 	if err != nil {
@@ -88,7 +101,7 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 	return found, explain(ctx.Err())
 }
 
-// livenessSettings settings have the server stop a statement whose gate has died.
+// livenessSettings have the server stop a statement whose gate has died.
 var livenessSettings = map[string]string{
 	"client_connection_check_interval": "500", "tcp_keepalives_idle": "15", "tcp_keepalives_interval": "5", "tcp_keepalives_count": "3",
 }

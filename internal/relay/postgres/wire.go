@@ -25,7 +25,6 @@ const headerSize = 5
 
 const (
 	errMalformed  relay.EndReason = "the client broke the protocol"
-	errClientLeft relay.EndReason = "the client left"
 	errServerLeft relay.EndReason = "the upstream closed the connection"
 )
 
@@ -51,7 +50,7 @@ type reader struct{ *bufio.Reader }
 func (r reader) peek() (header, error) {
 	b, err := r.Peek(headerSize)
 	if err != nil {
-		return header{}, errClientLeft
+		return header{}, relay.ErrClientLeft
 	}
 	h, ok := parseHeader(b)
 	if !ok {
@@ -74,14 +73,14 @@ func (r reader) awaitClose() bool {
 func (r reader) read(h header) ([]byte, error) {
 	message := bytes.NewBuffer(make([]byte, 0, headerSize+min(h.size, 64<<10)+bytes.MinRead))
 	if _, err := io.CopyN(message, r, int64(headerSize+h.size)); err != nil {
-		return nil, errClientLeft
+		return nil, relay.ErrClientLeft
 	}
 	return message.Bytes(), nil
 }
 
 func (r reader) skip(h header) error {
 	if _, err := r.Discard(headerSize + h.size); err != nil {
-		return errClientLeft
+		return relay.ErrClientLeft
 	}
 	return nil
 }

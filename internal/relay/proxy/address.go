@@ -18,8 +18,9 @@ import (
 // takenMethods stand in the log for the work of other targets, so no HTTP request may pass for one.
 var takenMethods = []string{events.MethodConnect, events.MethodSQL, events.MethodShell, events.MethodExec, events.MethodSFTP, events.MethodRequest}
 
-// SetUpstream fixes the address that the upstream will get, and puts that very one in the action. It returns any objection to it.
-func (x *Exchange) SetUpstream(upstream *url.URL, host string) (objection error) {
+// SetUpstream fixes the address that the upstream will get, and puts the same address in the action.
+// It returns a refusal if the request cannot be relayed as it is.
+func (x *Exchange) SetUpstream(upstream *url.URL, host string) (refused error) {
 	asked := x.R.URL
 	x.host, x.to = host, &url.URL{
 		Scheme: upstream.Scheme, Host: upstream.Host, Path: upstream.Path + asked.Path, RawPath: upstream.EscapedPath() + pathAsSent(asked),

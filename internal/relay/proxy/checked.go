@@ -6,6 +6,8 @@ import (
 	"net"
 	"sync"
 	"time"
+
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // checkedInput gives what a client sends only after a check with the log that began after it arrived.
@@ -26,7 +28,6 @@ func (x *Exchange) newCheckedInput(from io.Reader) *checkedInput {
 }
 
 func (h *checkedInput) readAhead() {
-	defer close(h.arrived)
 	for buffer := make([]byte, 32<<10); h.err == nil; {
 		var n int
 		if n, h.err = h.from.Read(buffer); n == 0 {
@@ -38,11 +39,19 @@ func (h *checkedInput) readAhead() {
 			h.err = h.x.Ended()
 		}
 	}
+	close(h.arrived) // not deferred, or a panic would look like the end of the input
 }
 
-// Read also holds back the end of the input, on which an upstream may act.
-func (h *checkedInput) Read(b []byte) (int, error) {
-	h.reading.Do(func() { go h.readAhead() })
+// Read is supervised, since net/http calls it on a goroutine of its own.
+func (h *checkedInput) Read(b []byte) (n int, err error) {
+	err = relay.ErrPanic
+	h.x.Do(func() { n, err = h.read(b) })
+	return n, err
+}
+
+// read also holds back the end of the input, on which an upstream may act.
+func (h *checkedInput) read(b []byte) (int, error) {
+	h.reading.Do(func() { h.x.Go(h.readAhead) })
 	if len(h.checked) == 0 {
 		chunks, open := h.take()
 		if err := h.x.checkFresh(); err != nil {
@@ -76,7 +85,7 @@ func (h *checkedInput) take() (chunks net.Buffers, open bool) {
 
 func (h *checkedInput) Close() error { return nil }
 
-// checkedOutput gives what an upstream sends only while the log has lately answered. The watch ends it with its grant.
+// checkedOutput gives what an upstream sends only if the log has answered a check in the last 100 ms.
 type checkedOutput struct {
 	io.ReadCloser
 	x       *Exchange

@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/hex"
@@ -11,37 +10,34 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strconv"
 	"time"
 
-	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
-	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// Why a request may end early.
-const (
-	ErrClientLeft    = relay.EndReason("the client left")
-	ErrUpstreamBroke = relay.EndReason("the upstream broke off")
-)
+// ErrUpstreamBroke ends a request whose answer stopped before its end.
+const ErrUpstreamBroke relay.EndReason = "the upstream broke off"
 
-// smallBody is the most that is read ahead of a use with no recording. What came before its use needs no check of its own.
+// smallBody is the largest body that is read before its request is authorized, which saves a check with the log.
 const smallBody = 64 << 10
 
-// An Exchange is one request and its answer. Its handler calls Aim, Admit, Use and Forward, and answers any error itself.
+// An Exchange is one request and its answer. Its handler calls SetUpstream, Open, Authorize and Forward,
+// and answers any error itself.
 type Exchange struct {
+	relay.Supervisor
 	W http.ResponseWriter
 	R *http.Request
-	// Action is what the log is to say of it, and From the client's address.
+	// Action is what the log is to say of it, and From is the client's address.
 	Action relay.Action
 	From   netip.Addr
 	// PrivateQuery keeps the query's values out of the log, whatever the config says.
 	PrivateQuery bool
-	// Conn is set by Admit. A read that needs no token has none.
+	// Conn is set by Open. A read that needs no token has none.
 	Conn *relay.Conn
-	// Finish, if set, stores the result of a request that has a recording. The client does not wait for it.
-	Finish func(result string)
+	// Finish takes the request's result. Authorize sets it, and so must a handler that authorizes in another way.
+	Finish func(relay.Result)
 
 	web    relay.Web
 	client *clientConn
@@ -51,43 +47,72 @@ type Exchange struct {
 	host string
 	// body is the request's, if all of it has been read.
 	body []byte
+	// check says whether more may pass in either direction. It is set when the request is forwarded.
+	check func() error
 
-	place relay.UseRef
-	// result is the status, and complete is set once the answer has ended of itself.
-	result   string
+	// result is what is known so far, and complete is set once the answer has ended by itself.
+	result   relay.Result
 	complete bool
+	// mayHaveActed is set while the upstream may have the request, and has not refused it.
+	mayHaveActed bool
 }
 
 func (p *Proxy) exchange(c *clientConn, w http.ResponseWriter, r *http.Request) {
-	x := &Exchange{W: w, R: r, From: p.env.Web.Proxies.Client(r), web: p.env.Web, client: c, ctx: r.Context()}
+	ctx, cancel := context.WithCancelCause(r.Context())
+	defer cancel(nil)
+	x := &Exchange{Supervisor: c.Supervisor(cancel), W: w, R: r, From: p.env.Web.Proxies.Client(r), web: p.env.Web, client: c, ctx: ctx}
 	var id [16]byte
 	rand.Read(id[:])
-	x.Action.RequestID = hex.EncodeToString(id[:])
-	defer x.end() // a broken answer is ended by a panic
-	p.handle(x)
+	x.Action.Class, x.Action.RequestID = events.ClassRequest, hex.EncodeToString(id[:])
+	answered := false
+	x.Do(func() {
+		defer recoverAbort()
+		p.handle(x)
+		answered = true
+	})
+	x.Do(x.recordResult)
+	if x.Conn != nil {
+		x.Conn.Close(nil)
+	}
+	if !answered {
+		panic(http.ErrAbortHandler) // so that the client cannot take a part of an answer for the whole
+	}
 }
 
-// Admit opens the request's connection. If it is refused, for its token or else for the objection, that is on record.
-func (x *Exchange) Admit(token string, objection error) (err error) {
-	x.Conn, err = x.client.Open(x.ctx, relay.Request{Action: x.Action, Token: token, Host: x.host, From: x.From, Refusal: objection})
+// recoverAbort stops the panic by which net/http's handlers break off an answer. That one is no fault.
+func recoverAbort() {
+	value := recover()
+	if err, _ := value.(error); value != nil && !errors.Is(err, http.ErrAbortHandler) {
+		panic(value)
+	}
+}
+
+// Open checks the request's token. refused is the handler's own reason to refuse it, if it has one.
+// A refusal is recorded if the token is a real one.
+func (x *Exchange) Open(token string, refused error) (err error) {
+	x.Conn, err = x.client.Open(x.ctx, relay.Request{Action: x.Action, Token: token, Host: x.host, From: x.From, Refusal: refused})
 	if err == nil {
 		x.ctx = x.Conn.Context()
 	}
 	return err
 }
 
-// Use gives leave to forward a request that has no recording.
-func (x *Exchange) Use() (err error) {
+// Authorize records the request, and returns the permit to forward it. content may be nil.
+func (x *Exchange) Authorize(content *relay.Content) (*relay.Permit, error) {
 	if length := x.R.ContentLength; x.body == nil && length > 0 && length <= smallBody {
 		if _, err := x.ReadBody(smallBody); err != nil {
-			return err
+			return nil, err
 		}
 	}
-	x.place, err = x.Conn.Use(x.Action)
-	return err
+	permit, err := x.Conn.Authorize(x.Action, content)
+	if err != nil {
+		return nil, err
+	}
+	x.Finish = permit.Finish
+	return permit, nil
 }
 
-// ReadBody takes in the whole body of an admitted request, ahead of its use. If it cannot, the refusal is on record.
+// ReadBody reads the whole body, between Open and Authorize. If it cannot, the refusal is recorded.
 func (x *Exchange) ReadBody(limit int64) ([]byte, error) {
 	tooLarge := func() error {
 		return x.Conn.Refuse(x.Action, refusal.New(refusal.Unrecordable, "the request cannot be recorded, since its body is over %d MiB", limit>>20))
@@ -113,12 +138,12 @@ func (x *Exchange) ReadBody(limit int64) ([]byte, error) {
 // cutWhenEnded frees whatever waits for the client, once the request is ended. The function that it returns stops that, and says whether it happened.
 func (x *Exchange) cutWhenEnded() (wasCut func() bool) {
 	done := make(chan struct{})
-	stop := context.AfterFunc(x.ctx, func() {
+	stop := context.AfterFunc(x.ctx, x.Guard(func() {
 		defer close(done)
 		control := http.NewResponseController(x.W)
 		_ = control.SetReadDeadline(time.Now()) // each fails only if the client has gone
 		_ = control.SetWriteDeadline(time.Now().Add(gracePeriod))
-	})
+	}))
 	return func() bool {
 		if stop() {
 			return false
@@ -139,54 +164,17 @@ func (x *Exchange) closeAfterwards() {
 func (x *Exchange) Ended() error {
 	why := context.Cause(x.ctx)
 	if errors.Is(why, context.Canceled) {
-		return ErrClientLeft
+		return relay.ErrClientLeft
 	}
 	return why
 }
 
-// checkFresh gives leave to pass on what has arrived. If it does not, the request has been ended.
+// checkFresh says whether what has arrived may be passed on. If it may not, the request has been ended.
 func (x *Exchange) checkFresh() error {
-	if x.Conn != nil && x.ctx.Err() == nil {
-		if err := x.Conn.CheckFresh(); err != nil {
+	if x.ctx.Err() == nil {
+		if err := x.check(); err != nil {
 			x.Conn.End(err)
 		}
 	}
 	return x.Ended()
-}
-
-// Problem returns what the client is told of err, and makes that the request's result.
-func (x *Exchange) Problem(err error) *client.Problem {
-	if refusal.CodeOf(err) == "" {
-		x.result = "cut: " + relay.ReasonText(err)
-		err = refusal.New(refusal.Unavailable, "%v", err)
-	}
-	p := web.Problem(err)
-	switch code := refusal.CodeOf(err); {
-	case code == refusal.BadGateway || code == refusal.GatewayTimeout:
-		x.result = strconv.Itoa(p.Status) + " " + p.Code
-	case x.result == "":
-		x.result = "cut: " + p.Code
-	}
-	x.complete = true
-	return p
-}
-
-// SetResult says how a request ended whose answer was no plain one.
-func (x *Exchange) SetResult(result string) { x.result, x.complete = result, true }
-
-func (x *Exchange) end() {
-	if x.Conn == nil {
-		return
-	}
-	result := x.result
-	if !x.complete {
-		result += "; cut: " + relay.ReasonText(cmp.Or(x.Ended(), error(ErrUpstreamBroke)))
-	}
-	x.Conn.Release()
-	switch {
-	case x.Finish != nil:
-		x.client.work.Go(func() { x.Finish(result) })
-	case x.place.Seq != 0:
-		x.Conn.Result(x.place, result)
-	}
 }

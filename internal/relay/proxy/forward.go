@@ -3,20 +3,21 @@ package proxy
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"errors"
 	"io"
 	"net/http"
 	"net/http/httputil"
-	"strconv"
 	"sync"
 	"time"
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// A Route is a kind's own part in forwarding a request.
+// A Route holds what differs between kinds of target when a request is forwarded.
 type Route struct {
-	Transport http.RoundTripper
+	Transport relay.Upstream[*http.Transport]
 	// Rewrite takes out what the upstream must not see, and names the person to it. Nothing that the client sent can undo it.
 	Rewrite func(http.Header)
 	// Inspect sees the upstream's answer first. Its error is returned by Forward.
@@ -33,13 +34,31 @@ func Plain(transport http.RoundTripper) *httputil.ReverseProxy {
 // errSwitched keeps an upgrade from [httputil.ReverseProxy], which could not say to the client why it ends.
 var errSwitched = errors.New("the upstream has switched protocols")
 
-// Forward passes on a request that has had its leave, and then the answer. It returns an error only while the client has been sent nothing.
-func (x *Exchange) Forward(route Route) error {
+// Forward passes on the request, and then the answer. It returns an error only while the client has been sent nothing.
+func (x *Exchange) Forward(permit *relay.Permit, route Route) error {
+	x.check = permit.CheckFresh
+	err := route.Transport.Forward(permit, func(transport *http.Transport) error { return x.forward(transport, route) })
+	if errors.Is(err, context.Canceled) {
+		return relay.ErrClientLeft
+	}
+	return err
+}
+
+// ForwardPublicRead is [Exchange.Forward] for a read that the config lets pass with no grant, and so with no record.
+func (x *Exchange) ForwardPublicRead(route Route) error {
+	if !x.Asked().IsRead(x.web.SocketsOnlyRead) {
+		return refusal.New(refusal.TokenRequired, "only a read can pass without a grant")
+	}
+	x.check = func() error { return nil }
+	return x.forward(route.Transport.WithoutPermit(), route)
+}
+
+func (x *Exchange) forward(transport http.RoundTripper, route Route) error {
 	var (
 		failure  error
 		switched *http.Response
 	)
-	proxy := Plain(route.Transport)
+	proxy := Plain(transport)
 	proxy.ErrorHandler = func(_ http.ResponseWriter, _ *http.Request, err error) { failure = err }
 	proxy.Rewrite = func(r *httputil.ProxyRequest) {
 		x.address(r.Out)
@@ -50,10 +69,11 @@ func (x *Exchange) Forward(route Route) error {
 		if !switches {
 			res.Body = &checkedOutput{ReadCloser: res.Body, x: x, checked: time.Now()}
 		}
+		x.mayHaveActed = res.StatusCode < http.StatusBadRequest
 		if err := route.Inspect(res); err != nil {
 			return err
 		}
-		x.result = strconv.Itoa(res.StatusCode)
+		x.result = Answered(res.StatusCode)
 		if !switches {
 			x.W.Header()["Content-Type"] = nil // or the server would guess one, and might make a page of an upload
 			return nil
@@ -62,6 +82,7 @@ func (x *Exchange) Forward(route Route) error {
 		res.Body = http.NoBody // or it would be closed
 		return errSwitched
 	}
+	x.mayHaveActed = true
 	wasCut := x.forwardBy(proxy)
 	if wasCut {
 		x.closeAfterwards()
@@ -70,10 +91,10 @@ func (x *Exchange) Forward(route Route) error {
 	case switched != nil:
 		return x.tunnel(switched, route.ServeSocket)
 	case failure != nil:
-		x.result = ""
+		x.mayHaveActed = x.mayHaveActed && !failedToConnect(failure)
 		return cmp.Or(x.Ended(), Explain(failure))
 	}
-	x.complete = !wasCut || errors.Is(x.Ended(), ErrClientLeft) // a client may leave as soon as it has it all
+	x.complete = !wasCut || errors.Is(x.Ended(), relay.ErrClientLeft) // a client may leave as soon as it has it all
 	if wasCut && x.R.ProtoMajor == 1 {
 		// It is too late for a header to say that the connection closes.
 		_ = http.NewResponseController(x.W).Flush()
@@ -93,7 +114,7 @@ func (x *Exchange) forwardBy(proxy *httputil.ReverseProxy) (wasCut bool) {
 	return false
 }
 
-// address makes out the request that was recorded.
+// address makes the outgoing request match the one that was recorded.
 func (x *Exchange) address(out *http.Request) {
 	out.URL, out.Host, out.Trailer = x.to, x.host, nil
 	out.Header.Del("Expect") // the gate has answered it

@@ -17,10 +17,11 @@ import (
 // gracePeriod is how long a client has to take the reason, once its request has been ended.
 const gracePeriod = 600 * time.Millisecond
 
-// discardedLog drops net/http's own log, which a stranger could fill. What goes wrong is told to the client, and is the use's result.
+// discardedLog drops net/http's own log, which any client could fill. What goes wrong is told to the client and
+// becomes the use's result. A handler's panic is logged by its [relay.Supervisor].
 var discardedLog = log.New(io.Discard, "", 0)
 
-// A Proxy is a [server.Protocol].
+// A Proxy is a [relay.Protocol].
 type Proxy struct {
 	env    relay.Env
 	handle func(*Exchange)
@@ -35,7 +36,7 @@ func New(env relay.Env, handle func(*Exchange)) *Proxy {
 	return &Proxy{env, handle}
 }
 
-// A clientConn is a visitor, and the work that its requests have begun.
+// A clientConn is a client, and the handlers that are serving its requests.
 type clientConn struct {
 	*relay.Client
 	work sync.WaitGroup
@@ -44,14 +45,14 @@ type clientConn struct {
 	left bool
 }
 
-// Serve implements [server.Protocol].
-func (p *Proxy) Serve(v *relay.Client) {
-	_ = v.SetDeadline(time.Time{}) // the server sets its own
-	c, conn := &clientConn{Client: v}, v.Conn
+// Serve implements [relay.Protocol].
+func (p *Proxy) Serve(client *relay.Client) {
+	_ = client.SetDeadline(time.Time{}) // the server sets its own
+	c, conn := &clientConn{Client: client}, client.Conn
 	if p.env.TLS != nil {
 		conn = tls.Server(conn, p.env.TLS)
 	}
-	door := &oneConnection{conn: conn, closed: make(chan struct{})}
+	listener := &oneConnection{conn: conn, closed: make(chan struct{})}
 	// Nothing limits how long a request or its answer may take: its grant does.
 	server := &http.Server{
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 128 << 10, ErrorLog: discardedLog,
@@ -64,15 +65,19 @@ func (p *Proxy) Serve(v *relay.Client) {
 		}),
 		ConnState: func(_ net.Conn, state http.ConnState) {
 			if state == http.StateClosed || state == http.StateHijacked {
-				door.Close()
+				listener.Close()
 			}
 		},
 	}
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
 	server.Protocols.SetUnencryptedHTTP2(true)
-	defer context.AfterFunc(v.Context(), func() { time.AfterFunc(gracePeriod, func() { v.Close() }) })()
-	_ = server.Serve(door) // it ends with the connection
+	supervisor := client.Supervisor(func(error) { client.Close() })
+	defer context.AfterFunc(client.Context(), supervisor.Guard(func() {
+		time.Sleep(gracePeriod)
+		client.Close()
+	}))()
+	_ = server.Serve(listener) // it ends with the connection
 	c.awaitWork()
 }
 

@@ -12,6 +12,8 @@ import (
 	"time"
 
 	"github.com/gobwas/ws"
+
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // WebSocket is that upgrade's name.
@@ -23,6 +25,7 @@ const linger = 10 * time.Second
 // A hijacked connection is the client's, after an upgrade.
 type hijacked struct {
 	net.Conn
+	supervisor relay.Supervisor
 	// input has what the client sent early, and then the rest.
 	input   io.Reader
 	request context.Context
@@ -36,7 +39,7 @@ func (x *Exchange) switchProtocols(h http.Header) (*hijacked, error) {
 		return nil, err
 	}
 	// Past those bytes the server's reader is left alone: at the client's EOF it would end the request, with the last input still unchecked.
-	c := &hijacked{Conn: conn, input: io.MultiReader(io.LimitReader(buffered, int64(buffered.Reader.Buffered())), conn), request: x.ctx}
+	c := &hijacked{Conn: conn, supervisor: x.Supervisor, input: io.MultiReader(io.LimitReader(buffered, int64(buffered.Reader.Buffered())), conn), request: x.ctx}
 	c.watchRequest()
 	// A client that has gone is found by the next read.
 	_, _ = buffered.WriteString("HTTP/1.1 101 Switching Protocols\r\n")
@@ -46,9 +49,9 @@ func (x *Exchange) switchProtocols(h http.Header) (*hijacked, error) {
 	return c, nil
 }
 
-// watchRequest leaves the connection only a farewell once the request is cut.
+// watchRequest gives the client only the grace period once the request has been ended.
 func (c *hijacked) watchRequest() {
-	c.unwatch = context.AfterFunc(c.request, func() { _ = c.SetDeadline(time.Now().Add(gracePeriod)) })
+	c.unwatch = context.AfterFunc(c.request, c.supervisor.Guard(func() { _ = c.SetDeadline(time.Now().Add(gracePeriod)) }))
 }
 
 // windDown bounds the rest of the connection, unless a cut has. A later cut still shortens it.
@@ -70,7 +73,7 @@ func (c *hijacked) hangUp() {
 	c.Close()
 }
 
-func (x *Exchange) tunnel(res *http.Response, talk func(client, upstream *Socket)) error {
+func (x *Exchange) tunnel(res *http.Response, serveSocket func(client, upstream *Socket)) error {
 	defer res.Body.Close()
 	upstream, writable := res.Body.(io.ReadWriteCloser)
 	if asked := x.Upgrade(); !writable || asked == "" || asked != upgradeOf(res.Header) {
@@ -81,8 +84,8 @@ func (x *Exchange) tunnel(res *http.Response, talk func(client, upstream *Socket
 		return err
 	}
 	defer client.hangUp()
-	if talk != nil {
-		talk(client.socket(), newSocket(upstream, upstream, ws.StateClientSide, func() { upstream.Close() }))
+	if serveSocket != nil {
+		serveSocket(client.socket(), newSocket(upstream, upstream, ws.StateClientSide, func() { upstream.Close() }))
 	} else {
 		x.pipe(client, upstream)
 	}
@@ -91,13 +94,13 @@ func (x *Exchange) tunnel(res *http.Response, talk func(client, upstream *Socket
 
 // pipe passes both ways until the upstream has ended its side, or the request is ended.
 func (x *Exchange) pipe(client *hijacked, upstream io.ReadWriteCloser) {
-	defer context.AfterFunc(x.ctx, func() { upstream.Close() })()
-	go func() { // it ends when both are closed
+	defer relay.CloseWhenDone(x.ctx, upstream)()
+	x.Go(func() { // it ends when both are closed
 		_, err := io.Copy(errorDroppingWriter{upstream}, x.newCheckedInput(client.input))
 		if err != nil || x.Upgrade() == WebSocket || !endInput(upstream) {
 			upstream.Close()
 		}
-	}()
+	})
 	output := &checkedOutput{ReadCloser: upstream, x: x, checked: time.Now()}
 	if x.Upgrade() != WebSocket {
 		_, _ = io.Copy(client, output) // either side may have ended it

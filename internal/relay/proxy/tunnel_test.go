@@ -44,7 +44,7 @@ func TestATunnelIsReadToItsEndOnlyIfItsUpstreamHasClosed(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			conn, client := net.Pipe()
 			upstream, unread := net.Pipe()
-			x := &Exchange{R: &http.Request{}, ctx: t.Context()}
+			x := &Exchange{R: &http.Request{}, ctx: t.Context(), check: func() error { return nil }}
 			go func() {
 				x.pipe(&hijacked{Conn: conn, input: strings.NewReader("too late")}, deaf{upstream, err})
 				conn.Close()

@@ -13,32 +13,42 @@ import (
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 const dialTimeout = 10 * time.Second
 
-// Transports reach one upstream. Prompt gives up on an answer that does not begin in time, and Patient is for a stream that may start quiet.
-type Transports struct{ Prompt, Patient *http.Transport }
+// Transports reach one upstream. One gives up on an answer that does not begin in time.
+// The other has no timeout, and is for streams, which may begin with a long silence.
+type Transports struct{ timed, streaming *http.Transport }
 
 // NewTransports speaks HTTP/1.1, which upgrades need. It takes no proxy from the environment, and leaves compression to the client.
 func NewTransports(secure *tls.Config, timeout time.Duration) Transports {
-	patient := &http.Transport{
+	streaming := &http.Transport{
 		DialContext:     (&net.Dialer{Timeout: dialTimeout, KeepAlive: 30 * time.Second}).DialContext,
 		TLSClientConfig: secure, TLSHandshakeTimeout: dialTimeout, Protocols: new(http.Protocols),
 		DisableCompression: true, MaxIdleConnsPerHost: 128, IdleConnTimeout: 30 * time.Second, MaxResponseHeaderBytes: 1 << 20,
 	}
-	patient.Protocols.SetHTTP1(true)
-	prompt := patient.Clone()
-	prompt.ResponseHeaderTimeout = timeout
-	return Transports{prompt, patient}
+	streaming.Protocols.SetHTTP1(true)
+	timed := streaming.Clone()
+	timed.ResponseHeaderTimeout = timeout
+	return Transports{timed, streaming}
 }
 
-// For picks one.
-func (t Transports) For(stream bool) *http.Transport {
+// For picks the transport for a request.
+func (t Transports) For(stream bool) relay.Upstream[*http.Transport] {
 	if stream {
-		return t.Patient
+		return relay.NewUpstream(t.streaming)
 	}
-	return t.Prompt
+	return relay.NewUpstream(t.timed)
+}
+
+// failedToConnect reports whether err shows that no request was sent.
+func failedToConnect(err error) bool {
+	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
+	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
+	operation, _ := errors.AsType[*net.OpError](err)
+	return badCertificate || notTLS || (operation != nil && operation.Op == "dial")
 }
 
 // Explain returns the refusal that names why an upstream gave no answer.

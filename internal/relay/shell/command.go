@@ -2,6 +2,7 @@ package shell
 
 import (
 	"io"
+	"slices"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/terminal"
@@ -12,11 +13,10 @@ import (
 // maxRecorded is how much of each stream is recorded where there is no terminal.
 const maxRecorded = 1 << 20
 
-// A Command is [Process] with no terminal. The start of each of its Streams is recorded, piped input too.
+// A Command is a [Process] with no terminal. The start of each of its streams is recorded, piped input too.
 type Command struct {
-	conn      *relay.Conn
 	recording *relay.Recording
-	place     relay.UseRef
+	permit    *relay.Permit
 	streams   map[Stream]*recordedStream
 }
 
@@ -29,16 +29,21 @@ type recordedStream struct {
 // next returns what can be recorded of the stream by now. Give it nil at the end.
 func (k *recordedStream) next(b []byte) string { return k.tokens.Next(k.split.Whole(b)) }
 
-// StartCommand records a command line and its use. The caller must finish it, even after an error.
+// StartCommand records a command line, and authorizes the action.
 func StartCommand(conn *relay.Conn, action relay.Action, line string) (*Command, error) {
-	c := &Command{conn: conn, recording: conn.NewRecording(false), streams: map[Stream]*recordedStream{Stdin: {}, Stdout: {}, Stderr: {}}}
-	action.RequestID = c.recording.ID()
+	recording := conn.NewRecording(false)
+	action.RequestID = recording.ID()
 	first := relay.TextLine(client.LineStatement, line)
 	first.RequestID, first.Write = action.RequestID, true
-	var err error
-	c.place, err = c.recording.Use(action, relay.Line(first))
-	return c, err
+	permit, err := conn.Authorize(action, &relay.Content{Recording: recording, Lines: relay.Line(first)})
+	if err != nil {
+		return nil, err
+	}
+	return &Command{recording, permit, map[Stream]*recordedStream{Stdin: {}, Stdout: {}, Stderr: {}}}, nil
 }
+
+// Permit implements [Process].
+func (c *Command) Permit() *relay.Permit { return c.permit }
 
 func streamLine(s Stream, content string) []byte {
 	if content == "" {
@@ -49,37 +54,43 @@ func streamLine(s Stream, content string) []byte {
 	return relay.Line(line)
 }
 
-// Pass implements [Process].
-func (c *Command) Pass(s Stream, b []byte, to io.Writer) (err error) {
-	k := c.streams[s]
-	before := k.Bytes()
-	k.Add(b)
+// lines counts the next bytes of a stream, and returns what the recording keeps of them.
+func (c *Command) lines(s Stream, b []byte) []byte {
+	stream := c.streams[s]
+	before := stream.Bytes()
+	stream.Add(b)
 	if before > maxRecorded {
-		err = c.conn.CheckFresh()
-	} else {
-		lines := streamLine(s, k.next(b[:min(uint64(len(b)), maxRecorded-before)]))
-		if k.Bytes() > maxRecorded {
-			lines = append(append(lines, streamLine(s, k.next(nil))...), relay.Line(client.RecordedLine{Type: client.LineCut, Stream: string(s), Bytes: maxRecorded})...)
-		}
-		err = c.recording.Write(lines)
+		return nil
 	}
-	if err == nil {
-		_, err = to.Write(b)
+	lines := streamLine(s, stream.next(b[:min(uint64(len(b)), maxRecorded-before)]))
+	if stream.Bytes() <= maxRecorded {
+		return lines
 	}
+	cut := relay.Line(client.RecordedLine{Type: client.LineCut, Stream: string(s), Bytes: maxRecorded})
+	return slices.Concat(lines, streamLine(s, stream.next(nil)), cut)
+}
+
+// Input implements [Process].
+func (c *Command) Input(b []byte, to relay.Upstream[io.Writer]) error {
+	return to.ForwardRecorded(c.permit, c.lines(Stdin, b), Write(b))
+}
+
+// Output implements [Process].
+func (c *Command) Output(s Stream, b []byte, to io.Writer) error {
+	if err := c.permit.Record(c.lines(s, b)); err != nil {
+		return err
+	}
+	_, err := to.Write(b)
 	return err
 }
 
 // Finish implements [Process].
-func (c *Command) Finish(result string) {
-	end := client.RecordedLine{Type: client.LineResult, RequestID: c.recording.ID(), Result: result}
+func (c *Command) Finish(result relay.Result) {
 	for _, s := range []Stream{Stdin, Stdout, Stderr} {
 		c.recording.Append(streamLine(s, c.streams[s].next(nil)))
-		end.Copied = c.streams[s].AppendTo(end.Copied, string(s))
+		result.Copied = c.streams[s].AppendTo(result.Copied, string(s))
 	}
-	if c.place.Seq != 0 {
-		c.recording.Append(relay.Line(end))
-		c.recording.Result(c.place, result)
-	}
+	c.permit.Finish(result)
 	c.recording.Close()
 }
 

@@ -3,17 +3,39 @@ package shell
 
 import (
 	"io"
+	"strconv"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// Process is something that runs. Each of its streams may be passed on by a goroutine of its own.
+// A Process is something that runs on a target. Each of its streams may be passed on by a goroutine of its own.
 type Process interface {
-	// Pass puts on record what it must of the next bytes of a stream, and writes them to their reader.
-	Pass(s Stream, b []byte, to io.Writer) error
-	// Finish records how it ended.
-	Finish(result string)
+	// Permit is that of the use which starts it.
+	Permit() *relay.Permit
+	// Input records what it must of the client's next bytes, and forwards them.
+	Input(b []byte, to relay.Upstream[io.Writer]) error
+	// Output records what it must of the next bytes of stdout or stderr, and writes them to the client.
+	Output(s Stream, b []byte, to io.Writer) error
+	// Finish records how it ended, and closes its recording.
+	Finish(relay.Result)
+}
+
+// Write returns a function for [relay.Upstream.Forward] that writes b.
+func Write(b []byte) func(io.Writer) error {
+	return func(to io.Writer) error {
+		_, err := to.Write(b)
+		return err
+	}
+}
+
+// Exited is the result of a process that ended with an exit status.
+func Exited(code int) relay.Result {
+	if code == 0 {
+		return relay.Result{Status: events.ResultOK, Text: "exit 0"}
+	}
+	return relay.Result{Status: events.ResultFailed, Text: "exit " + strconv.Itoa(code)}
 }
 
 // A Stream is one of a program's three.

@@ -14,11 +14,12 @@ import (
 // reminderLead is how long before the grant's end a terminal is reminded of it.
 const reminderLead = 5 * time.Minute
 
-// A Terminal is [Process] in a terminal. What it shows is recorded first. Its keys are not recorded, since passwords are among them.
+// A Terminal is a [Process] in a terminal. Its output is recorded before it is shown.
+// Keystrokes are not recorded, since passwords are among them.
 type Terminal struct {
 	conn      *relay.Conn
 	recording *relay.Recording
-	place     relay.UseRef
+	permit    *relay.Permit
 	began     time.Time
 	reminder  *time.Timer
 
@@ -33,17 +34,22 @@ type Terminal struct {
 	toldAt   time.Time
 }
 
-// StartTerminal records a terminal's header and its use. The caller must finish it, even after an error.
-func StartTerminal(conn *relay.Conn, action relay.Action, header terminal.Header) (*Terminal, error) {
+// StartTerminal records a terminal's header, and authorizes the action.
+func StartTerminal(conn *relay.Conn, action relay.Action, header terminal.Header) (_ *Terminal, err error) {
 	s := &Terminal{conn: conn, recording: conn.NewRecording(true), began: time.Now()}
-	s.reminder = time.AfterFunc(time.Hour, func() { s.Tell("the grant ends in five minutes, and this terminal with it") })
-	s.reminder.Stop()
 	header.Timestamp, header.Command = s.began.Unix(), grant.WithoutTokens(header.Command)
 	action.RequestID = s.recording.ID()
-	var err error
-	s.place, err = s.recording.Use(action, header.Line())
-	return s, err
+	s.permit, err = conn.Authorize(action, &relay.Content{Recording: s.recording, Lines: header.Line()})
+	if err != nil {
+		return nil, err
+	}
+	s.reminder = time.AfterFunc(time.Hour, conn.Guard(func() { s.Tell("the grant ends in five minutes, and this terminal with it") }))
+	s.reminder.Stop()
+	return s, nil
 }
+
+// Permit implements [Process].
+func (s *Terminal) Permit() *relay.Permit { return s.permit }
 
 // ID names its recording and its use.
 func (s *Terminal) ID() string { return s.recording.ID() }
@@ -61,29 +67,31 @@ func (s *Terminal) Greet(client io.Writer, notes ...string) error {
 	for _, note := range notes {
 		greeting += Notice(note)
 	}
-	return s.Pass(Stdout, []byte(greeting), client)
+	return s.Output(Stdout, []byte(greeting), client)
 }
 
 func (s *Terminal) event(kind, data string) []byte {
 	return terminal.Event{At: time.Since(s.began), Kind: kind, Data: data}.Line()
 }
 
-// Pass implements [Process].
-func (s *Terminal) Pass(from Stream, b []byte, to io.Writer) (err error) {
-	if from == Stdin {
-		err = s.conn.CheckFresh()
-	} else {
-		s.showing.Lock()
-		defer s.showing.Unlock()
-		err = s.recording.Write(s.event(terminal.Output, s.tokens.Next(s.split.Whole(b))))
+// Input implements [Process].
+func (s *Terminal) Input(b []byte, to relay.Upstream[io.Writer]) error {
+	return to.Forward(s.permit, Write(b))
+}
+
+// Output implements [Process].
+func (s *Terminal) Output(_ Stream, b []byte, to io.Writer) error {
+	s.showing.Lock()
+	defer s.showing.Unlock()
+	if err := s.permit.Record(s.event(terminal.Output, s.tokens.Next(s.split.Whole(b)))); err != nil {
+		return err
 	}
-	if err == nil {
-		_, err = to.Write(b)
-	}
+	_, err := to.Write(b)
 	return err
 }
 
-// Tell shows the gate's own words at once, since they may be that the log is silent. It does not repeat itself for a while.
+// Tell shows the gate's own words at once, since they may say that the log is unavailable.
+// It does not repeat the same words within 10 s.
 func (s *Terminal) Tell(words string) {
 	s.telling.Lock()
 	defer s.telling.Unlock()
@@ -104,11 +112,9 @@ func (s *Terminal) Resize(columns, rows uint32) {
 }
 
 // Finish implements [Process].
-func (s *Terminal) Finish(result string) {
+func (s *Terminal) Finish(result relay.Result) {
 	s.reminder.Stop()
-	if s.place.Seq != 0 {
-		s.recording.Append(s.event(terminal.Marker, result))
-		s.recording.Result(s.place, result)
-	}
+	s.recording.Append(s.event(terminal.Marker, result.Text))
+	s.permit.Finish(result)
 	s.recording.Close()
 }

@@ -16,7 +16,7 @@ var (
 // actionOf gives the log only a command's program, since its arguments may be secrets. It says so if others may follow.
 func actionOf(request, command string) relay.Action {
 	if request == "shell" {
-		return relay.Action{Method: events.MethodShell, Write: true}
+		return relay.Action{Class: events.ClassShell, Method: events.MethodShell, Write: true}
 	}
 	rest := strings.TrimSpace(command)
 	for given := assignment.FindString(rest); given != ""; given = assignment.FindString(rest) {
@@ -29,5 +29,5 @@ func actionOf(request, command string) relay.Action {
 			name += " [and more]"
 		}
 	}
-	return relay.Action{Method: events.MethodExec, Path: name, Write: true}
+	return relay.Action{Class: events.ClassCommand, Method: events.MethodExec, Path: name, Write: true}
 }

@@ -19,13 +19,16 @@ import (
 	"github.com/breakglass/breakglass/internal/relay/shell"
 )
 
-// A channel is one shell, command or subsystem. near is the client's end, and far the host's.
+// A channel is one shell, command or subsystem. downstream is the client's end, and upstream is the host's.
 type channel struct {
 	*conn
-	downstream, upstream gossh.Channel
+	downstream gossh.Channel
+	upstream   relay.Upstream[gossh.Channel]
+	stdin      relay.Upstream[io.Writer]
 	// hostClosed is closed once the host has closed the channel or the connection, and done once all is on record.
-	hostClosed, done chan struct{}
-	toldWhyEnded     sync.Once
+	hostClosed   <-chan struct{}
+	done         chan struct{}
+	toldWhyEnded sync.Once
 	// screen is set once a terminal has started.
 	screen atomic.Pointer[shell.Terminal]
 
@@ -46,7 +49,7 @@ type channel struct {
 // exit is what the host says of a command's end. It is held until the last of the output has gone.
 type exit struct {
 	request *gossh.Request
-	result  string
+	result  relay.Result
 }
 
 var signalName = regexp.MustCompile(`^[A-Z0-9]{1,12}$`)
@@ -61,18 +64,17 @@ func exitOf(r *gossh.Request) (e exit, ok bool) {
 	)
 	switch {
 	case r.Type == "exit-status" && gossh.Unmarshal(r.Payload, &status) == nil:
-		return exit{r, fmt.Sprint("exit ", status.Code)}, true
+		return exit{r, shell.Exited(int(status.Code))}, true
 	case r.Type == "exit-signal" && gossh.Unmarshal(r.Payload, &signal) == nil:
-		return exit{r, "signal " + signalName.FindString(signal.Name)}, true
+		return exit{r, relay.Result{Status: events.ResultFailed, Text: "signal " + signalName.FindString(signal.Name)}}, true
 	}
 	return e, false
 }
 
 func (ch *channel) run(fromClient, fromHost <-chan *gossh.Request) {
 	var ended exit
-	clientClosed, stopped := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(ch.hostClosed)
+	c, clientClosed := ch.relayConn, make(chan struct{})
+	ch.hostClosed = c.Go(func() {
 		for r := range fromHost {
 			if e, ok := exitOf(r); ok {
 				ended = e
@@ -80,15 +82,13 @@ func (ch *channel) run(fromClient, fromHost <-chan *gossh.Request) {
 			}
 			_ = r.Reply(false, nil) // the host may have gone
 		}
-	}()
+	})
 	// Requests may wait for the log, and stopping must not.
-	go func() {
-		defer close(stopped)
-		ch.stopWhenDue(clientClosed)
-	}()
-	ch.handleRequests(fromClient, clientClosed)
-	go gossh.DiscardRequests(fromClient)
+	stopped := c.Go(func() { ch.stopWhenDue(clientClosed) })
+	c.Do(func() { ch.handleRequests(fromClient, clientClosed) })
+	c.Go(func() { gossh.DiscardRequests(fromClient) })
 	<-stopped
+	<-ch.hostClosed // stopWhenDue has waited for this, unless it panicked
 	ch.outputs.Wait()
 	ended = ch.conclude(ended)
 	_ = ch.downstream.CloseWrite() // the client may have gone
@@ -104,21 +104,26 @@ func (ch *channel) run(fromClient, fromHost <-chan *gossh.Request) {
 
 // conclude returns what the client and the record are told of the end, given what the host has said.
 func (ch *channel) conclude(said exit) exit {
-	why, result := context.Cause(ch.ctx), cmp.Or(said.result, "no exit status")
+	why, result := context.Cause(ch.ctx), said.result
+	if said.request == nil {
+		result = relay.Result{Status: events.ResultUnknown, Text: "no exit status"}
+	}
 	if why == nil && said.request == nil && ch.hostHasLeft() {
 		why = errHostLeft
 	}
 	switch {
 	case why == nil && !ch.started:
-		return exit{result: "not started"}
+		return exit{result: relay.Result{Status: events.ResultFailed, Text: "not started"}}
 	case why == nil:
 		return exit{said.request, result}
-	case ch.started && (said.request == nil || ch.outlived) && !errors.Is(why, errClientLeft) && !errors.Is(why, errHostLeft):
+	case ch.started && (said.request == nil || ch.outlived) && !errors.Is(why, relay.ErrClientLeft) && !errors.Is(why, errHostLeft):
 		ch.relayConn.ReportNotStopped(fmt.Errorf("%s did not say that it had ended", ch.to))
-		result = "it may still be running"
+		result.Text = "it may still be running"
 	}
 	ch.tellWhyEnded(why)
-	return exit{&gossh.Request{Type: "exit-status", Payload: gossh.Marshal(struct{ Code uint32 }{255})}, "cut: " + relay.ReasonText(why) + "; " + result}
+	cut := relay.Cut(why)
+	cut.Text += "; " + result.Text
+	return exit{&gossh.Request{Type: "exit-status", Payload: gossh.Marshal(struct{ Code uint32 }{255})}, cut}
 }
 
 // handleRequests returns when either side has closed the channel. The host's close can come before the last of its output has been passed on.
@@ -133,83 +138,67 @@ func (ch *channel) handleRequests(fromClient <-chan *gossh.Request, clientClosed
 				return
 			}
 			granted, err := ch.handleRequest(r)
-			if err != nil {
-				ch.relayConn.End(err)
-			}
+			ch.endOn(err)
 			_ = r.Reply(granted, nil) // the client may have gone
 		}
 	}
 }
 
-// start records a shell, a command or SFTP, and only then asks the host for it. Input that came early has been waiting in the channel.
+// start records a shell, a command or SFTP, and only then asks the host for it.
+// Input that came early has been waiting in the channel.
 func (ch *channel) start(r *gossh.Request, command string) (granted bool, err error) {
-	switch action := actionOf(r.Type, command); {
-	case r.Type == "subsystem":
-		ch.work, err = startSFTP(ch)
-	case ch.pty != nil:
-		ch.work, err = ch.startScreen(action, command)
-	default:
-		ch.work, err = shell.StartCommand(ch.relayConn, action, cmp.Or(command, "[a shell, which reads its commands from stdin]"))
+	if ch.ctx.Err() != nil {
+		return false, nil
 	}
-	if err != nil || ch.ctx.Err() != nil {
+	if err := ch.authorize(r.Type, command); err != nil {
 		return false, err
 	}
-	if granted, _ = ch.upstream.SendRequest(r.Type, true, r.Payload); !granted {
-		return false, nil
+	granted, err = ch.forward(ch.work.Permit(), r.Type, true, r.Payload)
+	if !granted {
+		return false, err
 	}
 	ch.started = true
 	ch.runsProgram.Store(r.Type != "subsystem")
-	ch.input.Go(func() {
-		if ch.pump(shell.Stdin, ch.downstream, ch.upstream) {
-			_ = ch.upstream.CloseWrite() // it may have ended
-		}
-	})
-	ch.outputs.Go(func() { ch.pump(shell.Stdout, ch.upstream, ch.downstream) })
-	ch.outputs.Go(func() { ch.pump(shell.Stderr, ch.upstream.Stderr(), ch.downstream.Stderr()) })
+	c, host := ch.relayConn, ch.upstream.WithoutPermit()
+	ch.input.Go(c.Guard(ch.pumpInput))
+	ch.outputs.Go(c.Guard(func() { ch.pumpOutput(shell.Stdout, host, ch.downstream) }))
+	ch.outputs.Go(c.Guard(func() { ch.pumpOutput(shell.Stderr, host.Stderr(), ch.downstream.Stderr()) }))
 	return true, nil
 }
 
-func (ch *channel) startScreen(action relay.Action, command string) (shell.Process, error) {
+// authorize sets the channel's work, if the log allows it.
+func (ch *channel) authorize(request, command string) error {
+	switch action := actionOf(request, command); {
+	case request == "subsystem":
+		files, err := startSFTP(ch.relayConn)
+		if err != nil {
+			return err
+		}
+		ch.work = files
+	case ch.pty != nil:
+		return ch.startScreen(action, command)
+	default:
+		process, err := shell.StartCommand(ch.relayConn, action, cmp.Or(command, "[a shell, which reads its commands from stdin]"))
+		if err != nil {
+			return err
+		}
+		ch.work = process
+	}
+	return nil
+}
+
+func (ch *channel) startScreen(action relay.Action, command string) error {
 	screen, err := shell.StartTerminal(ch.relayConn, action, terminal.Header{
 		Width: int(ch.pty.Columns), Height: int(ch.pty.Rows), Title: ch.to.String(), Command: command, Env: terminal.Env{Term: ch.pty.Term},
 	})
 	if err != nil {
-		return screen, err
+		return err
 	}
+	ch.work = screen
 	ch.screen.Store(screen)
 	var words io.Writer = ch.downstream
 	if action.Method == events.MethodExec { // a program may be reading its output, as Ansible does
 		words = ch.downstream.Stderr()
 	}
-	return screen, screen.Greet(errorDroppingWriter{words}, slices.Concat(ch.refusals(), ch.refused)...)
-}
-
-// pump reports whether it has passed on all of a stream. Its buffer grows with the traffic, so that one check with the log serves much.
-func (ch *channel) pump(s shell.Stream, from io.Reader, to io.Writer) bool {
-	largest := 1 << 20
-	if ch.screen.Load() != nil {
-		largest = 32 << 10 // so that a flood does not hold up the keys of others, which share its batches
-	}
-	for buffer := make([]byte, 4<<10); ; {
-		n, readErr := from.Read(buffer)
-		if n > 0 && ch.ctx.Err() == nil {
-			if err := ch.work.Pass(s, buffer[:n], errorDroppingWriter{to}); err != nil {
-				ch.relayConn.End(err)
-			}
-		}
-		if readErr != nil || (s == shell.Stdin && ch.ctx.Err() != nil) {
-			return ch.ctx.Err() == nil
-		}
-		if n == len(buffer) && n < largest {
-			buffer = make([]byte, min(4*n, largest))
-		}
-	}
-}
-
-// A errorDroppingWriter writer drops what its reader has stopped taking. That ends one channel, and not its connection.
-type errorDroppingWriter struct{ io.Writer }
-
-func (l errorDroppingWriter) Write(b []byte) (int, error) {
-	_, _ = l.Writer.Write(b)
-	return len(b), nil
+	return screen.Greet(errorDroppingWriter{words}, slices.Concat(ch.refusals(), ch.refused)...)
 }

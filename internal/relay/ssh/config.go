@@ -5,15 +5,19 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"net"
 	"os"
 	"regexp"
 	"slices"
 
+	gossh "golang.org/x/crypto/ssh"
+
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// Config is what a [[targets]] of kind "ssh" adds. It is a [relay.Provider], and [server.KeyHolder].
+// Config is what a [[targets]] of kind "ssh" adds.
 type Config struct {
 	Hosts      []Rule       `toml:"hosts,required"`
 	Logins     []string     `toml:"logins,required"`
@@ -24,6 +28,13 @@ type Config struct {
 	// serving is set in a gate, whose check must use the very keys that its connections do.
 	serving *target
 }
+
+var _ interface {
+	relay.Provider
+	relay.SiteUser
+	relay.KeyHolder
+	relay.Fleet
+} = (*Config)(nil)
 
 var loginName = regexp.MustCompile(`^[A-Za-z0-9_][A-Za-z0-9_.$@-]{0,63}$`)
 
@@ -36,7 +47,7 @@ func (c *Config) Validate() error {
 	return ps.Err()
 }
 
-// Warning implements [server.Provider].
+// Warning implements [relay.Provider].
 func (c *Config) Warning() string {
 	for _, ending := range []string{authorityKey, gateKey} {
 		if info, err := os.Stat(c.keyPrefix + ending); err == nil && info.Mode().Perm()&0o007 != 0 {
@@ -46,7 +57,17 @@ func (c *Config) Warning() string {
 	return ""
 }
 
-// Open implements [server.Provider].
+// Describe implements [relay.Provider].
+func (*Config) Describe(t *client.Target, _ string) {
+	host, port, _ := net.SplitHostPort(t.Address) // the config was checked
+	t.Command, t.TakesToken = fmt.Sprintf("ssh -p %s LOGIN@HOST@%s", port, host), "as the password"
+	t.Hint = "Put in the login and the host."
+	if key, _, _, _, err := gossh.ParseAuthorizedKey([]byte(t.HostKey)); err == nil {
+		t.Hint += " The gate’s key must be `" + gossh.FingerprintSHA256(key) + "`."
+	}
+}
+
+// Open implements [relay.Provider].
 func (c *Config) Open(relay.Env) (_ relay.Protocol, err error) {
 	c.serving, err = c.withKeys()
 	return c.serving, err
@@ -67,7 +88,7 @@ func (c *Config) withKeys() (*target, error) {
 	return &target{c, authority, hostKey}, cmp.Or(c.checkPair(authorityKey, authority), c.checkPair(gateKey, hostKey))
 }
 
-// Check implements [server.Provider]. It logs in to the first host that is listed by its whole name, if there is one, and runs nothing.
+// Check implements [relay.Provider]. It logs in to the first host that is listed by its whole name, if there is one, and runs nothing.
 func (c *Config) Check(ctx context.Context) (string, error) {
 	for _, rule := range c.Hosts {
 		if rule.name != "" && !rule.isPattern() {

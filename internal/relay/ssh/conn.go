@@ -3,6 +3,7 @@ package ssh
 import (
 	"context"
 	"errors"
+	"io"
 	"slices"
 	"strings"
 	"sync"
@@ -27,12 +28,14 @@ const (
 	maxChannels            = 32
 )
 
-// A conn is an admitted client and its host.
+// A conn is an authenticated client and its host.
 type conn struct {
 	relayConn *relay.Conn
 	ctx       context.Context
 	to        destination
-	host      gossh.Conn
+	host      relay.Upstream[gossh.Conn]
+	// connected is the permit for connecting. It also covers what is no use of its own, such as opening a channel.
+	connected *relay.Permit
 	sweeping  sync.Once
 
 	mu       sync.Mutex
@@ -41,98 +44,108 @@ type conn struct {
 	refused []string
 }
 
-// Serve implements [server.Protocol].
-func (t *target) Serve(v *relay.Client) {
+// Serve implements [relay.Protocol].
+func (t *target) Serve(client *relay.Client) {
 	var (
 		s       *conn
 		greeted gossh.ServerPreAuthConn
 	)
-	_ = v.SetDeadline(time.Now().Add(loginTimeout)) // it fails only if closed
+	_ = client.SetDeadline(time.Now().Add(loginTimeout)) // it fails only if closed
 	config := &gossh.ServerConfig{
 		// Only to a server that calls itself OpenSSH does ssh say that its reader has gone, as after `| head`.
 		ServerVersion:       "SSH-2.0-OpenSSH_compatible breakglass",
 		PreAuthConnCallback: func(c gossh.ServerPreAuthConn) { greeted = c },
-		PasswordCallback: func(client gossh.ConnMetadata, token []byte) (_ *gossh.Permissions, err error) {
-			if s, err = t.admit(v, client.User(), strings.TrimSpace(string(token))); err == nil {
+		PasswordCallback: func(login gossh.ConnMetadata, token []byte) (_ *gossh.Permissions, err error) {
+			s, err = t.open(client, login.User(), strings.TrimSpace(string(token)))
+			if err == nil {
 				return nil, nil
 			}
-			// A banner is all that a client shows before it is in. Only a bad token is worth another try.
+			// A banner is all that a client shows before it is logged in. Only a bad token is worth another try.
 			_ = greeted.SendAuthBanner(shell.Notice(err.Error())) // it may have gone
 			if code := refusal.CodeOf(err); code != refusal.TokenRequired && code != refusal.TokenInvalid {
-				v.Close()
+				client.Close()
 			}
 			return nil, err
 		},
 	}
 	config.AddHostKey(t.hostKey)
-	client, channels, requests, err := gossh.NewServerConn(v.Conn, config)
-	if s == nil {
-		return
-	}
-	defer s.relayConn.Close(errClientLeft)
-	defer s.host.Close()
+	downstream, channels, requests, err := gossh.NewServerConn(client.Conn, config)
 	if err == nil {
-		s.run(client, channels, requests)
+		s.run(downstream, channels, requests)
 	}
 }
 
-func (t *target) admit(v *relay.Client, user, token string) (*conn, error) {
-	to, err := t.destinationOf(user)
-	if err != nil {
-		return nil, v.Refuse(token, user, err)
+// open checks the token, records the connection, and logs in to the host.
+func (t *target) open(client *relay.Client, user, token string) (*conn, error) {
+	to, refused := t.destinationOf(user)
+	if refused == nil {
+		user = to.String()
 	}
-	c, err := v.Admit(token, to.String())
+	c, err := client.Open(client.Context(), relay.Request{Action: relay.Connect, Token: token, Host: user, Refusal: refused})
 	if err != nil {
 		return nil, err
 	}
 	s := &conn{relayConn: c, ctx: c.Context(), to: to}
 	c.OnLogWait = s.warnOfLogWait
-	if s.host, err = t.dial(s.ctx, to, "breakglass:"+c.Session+":"+c.Grant.Grantee); err != nil {
+	s.connected, err = c.Authorize(relay.Connect, nil)
+	if err == nil {
+		s.host, err = relay.Dial(s.connected, func(ctx context.Context) (gossh.Conn, error) {
+			return t.dial(ctx, to, "breakglass:"+c.Session+":"+c.Grant.Grantee)
+		})
+	}
+	if err != nil {
 		c.Close(err)
 		return nil, context.Cause(s.ctx)
 	}
+	_ = client.SetDeadline(time.Time{}) // it fails only if closed, which the next read finds
 	return s, nil
 }
 
 func (s *conn) run(client gossh.Conn, channels <-chan gossh.NewChannel, requests <-chan *gossh.Request) {
-	var serving, watching sync.WaitGroup
-	defer watching.Wait()
-	watching.Go(func() {
-		_ = s.host.Wait() // either way it has gone
-		s.awaitChannels() // which may still hold the last of its output
-		s.relayConn.End(errHostLeft)
-	})
-	watching.Go(func() {
+	c := s.relayConn
+	var working sync.WaitGroup
+	working.Go(c.Guard(func() {
+		_ = s.host.WithoutPermit().Wait() // either way it has gone
+		s.awaitChannels()                 // they may still hold the last of its output
+		c.End(errHostLeft)
+	}))
+	working.Go(c.Guard(func() {
 		for wait.For(s.ctx, keepAlive) {
-			s.hostHasLeft() // asking is enough for whatever drops a silent connection
+			s.hostHasLeft() // the traffic alone keeps a firewall from dropping an idle connection
 		}
-	})
-	watching.Go(func() {
+	}))
+	working.Go(c.Guard(func() {
 		for r := range requests {
 			if strings.Contains(r.Type, "forward") && !strings.HasPrefix(r.Type, "cancel-") {
-				s.refuseForwarding(r.Type)
+				c.Do(func() { s.refuseForwarding(r.Type) })
 			}
 			_ = r.Reply(false, nil) // the client may have gone
 		}
-	})
-	watching.Go(func() {
-		<-s.ctx.Done()
-		defer time.AfterFunc(clientGrace, func() { client.Close() }).Stop()
-		defer time.AfterFunc(hostGrace, func() { s.host.Close() }).Stop()
-		s.awaitChannels()
-		s.host.Close()
-		// Most clients now leave by themselves, with the exit status that they were sent.
-		_ = client.Wait()
+	}))
+	c.OnEnd(func(error) error {
+		s.hangUp(client)
+		return nil // each channel reports a command that it could not stop
 	})
 	for asked := range channels {
-		serving.Go(func() { s.accept(asked) })
+		working.Go(c.Guard(func() { s.accept(asked) }))
 	}
-	s.relayConn.End(errClientLeft)
-	serving.Wait()
+	c.End(relay.ErrClientLeft)
+	working.Wait()
+}
+
+// hangUp gives the channels a short time to stop their commands and tell the client, and closes both sides.
+func (s *conn) hangUp(client gossh.Conn) {
+	host := s.host.WithoutPermit()
+	defer time.AfterFunc(clientGrace, s.relayConn.Guard(func() { client.Close() })).Stop()
+	defer time.AfterFunc(hostGrace, s.relayConn.Guard(func() { host.Close() })).Stop()
+	s.awaitChannels()
+	host.Close()
+	// Most clients now leave by themselves, with the exit status that they were sent.
+	_ = client.Wait()
 }
 
 func (s *conn) hostHasLeft() bool {
-	_, _, err := s.host.SendRequest("keepalive@openssh.com", true, nil)
+	_, _, err := s.host.WithoutPermit().SendRequest("keepalive@openssh.com", true, nil)
 	return err != nil
 }
 
@@ -146,7 +159,8 @@ const noForwarding = "ports, sockets, agents and X11 are not forwarded, since wh
 
 // refuse puts on record that something was asked for and not done, and returns what to tell the client.
 func (s *conn) refuse(what, why string) error {
-	return s.relayConn.Refuse(relay.Action{Method: events.MethodRequest, Path: text.Line(what, 200)}, refusal.New(refusal.Forbidden, "%s", why))
+	action := relay.Action{Class: events.ClassRequest, Method: events.MethodRequest, Path: text.Line(what, 200)}
+	return s.relayConn.Refuse(action, refusal.New(refusal.Forbidden, "%s", why))
 }
 
 func (s *conn) refuseForwarding(what string) {
@@ -171,30 +185,38 @@ func (s *conn) accept(asked gossh.NewChannel) {
 		reject(gossh.Prohibited, s.refuse(asked.ChannelType(), noForwarding))
 		return
 	}
-	ch := &channel{conn: s, hostClosed: make(chan struct{}), done: make(chan struct{})}
+	ch := &channel{conn: s, done: make(chan struct{})}
 	if err := s.add(ch); err != nil {
 		reject(gossh.ResourceShortage, err)
 		return
 	}
 	defer s.remove(ch)
-	if err := s.relayConn.CheckFresh(); err != nil {
+	var (
+		upstream  gossh.Channel
+		fromHost  <-chan *gossh.Request
+		notOpened error
+	)
+	if err := s.host.Forward(s.connected, func(host gossh.Conn) error {
+		upstream, fromHost, notOpened = host.OpenChannel("session", nil)
+		return nil
+	}); err != nil {
 		reject(gossh.Prohibited, err)
 		s.relayConn.End(err)
 		return
 	}
-	far, fromHost, err := s.host.OpenChannel("session", nil)
-	if err != nil {
-		reject(gossh.ConnectionFailed, err)
+	if notOpened != nil {
+		reject(gossh.ConnectionFailed, notOpened)
 		return
 	}
-	defer far.Close()
-	near, fromClient, err := asked.Accept()
+	defer upstream.Close()
+	downstream, fromClient, err := asked.Accept()
 	if err != nil {
-		go gossh.DiscardRequests(fromHost)
+		s.relayConn.Go(func() { gossh.DiscardRequests(fromHost) })
 		return
 	}
-	defer near.Close()
-	ch.downstream, ch.upstream = near, far
+	defer downstream.Close()
+	ch.downstream, ch.upstream = downstream, relay.NewUpstream(upstream)
+	ch.stdin = relay.NewUpstream[io.Writer](errorDroppingWriter{upstream})
 	ch.run(fromClient, fromHost)
 }
 

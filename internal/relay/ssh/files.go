@@ -15,12 +15,13 @@ import (
 // maxAsked bounds the requests that await an answer. OpenSSH keeps 64 under way.
 const maxAsked = 1 << 16
 
-// sftpSession is SFTP at work. Each operation on a path is a use, and a file's content is only counted.
+// An sftpSession is a [shell.Process]. Each operation on a path is a use, and a file's content is only counted.
 type sftpSession struct {
 	conn              *relay.Conn
 	recording         *relay.Recording
 	requests, answers framer
-	whole             *operation
+	// whole is the use that stands for the session itself.
+	whole *operation
 
 	mu    sync.Mutex
 	count int
@@ -31,9 +32,9 @@ type sftpSession struct {
 
 // An operation is a use. One that opens a file lasts until that is closed.
 type operation struct {
-	requestID, path string
-	place           relay.UseRef
-	read, written   uint64
+	path          string
+	permit        *relay.Permit
+	read, written uint64
 }
 
 type pendingRequest struct {
@@ -43,33 +44,34 @@ type pendingRequest struct {
 	bytes  uint64
 }
 
-func startSFTP(ch *channel) (shell.Process, error) {
-	f := &sftpSession{conn: ch.relayConn, recording: ch.relayConn.NewRecording(false), pending: map[uint32]pendingRequest{}, open: map[string]*operation{}}
-	var err error
-	f.whole, err = f.record("start", false)
+func startSFTP(conn *relay.Conn) (f *sftpSession, err error) {
+	f = &sftpSession{conn: conn, recording: conn.NewRecording(false), pending: map[uint32]pendingRequest{}, open: map[string]*operation{}}
+	f.whole, err = f.authorize("start", false)
 	return f, err
 }
 
-func (f *sftpSession) record(words string, write bool) (op *operation, err error) {
+func (f *sftpSession) authorize(words string, write bool) (*operation, error) {
 	_, path, _ := strings.Cut(words, " ")
 	path, _, _ = strings.Cut(path, " mode=")
 	f.count++
-	op = &operation{requestID: fmt.Sprint(f.recording.ID(), "-", f.count), path: path}
+	action := relay.Action{
+		Class: events.ClassFile, RequestID: fmt.Sprint(f.recording.ID(), "-", f.count), Method: events.MethodSFTP, Path: words, Write: write,
+	}
 	line := relay.TextLine(client.LineStatement, words)
-	line.RequestID, line.Write = op.requestID, write
-	op.place, err = f.recording.Use(relay.Action{RequestID: op.requestID, Method: events.MethodSFTP, Path: words, Write: write}, relay.Line(line))
-	return op, err
+	line.RequestID, line.Write = action.RequestID, write
+	permit, err := f.conn.Authorize(action, &relay.Content{Recording: f.recording, Lines: relay.Line(line)})
+	return &operation{path: path, permit: permit}, err
 }
 
-func (f *sftpSession) Pass(s shell.Stream, b []byte, to io.Writer) (err error) {
-	if err := f.conn.CheckFresh(); err != nil {
+func (f *sftpSession) Permit() *relay.Permit { return f.whole.permit }
+
+func (f *sftpSession) Output(s shell.Stream, b []byte, to io.Writer) (err error) {
+	if err := f.whole.permit.CheckFresh(); err != nil {
 		return err
 	}
-	switch s {
-	case shell.Stdin:
-		return f.passRequests(b, to)
-	case shell.Stdout:
-		if b, err = f.answers.whole(b); err != nil {
+	if s == shell.Stdout {
+		b, err = f.answers.whole(b)
+		if err != nil {
 			return fmt.Errorf("%w: the host's side said something else, as when a login script prints", err)
 		}
 		for rest := b; len(rest) > 0; {
@@ -82,38 +84,57 @@ func (f *sftpSession) Pass(s shell.Stream, b []byte, to io.Writer) (err error) {
 	return err
 }
 
-func (f *sftpSession) passRequests(b []byte, to io.Writer) error {
+// Input forwards each request that is a use under its own permit, together with the requests that follow it in b.
+// Those before the first use go under the session's permit.
+func (f *sftpSession) Input(b []byte, to relay.Upstream[io.Writer]) error {
 	packets, err := f.requests.whole(b)
-	sent := 0
-	for at := 0; err == nil && at < len(packets); {
+	if err != nil {
+		return err
+	}
+	permit, sent := f.whole.permit, 0
+	forwardUpTo := func(end int) error {
+		if end == sent {
+			return nil
+		}
+		unsent := packets[sent:end]
+		sent = end
+		return to.Forward(permit, shell.Write(unsent))
+	}
+	for at := 0; at < len(packets); {
 		p, size := nextPacket(packets[at:])
-		q := pendingRequest{kind: p.kind}
 		words, write := p.describe(f.pathOf)
-		if p.kind == sftpClose || p.kind == sftpRead || p.kind == sftpWrite {
-			q.handle = string(p.bytes())
-		}
-		if p.kind == sftpWrite {
-			p.take(8)
-			q.bytes = uint64(len(p.bytes()))
-		}
+		q := pendingRequestOf(p)
 		if p.broken || len(q.handle) > 256 {
 			return errBadSFTP
 		}
 		if words != "" {
-			// What came before it has had its leave, and need not wait for this one's.
-			_, _ = to.Write(packets[sent:at])
-			sent = at
-			q.on, err = f.record(words, write)
+			if err := forwardUpTo(at); err != nil {
+				return err
+			}
+			q.on, err = f.authorize(words, write)
+			if err != nil {
+				return err
+			}
+			permit = q.on.permit
 		}
-		if err == nil && p.kind != sftpInit {
-			err = f.expect(p.id, q)
+		if err := f.expect(p.id, q); err != nil {
+			return err
 		}
 		at += size
 	}
-	if err == nil {
-		_, err = to.Write(packets[sent:])
+	return forwardUpTo(len(packets))
+}
+
+func pendingRequestOf(p *packet) pendingRequest {
+	q := pendingRequest{kind: p.kind}
+	if p.kind == sftpClose || p.kind == sftpRead || p.kind == sftpWrite {
+		q.handle = string(p.bytes())
 	}
-	return err
+	if p.kind == sftpWrite {
+		p.take(8)
+		q.bytes = uint64(len(p.bytes()))
+	}
+	return q
 }
 
 func (f *sftpSession) pathOf(handle []byte) string {
@@ -127,6 +148,9 @@ func (f *sftpSession) pathOf(handle []byte) string {
 
 // expect refuses an id that is in use, by which one request could take another's answer.
 func (f *sftpSession) expect(id uint32, q pendingRequest) error {
+	if q.kind == sftpInit { // it has a version where the others have an id
+		return nil
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if _, taken := f.pending[id]; taken || len(f.pending) >= maxAsked {
@@ -145,43 +169,45 @@ func (f *sftpSession) noteAnswer(p *packet) {
 		return
 	}
 	delete(f.pending, p.id)
-	status := "ok"
+	result := statusResult(0)
 	if p.kind == sftpStatus {
-		status = statusName(p.number())
+		result = statusResult(p.number())
 	}
 	switch file := f.open[q.handle]; {
 	case q.on != nil && p.kind == sftpHandle:
 		f.open[string(p.bytes())] = q.on
 	case q.on != nil:
-		f.conclude(q.on, status)
+		q.on.finish(result)
 	case file == nil:
 	case q.kind == sftpClose:
 		delete(f.open, q.handle)
-		f.conclude(file, status)
+		file.finish(result)
 	case p.kind == sftpData:
 		file.read += uint64(len(p.bytes()))
-	case q.kind == sftpWrite && status == "ok":
+	case q.kind == sftpWrite && result.Status == events.ResultOK:
 		file.written += q.bytes
 	}
 }
 
-func (f *sftpSession) conclude(op *operation, result string) {
+func (op *operation) finish(result relay.Result) {
 	if op.read > 0 {
-		result += fmt.Sprintf(", %d bytes read", op.read)
+		result.Text += fmt.Sprintf(", %d bytes read", op.read)
 	}
 	if op.written > 0 {
-		result += fmt.Sprintf(", %d bytes written", op.written)
+		result.Text += fmt.Sprintf(", %d bytes written", op.written)
 	}
-	if op.place.Seq != 0 {
-		f.recording.Append(relay.Line(client.RecordedLine{Type: client.LineResult, RequestID: op.requestID, Result: result}))
-		f.recording.Result(op.place, result)
-	}
+	op.permit.Finish(result)
 }
 
-func (f *sftpSession) Finish(result string) {
-	for _, op := range f.open {
-		f.conclude(op, "not closed")
+func (f *sftpSession) Finish(result relay.Result) {
+	for _, q := range f.pending {
+		if q.on != nil {
+			q.on.finish(relay.Result{Status: events.ResultUnknown, Text: "unknown: no answer came"})
+		}
 	}
-	f.conclude(f.whole, result)
+	for _, op := range f.open {
+		op.finish(relay.Result{Status: events.ResultCut, Text: "not closed"})
+	}
+	f.whole.finish(result)
 	f.recording.Close()
 }

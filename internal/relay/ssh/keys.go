@@ -15,15 +15,18 @@ import (
 
 	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // The endings of a target's two keys: the authority that its hosts trust, and the key by which clients know the gate.
 const authorityKey, gateKey = "-ca", "-host"
 
-// SetKeyDir implements [server.KeyHolder].
-func (c *Config) SetKeyDir(dir, target string) { c.keyPrefix = filepath.Join(dir, "ssh-"+target) }
+// SetSite implements [relay.SiteUser].
+func (c *Config) SetSite(site relay.Site) {
+	c.keyPrefix = filepath.Join(site.KeysDir, "ssh-"+site.Name)
+}
 
-// MakeKeys implements [server.KeyHolder].
+// MakeKeys implements [relay.KeyHolder].
 func (c *Config) MakeKeys() (advice string, err error) {
 	if exists(c.keyPrefix+gateKey+".pub") && !exists(c.keyPrefix+gateKey) && !exists(c.keyPrefix+authorityKey) {
 		return "Only its public host key is here, which is all that a host with no gate needs.\n", nil
@@ -102,7 +105,7 @@ func (c *Config) checkPair(ending string, private gossh.Signer) error {
 	return nil
 }
 
-// HostKey implements [server.KeyHolder].
+// HostKey implements [relay.KeyHolder].
 func (c *Config) HostKey() (string, error) {
 	key, err := c.loadPublicKey(gateKey)
 	if err != nil {

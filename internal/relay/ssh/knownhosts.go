@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"regexp"
 	"slices"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	gossh "golang.org/x/crypto/ssh"
 	"golang.org/x/crypto/ssh/knownhosts"
 
+	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 )
@@ -45,15 +45,11 @@ func readKnownHosts(path setting.Path) (k knownHosts, err error) {
 		return k, fmt.Errorf("known_hosts: %s, line %d: write it on one line as `@revoked HOSTS TYPE KEY`, or the same with @cert-authority", path, i+1)
 	}
 	// The library reads only files, and only clean ones.
-	clean, sink, err := os.Pipe()
+	clean, err := disk.Pipe(content)
 	if err != nil {
 		return k, err
 	}
 	defer clean.Close()
-	go func() {
-		defer sink.Close()
-		_, _ = sink.WriteString(content) // the reader may have given up
-	}()
 	name := fmt.Sprint("/dev/fd/", clean.Fd())
 	if k.check, err = knownhosts.New(name); err != nil {
 		return k, fmt.Errorf("%s; each line is `HOSTS TYPE KEY`", strings.ReplaceAll(err.Error(), name, string(path)))

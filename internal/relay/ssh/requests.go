@@ -6,6 +6,7 @@ import (
 	gossh "golang.org/x/crypto/ssh"
 
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/relay"
 )
 
 type ptyRequest struct {
@@ -47,7 +48,8 @@ func (ch *channel) handleRequest(r *gossh.Request) (granted bool, err error) {
 		ch.refuseRequest("subsystem "+one.Text, "the only subsystem is sftp, with no terminal")
 	case r.Type == "pty-req" && gossh.Unmarshal(r.Payload, &pty) == nil && ch.pty == nil && terminalName.MatchString(pty.Term):
 		// Only the host's answer says that there is a terminal. Without one, what is sent as keys would be piped input.
-		if granted, err = ch.forward(r.Type, true, r.Payload); granted {
+		granted, err = ch.forward(ch.connected, r.Type, true, r.Payload)
+		if granted {
 			ch.pty = &pty
 		}
 		return granted, err
@@ -56,14 +58,14 @@ func (ch *channel) handleRequest(r *gossh.Request) (granted bool, err error) {
 		if screen := ch.screen.Load(); screen != nil {
 			screen.Resize(window.Columns, window.Rows)
 		}
-		return ch.forward(r.Type, r.WantReply, r.Payload)
+		return ch.forward(ch.connected, r.Type, r.WantReply, r.Payload)
 	case r.Type == "env" && gossh.Unmarshal(r.Payload, &variable) == nil:
 		if localeName.MatchString(variable.Name) && localeValue.MatchString(variable.Value) {
-			return ch.forward(r.Type, r.WantReply, r.Payload)
+			return ch.forward(ch.connected, r.Type, r.WantReply, r.Payload)
 		}
 		ch.refuseRequest("env "+variable.Name, text.Line(variable.Name, 64)+" is not passed on: only the locale's variables are")
 	case r.Type == "signal" || r.Type == "break" || r.Type == "eow@openssh.com":
-		return ch.forward(r.Type, r.WantReply, r.Payload)
+		return ch.forward(ch.connected, r.Type, r.WantReply, r.Payload)
 	case r.Type == "x11-req" || r.Type == "auth-agent-req@openssh.com":
 		ch.refuseRequest(r.Type, noForwarding)
 	default:
@@ -80,10 +82,10 @@ func (ch *channel) refuseRequest(what, why string) {
 	}
 }
 
-func (ch *channel) forward(kind string, wantReply bool, payload []byte) (granted bool, err error) {
-	if err := ch.relayConn.CheckFresh(); err != nil {
-		return false, err
-	}
-	granted, _ = ch.upstream.SendRequest(kind, wantReply, payload) // a host that has gone grants nothing
-	return granted, nil
+func (ch *channel) forward(permit *relay.Permit, kind string, wantReply bool, payload []byte) (granted bool, err error) {
+	err = ch.upstream.Forward(permit, func(host gossh.Channel) error {
+		granted, _ = host.SendRequest(kind, wantReply, payload) // a host that has gone grants nothing
+		return nil
+	})
+	return granted, err
 }

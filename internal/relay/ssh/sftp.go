@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
@@ -170,13 +171,16 @@ func (p *packet) describeExtension(pathOf func(handle []byte) string) (words str
 	}
 }
 
-func statusName(code uint32) string {
-	names := []string{"ok", "end of file", "no such file", "permission denied", "failure", "bad message", "no connection", "connection lost", "not supported"}
-	if code == 0 {
-		return names[0]
+var statusNames = []string{
+	"ok", "end of file", "no such file", "permission denied", "failure", "bad message", "no connection", "connection lost", "not supported",
+}
+
+func statusResult(code uint32) relay.Result {
+	switch {
+	case code == 0:
+		return relay.Result{Status: events.ResultOK, Text: statusNames[0]}
+	case int(code) < len(statusNames):
+		return relay.Result{Status: events.ResultFailed, Text: "ERROR " + statusNames[code]}
 	}
-	if int(code) < len(names) {
-		return "ERROR " + names[code]
-	}
-	return fmt.Sprint("ERROR ", code)
+	return relay.Result{Status: events.ResultFailed, Text: fmt.Sprint("ERROR ", code)}
 }

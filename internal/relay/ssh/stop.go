@@ -9,6 +9,7 @@ import (
 
 	gossh "golang.org/x/crypto/ssh"
 
+	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/shell"
 )
 
@@ -21,10 +22,10 @@ func (ch *channel) stopWhenDue(clientClosed <-chan struct{}) {
 	case <-ch.ctx.Done():
 	case <-clientClosed:
 	}
-	if why := context.Cause(ch.ctx); why == nil || errors.Is(why, errClientLeft) {
+	if why := context.Cause(ch.ctx); why == nil || errors.Is(why, relay.ErrClientLeft) {
 		ch.closesWithin(100 * time.Millisecond) // it may be about to end by itself, as sftp's server does
 	} else {
-		go ch.tellWhyEnded(why) // the client may not be reading
+		ch.relayConn.Go(func() { ch.tellWhyEnded(why) }) // the client may not be reading
 		if ch.runsProgram.Load() {
 			// Before any signal: once a shell has died, nothing leads to what it started.
 			ch.sweeping.Do(ch.sweep)
@@ -34,7 +35,7 @@ func (ch *channel) stopWhenDue(clientClosed <-chan struct{}) {
 		return
 	}
 	ch.outlived = ch.exited.Load() && !ch.closesWithin(100*time.Millisecond)
-	ch.upstream.Close() // which hangs up a terminal
+	ch.upstream.WithoutPermit().Close() // which hangs up a terminal
 	select {
 	case <-ch.hostClosed:
 	case <-ch.ctx.Done():
@@ -57,7 +58,7 @@ func (ch *channel) closesWithin(d time.Duration) bool {
 // endsBySignal signals the command's process group.
 func (ch *channel) endsBySignal(names ...string) bool {
 	for _, name := range names {
-		if sent, _ := ch.upstream.SendRequest("signal", true, gossh.Marshal(oneText{name})); !sent { // it may have ended
+		if sent, _ := ch.upstream.WithoutPermit().SendRequest("signal", true, gossh.Marshal(oneText{name})); !sent { // it may have ended
 			return false
 		}
 	}
@@ -73,26 +74,25 @@ const sweepScript = `exec sh -c 'pids() { grep -lE "$1" /proc/[0-9]*/stat | cut 
 
 // sweep ends all of the connection's commands by running one more. sshd signals only a process group whose leader lives, and OpenSSH 9.2 none of root's.
 func (s *conn) sweep() {
-	const patience = 500 * time.Millisecond
-	if !strings.HasPrefix(string(s.host.ServerVersion()), "SSH-2.0-OpenSSH") {
+	const timeout = 500 * time.Millisecond
+	host := s.host.WithoutPermit()
+	if !strings.HasPrefix(string(host.ServerVersion()), "SSH-2.0-OpenSSH") {
 		return
 	}
-	done := make(chan struct{})
-	go func() {
-		defer close(done)
-		far, requests, err := s.host.OpenChannel("session", nil)
+	done := s.relayConn.Go(func() {
+		sweeper, requests, err := host.OpenChannel("session", nil)
 		if err != nil {
 			return
 		}
-		defer far.Close()
-		if started, _ := far.SendRequest("exec", true, gossh.Marshal(oneText{sweepScript})); started { // the host may have gone
-			_ = far.CloseWrite()
+		defer sweeper.Close()
+		if started, _ := sweeper.SendRequest("exec", true, gossh.Marshal(oneText{sweepScript})); started { // the host may have gone
+			_ = sweeper.CloseWrite()
 			gossh.DiscardRequests(requests)
 		}
-	}()
+	})
 	select {
 	case <-done:
-	case <-time.After(patience):
+	case <-time.After(timeout):
 	}
 }
 
@@ -100,7 +100,7 @@ func (s *conn) sweep() {
 func (ch *channel) tellWhyEnded(why error) {
 	ch.toldWhyEnded.Do(func() {
 		switch screen := ch.screen.Load(); {
-		case errors.Is(why, errClientLeft):
+		case errors.Is(why, relay.ErrClientLeft):
 		case screen != nil:
 			screen.Tell(why.Error())
 		default:

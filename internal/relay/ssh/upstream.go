@@ -29,7 +29,6 @@ const (
 	errUnreachable relay.EndReason = "the host cannot be reached"
 	errRefused     relay.EndReason = "the host refused the gate's certificate"
 	errHostLeft    relay.EndReason = "the host closed the connection"
-	errClientLeft  relay.EndReason = "the client left"
 )
 
 type target struct {
@@ -72,7 +71,7 @@ func (t *target) dial(ctx context.Context, to destination, keyID string) (gossh.
 	if err != nil {
 		return nil, fmt.Errorf("%w: %w", errUnreachable, err)
 	}
-	defer context.AfterFunc(ctx, func() { raw.Close() })()
+	defer relay.CloseWhenDone(ctx, raw)()
 	entry := known.entryFor(to)
 	conn, channels, requests, err := gossh.NewClientConn(raw, entry, &gossh.ClientConfig{
 		User: to.login, Auth: []gossh.AuthMethod{gossh.PublicKeys(signer)}, HostKeyCallback: known.verify, HostKeyAlgorithms: known.algorithms(entry),
@@ -80,13 +79,7 @@ func (t *target) dial(ctx context.Context, to destination, keyID string) (gossh.
 	if err != nil {
 		return nil, explain(ctx, err, to)
 	}
-	go gossh.DiscardRequests(requests)
-	go func() {
-		for asked := range channels {
-			_ = asked.Reject(gossh.Prohibited, "nothing is forwarded") // the host may have gone
-		}
-	}()
-	return conn, nil
+	return gossh.NewClient(conn, channels, requests), nil // it rejects every channel and request from the host
 }
 
 func explain(ctx context.Context, err error, to destination) error {

@@ -57,6 +57,8 @@ type Conn struct {
 	dataDir    string
 	lease      atomic.Pointer[lease]
 	renewals   singleflight.Group
+	// isRestoring is set by [Conn.BeginRestore].
+	isRestoring atomic.Bool
 	// announceElection is set by [Conn.WaitOutElections].
 	announceElection func(message string)
 }

@@ -23,7 +23,11 @@ const (
 var ErrRestoring = errors.New("a restore of the log has not finished; if it was cut short, run `breakglass restore` again with the same file")
 
 // CheckRestore is for a process that has the log open already. It gives [ErrRestoring], as [Conn.OpenLog] would.
+// It passes on the connection that is itself doing the restore.
 func (c *Conn) CheckRestore(ctx context.Context) error {
+	if c.isRestoring.Load() {
+		return nil
+	}
 	stream, err := c.JS.Stream(ctx, events.Stream)
 	if err != nil {
 		return fmt.Errorf("open stream %s: %w", events.Stream, err)
@@ -63,6 +67,7 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string, r
 	if err := c.checkServer(ctx); err != nil {
 		return nil, err
 	}
+	c.isRestoring.Store(true)
 	stream, err := c.openStream(ctx, events.Stream)
 	if err == nil {
 		info := stream.CachedInfo()

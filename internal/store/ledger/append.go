@@ -25,20 +25,17 @@ func Always(d events.Data) Decision {
 	return func(*grant.State, time.Time) (events.Data, error) { return d, nil }
 }
 
-// Append decides against a subject's newest state and stores the result, guarded by the
-// subject's last sequence. On a conflict it reads on and decides again. When the outcome of
-// a write is unclear it reads back, so one call never stores two events.
+// Append decides against a subject's newest state and stores the result, guarded by the subject's last sequence.
+// On a conflict it reads on and decides again. If the outcome of a write is unclear it reads back, so one call never
+// stores two events. While the log is damaged, it refuses any event that [safeWhileDamaged] does not list.
 //
-// After nil, the event is on disk and in the ledger, and a token that it ends works at no gate. After an "unavailable" refusal it may yet land.
+// After nil, the event is on disk and in the ledger, and a token that it ends works at no gate.
+// After an "unavailable" refusal, the event may still be stored.
 func (l *Ledger) Append(ctx context.Context, signer *events.Signer, subject events.Subject, actor string, decide Decision) error {
-	var decided events.Data
-	err := l.appendOnce(ctx, signer, subject, actor, func(st *grant.State, now time.Time) (_ events.Data, err error) {
-		decided, err = decide(st, now)
-		return decided, err
-	})
-	// Whoever is told that it is revoked already relies on that as much as whoever revoked it.
-	revokedAlready := refusal.CodeOf(err) == refusal.Conflict && subject.Kind() == events.KindSession && l.Session(subject.Key()).Status == grant.Revoked
-	if revokedAlready || (err == nil && endsAToken(decided)) {
+	endedAccess, err := l.appendOnce(ctx, signer, subject, actor, decide)
+	// Someone who is told that a session is already revoked relies on that as much as the one who revoked it.
+	alreadyRevoked := refusal.CodeOf(err) == refusal.Conflict && subject.Kind() == events.KindSession && l.Session(subject.Key()).Status == grant.Revoked
+	if endedAccess || alreadyRevoked {
 		return cmp.Or(l.WaitOutLeases(ctx), err)
 	}
 	return err
@@ -46,29 +43,18 @@ func (l *Ledger) Append(ctx context.Context, signer *events.Signer, subject even
 
 // WaitOutLeases returns once no gate can miss what this ledger has read.
 func (l *Ledger) WaitOutLeases(ctx context.Context) error {
-	if l.Leases == nil {
-		return nil
-	}
-	if err := l.Leases.WaitOutLeases(ctx, l.Seq()); err != nil {
+	if err := l.cluster.WaitOutLeases(ctx, l.Seq()); err != nil {
 		return refusal.LogDown(err)
 	}
 	return nil
 }
 
-func endsAToken(d events.Data) bool {
-	switch d.(type) {
-	case events.GrantRevoked, events.GrantClaimed, events.PersonRemoved:
-		return true
-	}
-	return false
-}
-
-func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject events.Subject, actor string, decide Decision) error {
+func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject events.Subject, actor string, decide Decision) (endedAccess bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	w, release, err := l.lockSubject(ctx, subject)
 	if err != nil {
-		return refusal.LogDown(err)
+		return false, refusal.LogDown(err)
 	}
 	defer release()
 
@@ -76,28 +62,28 @@ func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject 
 	// Nothing catches a stale refusal, so that stands only on a fresh state.
 	for fresh := false; ; fresh = true {
 		next := l.draft(w, events.Event{Subject: subject, At: events.Now(), Actor: actor}, decide)
-		if next.alreadyLanded {
-			return next.err
+		if next.landed != nil {
+			return next.landed.endedAccess, next.landed.skipped
 		}
 		nothingToWrite := next.err != nil || next.event.Data == nil
 		if nothingToWrite && fresh {
-			return next.err
+			return false, next.err
 		}
 		if !nothingToWrite {
 			m, err := signer.Seal(next.event)
 			if err != nil {
-				return err
+				return false, err
 			}
 			err = l.write(ctx, w, m, next.after)
 			if err == nil {
 				continue // the next draft finds that it has landed, and whether it counted
 			}
 			if !errors.Is(err, events.ErrConflict) && !wait.For(ctx, retryPause) {
-				return refusal.LogDown(err)
+				return false, refusal.LogDown(err)
 			}
 		}
 		if err := l.syncWithRetry(ctx, subject); err != nil {
-			return err
+			return false, err
 		}
 	}
 }
@@ -106,19 +92,29 @@ func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject 
 type draft struct {
 	event events.Event
 	// after is the sequence that guards the write.
-	after         uint64
-	alreadyLanded bool
-	// err is the decision's refusal, or why the event that landed was skipped.
+	after uint64
+	// err is the decision's refusal.
 	err error
+	// landed is set instead of the rest, if an earlier attempt has been stored.
+	landed *landing
+}
+
+// A landing is what the fold made of an event that this ledger wrote.
+type landing struct {
+	skipped     error
+	endedAccess bool
 }
 
 func (l *Ledger) draft(w *writer, e events.Event, decide Decision) draft {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	if w.landed {
-		return draft{alreadyLanded: true, err: w.skipped}
+	if w.landed != nil {
+		return draft{landed: w.landed}
 	}
 	data, err := decide(l.state, e.At)
+	if damage := l.Damaged(); damage != nil && err == nil && data != nil && !safeWhileDamaged(data) {
+		return draft{err: damage}
+	}
 	e.Data = data
 	e.Prev = l.state.Head(e.Subject)
 	return draft{event: e, after: l.lastSeq[e.Subject], err: err}
@@ -154,15 +150,14 @@ func (l *Ledger) write(ctx context.Context, w *writer, m events.Message, after u
 	return l.WaitForSeq(ctx, seq)
 }
 
-// A writer is the turn to append to one subject. Taking turns within a process only saves
-// conflicts; the guard is what keeps order. All but turn is guarded by the ledger's lock.
+// A writer lets one goroutine at a time append to a subject. That only saves conflicts: it is the guard in NATS
+// that keeps the order. Its fields, apart from lock, are guarded by the ledger's lock.
 type writer struct {
 	lock    chan struct{}
 	waiting int
 
 	sentHashes map[string]bool
-	landed     bool
-	skipped    error
+	landed     *landing
 }
 
 func (l *Ledger) lockSubject(ctx context.Context, subject events.Subject) (*writer, func(), error) {
@@ -174,7 +169,7 @@ func (l *Ledger) lockSubject(ctx context.Context, subject events.Subject) (*writ
 	}
 	w.waiting++
 	l.mu.Unlock()
-	leave := func() {
+	stopWaiting := func() {
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		w.waiting--
@@ -185,11 +180,11 @@ func (l *Ledger) lockSubject(ctx context.Context, subject events.Subject) (*writ
 	select {
 	case w.lock <- struct{}{}:
 	case <-ctx.Done():
-		leave()
+		stopWaiting()
 		return nil, nil, ctx.Err()
 	}
 	l.mu.Lock()
-	w.sentHashes, w.landed, w.skipped = map[string]bool{}, false, nil
+	w.sentHashes, w.landed = map[string]bool{}, nil
 	l.mu.Unlock()
-	return w, func() { <-w.lock; leave() }, nil
+	return w, func() { <-w.lock; stopWaiting() }, nil
 }

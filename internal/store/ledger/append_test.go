@@ -25,18 +25,20 @@ func must[T any](v T, err error) T {
 }
 
 // unstarted gives a ledger on an empty log of its own.
-func unstarted(t *testing.T, leases Leases) (l *Ledger, conn *broker.Conn, api *events.Signer) {
+func unstarted(t *testing.T, cluster Cluster) (l *Ledger, conn *broker.Conn, api *events.Signer) {
 	quiet, dir := slog.New(slog.DiscardHandler), keys.Dir(t.TempDir())
 	must(dir.Generate())
 	conn = must(broker.Connect(broker.Config{}, t.TempDir(), quiet))
 	t.Cleanup(conn.Close)
-	l = New(must(conn.EnsureLog(t.Context())), must(dir.Keyring()), quiet)
-	l.Leases = leases
+	if cluster == nil {
+		cluster = conn
+	}
+	l = New(must(conn.EnsureLog(t.Context())), must(dir.Keyring()), cluster, Bookmark{}, quiet)
 	return l, conn, must(dir.Load(events.API))
 }
 
-func running(t *testing.T, leases Leases) (*Ledger, *events.Signer) {
-	l, _, api := unstarted(t, leases)
+func running(t *testing.T, cluster Cluster) (*Ledger, *events.Signer) {
+	l, _, api := unstarted(t, cluster)
 	go func() { _ = l.Run(t.Context()) }()
 	return l, api
 }
@@ -89,6 +91,8 @@ func TestUnclearAppendStoresExactlyOneEvent(t *testing.T) {
 type oldLeader struct{ gone bool }
 
 func (*oldLeader) Lease(context.Context) (time.Time, error) { return time.Now().Add(time.Hour), nil }
+
+func (*oldLeader) CheckRestore(context.Context) error { return nil }
 
 func (*oldLeader) Reconnects() uint64 { return 0 }
 

@@ -40,10 +40,10 @@ func (b Bookmark) hasFolder() bool {
 }
 
 func (l *Ledger) readBookmark() (p savedBookmark) {
-	if !l.Bookmark.hasFolder() {
+	if !l.bookmark.hasFolder() {
 		return savedBookmark{}
 	}
-	content, err := os.ReadFile(l.Bookmark.path())
+	content, err := os.ReadFile(l.bookmark.path())
 	if err == nil {
 		err = json.Unmarshal(content, &p)
 	}
@@ -56,7 +56,7 @@ func (l *Ledger) readBookmark() (p savedBookmark) {
 	return p
 }
 
-// checkBookmark closes the ledger if the log no longer reaches p.
+// checkBookmark marks the ledger as damaged if the log no longer reaches p.
 func (l *Ledger) checkBookmark(ctx context.Context, p savedBookmark) error {
 	var answered bool
 	l.View(func(st *grant.State) { answered = st.TruncationResolvedSince(p.At) || st.Gaps().Meets(p.Seq, p.Seq) })
@@ -74,14 +74,15 @@ func (l *Ledger) checkBookmark(ctx context.Context, p savedBookmark) error {
 	return nil
 }
 
-// isGap reports whether the log still has a place for seq, and has only lost what stood there. That is for the census to judge.
+// isGap reports whether the log still reaches seq, and has lost only the message there. measureLoss finds such a loss.
 func (l *Ledger) isGap(ctx context.Context, seq uint64) bool {
 	census, uncounted := l.Log.Census(ctx, "")
 	m, unread := l.Log.Next(ctx, events.Everything, seq-1)
 	return uncounted == nil && unread == nil && census.LastSeq >= seq && m.Seq != seq
 }
 
-// ReachesBookmark is a quick check, without [Ledger.Run]. If it is false, only a run can tell whether that has been answered.
+// ReachesBookmark reports whether the log still holds the bookmarked message. It does not need [Ledger.Run].
+// If it is false, only running the ledger can tell whether the loss has been acknowledged.
 func (l *Ledger) ReachesBookmark(ctx context.Context) bool {
 	p := l.readBookmark()
 	if p.Seq == 0 {
@@ -91,10 +92,11 @@ func (l *Ledger) ReachesBookmark(ctx context.Context) bool {
 	return err == nil && m.Seq == p.Seq && m.Hash() == p.Hash
 }
 
-// updateBookmark writes it after each event, each second of uses, and once more when ctx ends. One that shows a loss is left as it is.
+// updateBookmark writes the bookmark after each event, once a second while there are uses, and when ctx ends.
+// A bookmark that shows a loss is not overwritten.
 func (l *Ledger) updateBookmark(ctx context.Context) {
 	const pause = 100 * time.Millisecond // so that its syncs do not slow the log's
-	if !l.Bookmark.Update || !l.Bookmark.hasFolder() {
+	if !l.bookmark.Update || !l.bookmark.hasFolder() {
 		return
 	}
 	var written uint64
@@ -127,5 +129,5 @@ func (l *Ledger) writeBookmark(m events.Message) error {
 	if err != nil {
 		return err
 	}
-	return disk.WriteFile(l.Bookmark.path(), content, 0o600)
+	return disk.WriteFile(l.bookmark.path(), content, 0o600)
 }

@@ -38,18 +38,18 @@ func (l *Ledger) Run(ctx context.Context) error {
 	if l.checkBookmark(ctx, bookmark) != nil {
 		return nil // only ctx's end stops it
 	}
-	var keeper sync.WaitGroup
-	defer keeper.Wait()
+	var background sync.WaitGroup
+	defer background.Wait()
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	keeper.Go(func() { l.updateBookmark(ctx) })
+	background.Go(func() { l.updateBookmark(ctx) })
 	close(l.ready)
 	for {
 		if err := l.Damaged(); err != nil {
 			l.logger.Error(err.Error())
 		}
-		// Now, since by its first use the message to look for may have rotted. If this fails, that use looks again.
-		keeper.Go(func() { _ = l.verifySameLog(ctx) })
+		// Check now, since the message to look for could be lost before the first read or write. If this fails, they check again.
+		background.Go(func() { _ = l.verifySameLog(ctx) })
 		err := l.follow(ctx, &newest)
 		l.timesLost.Add(1)
 		if ctx.Err() == nil {
@@ -113,7 +113,7 @@ func (l *Ledger) process(ctx context.Context, o scan.Opened) error {
 		if err != nil {
 			return err
 		}
-		// One that does not count ends nothing, and must not make this process forget a revocation.
+		// An acknowledgement that the rules skip ends nothing, and must not make this process forget a revocation.
 		if f.apply(o) == nil {
 			l.replace(f, func() { l.notifyFolded(o, nil) })
 			return nil
@@ -135,7 +135,7 @@ func (l *Ledger) isReady() bool {
 func (l *Ledger) follow(ctx context.Context, newest *events.Message) error {
 	following, restart := context.WithCancel(ctx)
 	defer restart()
-	// Not at once, since setting up a consumer may itself be what takes the time.
+	// WaitForSeq may restart the consumer, but not at once: setting one up may itself be what is slow.
 	defer time.AfterFunc(attemptTimeout, func() { l.restartFollowing.Store(&restart) }).Stop()
 	for m, err := range l.Log.Follow(following, newest.Seq, l.filters()...) {
 		switch {

@@ -8,7 +8,7 @@ import (
 	"github.com/breakglass/breakglass/internal/store/checkpoint"
 )
 
-// A IntegrityScan reads the whole log, uses and all, for gaps and false checkpoints. It opens no other event, so it is quick.
+// An IntegrityScan reads the whole log, uses and all, for gaps and false checkpoints. It opens no other event, so it is quick.
 type IntegrityScan struct {
 	Ledger  *Ledger
 	Checker checkpoint.Checker

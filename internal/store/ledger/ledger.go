@@ -1,6 +1,3 @@
-// Package ledger keeps a process's view of the log: it follows the stream, folds it
-// with the rules, and appends the events that are decided against that state.
-// The roles in one process share a ledger, and know nothing else of each other.
 package ledger
 
 import (
@@ -12,6 +9,7 @@ import (
 	"time"
 
 	"github.com/oklog/ulid/v2"
+	"golang.org/x/time/rate"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
@@ -28,39 +26,40 @@ const (
 	retryPause  = 100 * time.Millisecond
 )
 
-// Leases keep the answers of a cluster's leader that has been replaced from hiding a revocation.
-type Leases interface {
-	// Lease returns until when a read may be believed.
+// A Cluster is what the ledger must know of NATS, beyond the stream itself, before it can believe a read.
+type Cluster interface {
+	// Lease returns until when a read may be believed. A leader that has been replaced could hide a revocation.
 	Lease(context.Context) (time.Time, error)
-	// Reconnects changes with the node that answers, and a lease holds only for the one that gave it.
+	// Reconnects changes whenever another node may be answering. A lease holds only for the node that gave it.
 	Reconnects() uint64
-	// WaitOutLeases returns once no read that misses the message at seq may be.
+	// WaitOutLeases returns once no read that misses the message at seq can be believed.
 	WaitOutLeases(ctx context.Context, seq uint64) error
+	// CheckRestore fails while someone else's restore of the log is unfinished.
+	CheckRestore(context.Context) error
 }
 
 // A Ledger is safe for concurrent use.
 type Ledger struct {
 	Log  *events.Log
 	Keys *events.Keyring
-	// Bookmark, Leases and CheckRestore may be set before [Ledger.Run].
-	Bookmark Bookmark
-	Leases   Leases
-	// CheckRestore fails while a restore of the log is unfinished.
-	CheckRestore func(context.Context) error
 
-	logger *slog.Logger
-	store  appender
-	ready  chan struct{}
+	cluster  Cluster
+	bookmark Bookmark
+	logger   *slog.Logger
+	store    appender
+	ready    chan struct{}
 	// processID names this ledger among the gates' subjects.
 	processID        string
 	restartFollowing atomic.Pointer[context.CancelFunc]
 	inFlight         sync.Map // of *batchInFlight, by subject
 
+	restoreWarning rate.Sometimes
+
 	// lastBatch is the newest of this process's own that it has read back.
 	lastBatch atomic.Pointer[events.Message]
 	// unconfirmed are those that Run has read while it was catching up.
 	unconfirmed []events.Message
-	// A break is a new connection, or one of the timesLost that Run had to rejoin the log.
+	// timesLost counts how often Run had to rejoin the log. Each time, and each new connection, calls for verifySameLog.
 	timesLost, reconnectsWhenVerified atomic.Uint64
 	// damage is set while the state cannot be trusted. It changes only under mu.
 	damage atomic.Pointer[events.DamageFound]
@@ -74,10 +73,11 @@ type Ledger struct {
 }
 
 // New returns a ledger that is empty until [Ledger.Run] has caught up.
-func New(log *events.Log, keys *events.Keyring, logger *slog.Logger) *Ledger {
+func New(log *events.Log, keys *events.Keyring, cluster Cluster, bookmark Bookmark, logger *slog.Logger) *Ledger {
 	return &Ledger{
-		Log: log, Keys: keys, logger: logger, store: log, ready: make(chan struct{}), processID: ulid.Make().String(),
-		fold: newFold(), writers: map[events.Subject]*writer{},
+		Log: log, Keys: keys, cluster: cluster, bookmark: bookmark, logger: logger, store: log,
+		ready: make(chan struct{}), processID: ulid.Make().String(),
+		restoreWarning: rate.Sometimes{Interval: time.Minute}, fold: newFold(), writers: map[events.Subject]*writer{},
 		reconcilers: map[*reconciler]bool{}, changed: make(chan struct{}),
 	}
 }
@@ -100,8 +100,8 @@ func (l *Ledger) notifyFolded(o scan.Opened, err error) {
 	if acknowledged, _ := o.Event.Data.(events.DamageAcknowledged); err == nil && acknowledged.CutThrough != 0 {
 		l.loss.CutThrough = 0
 	}
-	if w := l.writers[m.Subject]; w != nil && !w.landed && w.sentHashes[m.Hash()] {
-		w.landed, w.skipped = true, err
+	if w := l.writers[m.Subject]; w != nil && w.landed == nil && w.sentHashes[m.Hash()] {
+		w.landed = &landing{skipped: err, endedAccess: l.state.EndedAccess()}
 	}
 	for r := range l.reconcilers {
 		r.mark(m.Subject)
@@ -114,8 +114,8 @@ func (l *Ledger) notifyFolded(o scan.Opened, err error) {
 
 // notifyChanged ends a change of the state. The caller holds mu.
 func (l *Ledger) notifyChanged() {
-	closure := l.loss.damage(l.state)
-	if before := l.damage.Swap(closure); (before == nil) != (closure == nil) {
+	damage := l.loss.damage(l.state)
+	if before := l.damage.Swap(damage); (before == nil) != (damage == nil) {
 		l.replanAll()
 	}
 	close(l.changed)
@@ -176,6 +176,17 @@ func (l *Ledger) View(read func(*grant.State)) <-chan struct{} {
 func (l *Ledger) Session(id string) (s grant.Session) {
 	l.View(func(st *grant.State) { s = st.Session(id) })
 	return s
+}
+
+// TrustedSession is [Ledger.Session] for deciding on access. It fails while the log is damaged.
+func (l *Ledger) TrustedSession(id string) (s grant.Session, err error) {
+	l.View(func(st *grant.State) {
+		err = l.Damaged()
+		if err == nil {
+			s = st.Session(id)
+		}
+	})
+	return s, err
 }
 
 // Person returns a person as far as the ledger has read.
@@ -253,18 +264,15 @@ func (l *Ledger) syncOnce(ctx context.Context, subject events.Subject) error {
 }
 
 func (l *Ledger) last(ctx context.Context, subject events.Subject) (events.Message, error) {
-	if l.Leases == nil {
-		return l.Log.Last(ctx, subject)
-	}
-	reconnects := l.Leases.Reconnects()
-	until, err := l.Leases.Lease(ctx)
+	reconnects := l.cluster.Reconnects()
+	until, err := l.cluster.Lease(ctx)
 	if err != nil {
 		return events.Message{}, err
 	}
 	ctx, cancel := context.WithDeadline(ctx, until)
 	defer cancel()
 	m, err := l.Log.Last(ctx, subject)
-	if err == nil && l.Leases.Reconnects() != reconnects {
+	if err == nil && l.cluster.Reconnects() != reconnects {
 		return events.Message{}, errors.New("the NATS node changed during the read")
 	}
 	return m, err

@@ -12,10 +12,10 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-// A Loss is what a ledger may have had to fold, and could not read. It includes what has been acknowledged.
+// A Loss describes the messages that a ledger could not read, including those whose loss has been acknowledged.
 type Loss struct {
 	// Unreadable has a subject once for each of its messages that NATS counts and does not deliver.
-	// That is a gap, or one of a lost end, which it may go on counting for good.
+	// Such a message stood in a gap or in a truncated end, and NATS may go on counting it forever.
 	Unreadable []events.Subject
 	// Dropped and Placeholders count the lost messages whose subjects nobody knows.
 	Dropped, Placeholders uint64
@@ -66,11 +66,32 @@ func (l *Ledger) Damaged() error {
 	case len(found.Gaps) > 0:
 		what = "it has lost what stood at sequence " + found.Gaps.String()
 	}
-	return refusal.New(refusal.Unavailable, "the event log is damaged: %s. That may have been a revocation, so no grant is honoured or issued "+
-		"until an operator mends the log or runs `breakglass acknowledge` on the host", what)
+	return damageError{refusal.New(refusal.Unavailable, "the event log is damaged: %s. That may have been a revocation, so no grant is honoured or issued "+
+		"until an operator mends the log or runs `breakglass acknowledge` on the host", what)}
 }
 
-// Unreported returns the event that tells ops of found and of the ledger's own closure, or nil. It is called within [Ledger.View].
+// A damageError is the refusal of [Ledger.Damaged].
+type damageError struct{ error }
+
+func (e damageError) Unwrap() error { return e.error }
+
+// safeWhileDamaged lists the events that give no access, and that are needed while the state cannot be trusted.
+// A new type of event is refused until it is added here.
+func safeWhileDamaged(d events.Data) bool {
+	switch d.(type) {
+	case events.GrantRevoked, events.GrantDenied: // ending access
+	case events.FallbackSignedIn, events.PasswordLocked, events.PasswordUnlocked, events.AddressLocked, events.AddressUnlocked: // signing in to revoke
+	case events.AlertDelivered, events.AlertFailed, events.NoticeSent, events.ReviewOverdue, events.ChannelsListed: // telling ops
+	case events.ChannelChecked, events.TestAlertSent, events.LogSpaceChecked, events.TargetChecked, events.RecordingsChecked: // checks
+	case events.StopFailed, events.RecordLimitReached, events.DamageFound, events.CheckpointSigned: // evidence
+	case events.DamageAcknowledged, events.LogRestored, events.KeyReplaced, events.RecordingsLimited: // repairs on the host
+	default:
+		return false
+	}
+	return true
+}
+
+// Unreported returns the event that tells ops of found and of the damage that the ledger has found itself, or nil. It is called within [Ledger.View].
 func (l *Ledger) Unreported(st *grant.State, found events.DamageFound) events.Data {
 	if own := l.damage.Load(); own != nil {
 		found.Gaps, found.CutThrough, found.Closed = found.Gaps.With(own.Gaps...), own.CutThrough, true
@@ -103,7 +124,7 @@ func (l *Ledger) replay(ctx context.Context, newest *events.Message) error {
 		if err != nil {
 			return err
 		}
-		// It closes in the same step, since the new fold has forgotten what is lost.
+		// The loss is noted in the same step, since the new fold has forgotten what is lost.
 		l.replace(f, func() { l.noteLoss(loss) })
 		if loss, err = l.measureLoss(ctx, newest); err != nil {
 			return err
@@ -122,7 +143,7 @@ func (l *Ledger) noteLoss(loss Loss) {
 	l.notifyChanged()
 }
 
-// measureLoss catches up, and holds what it has read of each subject against NATS's own count.
+// measureLoss catches up, and compares how many messages it has read on each subject with NATS's own count.
 func (l *Ledger) measureLoss(ctx context.Context, newest *events.Message) (Loss, error) {
 	for {
 		census, err := l.Log.Census(ctx, events.Everything)

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
@@ -151,7 +152,10 @@ func (l *Ledger) launch(ctx context.Context, r *reconciler, j job) {
 	}
 	r.running[j.jobKey] = true
 	r.jobs.Go(func() {
-		if err := j.run(ctx); err != nil && ctx.Err() == nil {
+		err := j.run(ctx)
+		if _, damaged := errors.AsType[damageError](err); damaged {
+			_ = l.Await(ctx, func(*grant.State) bool { return l.Damaged() == nil }) // it fails only when ctx ends
+		} else if err != nil && ctx.Err() == nil {
 			l.logger.Warn("a job failed and will be tried again", "job", j.name, "subject", j.subject, "error", err)
 			wait.For(ctx, retryPause)
 		}

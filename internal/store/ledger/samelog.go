@@ -7,6 +7,7 @@ import (
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/wait"
+	"github.com/breakglass/breakglass/internal/store/broker"
 )
 
 var (
@@ -43,20 +44,15 @@ func (l *Ledger) containsMessage(ctx context.Context, seq uint64, hash string) (
 	return false, ctx.Err()
 }
 
-// verifySameLog makes sure, once after each break, that the log has not been restored from under this process.
-// Such a log may lack a revocation, and a write that follows on from what it has lost would be a fault in it for good.
+// verifySameLog makes sure, once after each reconnection, that the log has not been restored from under this process.
+// A restored log may lack a revocation, and an event that links to one which it lacks would break its chain forever.
 func (l *Ledger) verifySameLog(ctx context.Context) error {
-	breaks := l.timesLost.Load()
-	if l.Leases != nil {
-		breaks += l.Leases.Reconnects()
-	}
+	breaks := l.timesLost.Load() + l.cluster.Reconnects()
 	if breaks == l.reconnectsWhenVerified.Load() {
 		return nil
 	}
-	if l.CheckRestore != nil {
-		if err := l.CheckRestore(ctx); err != nil {
-			return err
-		}
+	if err := l.checkRestore(ctx); err != nil {
+		return err
 	}
 	l.mu.RLock()
 	newest := l.newestRead()
@@ -72,6 +68,15 @@ func (l *Ledger) verifySameLog(ctx context.Context) error {
 	}
 	l.reconnectsWhenVerified.Store(breaks)
 	return nil
+}
+
+// checkRestore also logs an unfinished restore, since those who are refused hear only that the log is down.
+func (l *Ledger) checkRestore(ctx context.Context) error {
+	err := l.cluster.CheckRestore(ctx)
+	if errors.Is(err, broker.ErrRestoring) {
+		l.restoreWarning.Do(func() { l.logger.Error(err.Error()) })
+	}
+	return err
 }
 
 // newestRead counts what this process's gate has written too, which is not folded. The caller holds mu.

@@ -1,0 +1,80 @@
+package relay
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"net"
+	"net/netip"
+
+	"github.com/breakglass/breakglass/events"
+)
+
+// A Client is a network connection to a target's port. It starts with a deadline of 10 s, in which to show a token.
+// Its protocol lifts that.
+type Client struct {
+	net.Conn
+	listener *listener
+	from     netip.Addr
+	id       string
+	// conns are those that are open. They are guarded by the listener's lock.
+	conns map[*Conn]bool
+}
+
+// Context ends when the gate begins to stop.
+func (c *Client) Context() context.Context { return c.listener.serving }
+
+// Supervisor is for work that may have no [Conn]. It calls end after a panic.
+func (c *Client) Supervisor(end context.CancelCauseFunc) Supervisor { return Supervisor{c, end} }
+
+// A Request is what a client shows in order to open a [Conn].
+type Request struct {
+	// Action is what the record says was asked for, if the request is refused.
+	Action
+	Token, Host string
+	// From is the client's address, where a proxy names it. The default is the address of the socket's peer.
+	From netip.Addr
+	// Refusal is the protocol's own reason to refuse the request, if it has one.
+	Refusal error
+}
+
+// Open checks a token, and returns a connection that lasts no longer than the token works, or than ctx.
+// It allows nothing: that takes [Conn.Authorize]. A refusal is recorded if the token is a real one.
+func (c *Client) Open(ctx context.Context, r Request) (*Conn, error) {
+	l := c.listener
+	ref, err := l.Gate.Authenticate(ctx, r.Token, string(l.Scope))
+	if ref.Number == 0 {
+		return nil, err
+	}
+	conn := &Conn{TokenRef: ref, ID: c.id, listener: l, token: r.Token, shared: events.Use{
+		Scope: string(l.Scope), Target: string(l.Name), ConnectionID: c.id, Host: r.Host, ClientIP: cmp.Or(r.From, c.from).String(),
+	}}
+	err = cmp.Or(err, r.Refusal)
+	if err == nil {
+		err = conn.register(ctx, c)
+	}
+	switch {
+	case errors.Is(err, ErrStopping):
+		return nil, err
+	case err != nil:
+		return nil, l.Gate.Refuse(ctx, r.Token, conn.useOf(r.Action), err)
+	}
+	return conn, nil
+}
+
+// serve runs the protocol, and then closes whatever that left open.
+func (c *Client) serve() {
+	var why error = ErrClientLeft
+	c.Supervisor(func(cause error) { why = cause }).Do(func() { c.listener.Protocol.Serve(c) })
+	for _, conn := range c.listener.connsOf(c) {
+		conn.Close(why)
+	}
+	c.listener.forget(c)
+	c.Close()
+}
+
+// network is what one party can be assumed to hold: an address, or in IPv6 a /64.
+func (c *Client) network() netip.Prefix {
+	network, _ := c.from.Prefix(min(c.from.BitLen(), 64)) // the length is within the address's
+	return network
+}

@@ -1,0 +1,85 @@
+package relay
+
+import (
+	"context"
+	"crypto/tls"
+	"net"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/web"
+)
+
+// A Provider is the part of a target's config that belongs to its kind.
+type Provider interface {
+	Open(Env) (Protocol, error)
+	// Check logs in to the upstream, and says as whom. Its error holds no secret.
+	Check(ctx context.Context) (found string, err error)
+	// Warning says what is unwise in the settings, or returns "".
+	Warning() string
+	// Describe adds to t how people reach it. origin is its address as a URL, for a kind that speaks HTTP.
+	// A command must not hold the token, which would stay in a shell's history.
+	Describe(t *client.Target, origin string)
+}
+
+// A SiteUser is a provider that needs more of the config than its own keys. SetSite is called before any other method.
+type SiteUser interface {
+	SetSite(Site)
+}
+
+// A Site is what the rest of the config says about a target.
+type Site struct {
+	Name, KeysDir, Origin string
+	// Roles are those that a grant for the target can have. There are none if the file has no policy.
+	Roles []string
+}
+
+// A Fleet is a provider with many destinations, of which a client names one.
+type Fleet interface {
+	// Unlisted says why a destination would be refused, or returns nil.
+	Unlisted(destination string) error
+	// Try is [Provider.Check] for one destination.
+	Try(ctx context.Context, destination string) (found string, err error)
+}
+
+// A KeyHolder is a provider with keys of its own, by which clients recognise the gate. It needs no certificate.
+type KeyHolder interface {
+	// MakeKeys makes the keys that are missing, and says how to set up the upstream for them.
+	MakeKeys() (advice string, err error)
+	// HostKey returns the public key that clients should expect.
+	HostKey() (string, error)
+}
+
+// Env is what a protocol is given.
+type Env struct {
+	Name string
+	// TLS is nil only on loopback.
+	TLS *tls.Config
+	// Secret is the same in every copy of the gate, and known to nobody else.
+	Secret []byte
+	Web    Web
+}
+
+// Web is what a protocol on HTTP takes from the rest of the config.
+type Web struct {
+	// Origin is the target's own, and Console is the service's.
+	Origin, Console, Scope string
+	// Proxies are trusted to name a client's address. There are none unless the target is reached through one.
+	Proxies web.Proxies
+	// These are the keys of [gate], as they apply to the target's scope.
+	RecordQuery, SocketsOnlyRead, PreflightPasses bool
+}
+
+// A Protocol serves a target's clients.
+type Protocol interface {
+	// Serve speaks to one client, and returns when it is done. When the context of a [Conn] ends, it must stop that
+	// connection's work on the target. The client, and any Conn that is still open, are closed afterwards.
+	Serve(*Client)
+}
+
+// A Target is one that this process serves.
+type Target struct {
+	Config
+	Provider Provider
+	Listener net.Listener
+	Protocol Protocol
+}

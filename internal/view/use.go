@@ -1,0 +1,53 @@
+package view
+
+import (
+	"cmp"
+	"slices"
+	"strings"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
+)
+
+// Use returns a use as the API shows it.
+func Use(u *grant.JudgedUse) client.Use {
+	return Typed(client.Use{
+		SessionID: u.Session, Seq: u.Seq, BatchIndex: u.Index, At: u.At, RequestID: u.RequestID, IncidentRef: u.IncidentRef, Actor: u.Actor,
+		Scope: u.Scope, Method: u.Method, Host: u.Host, Path: u.Path, ClientIP: u.ClientIP, Outcome: string(u.Outcome), Write: u.Write,
+		Target: u.Target, ConnectionID: u.ConnectionID, Result: u.Result, Summary: u.Summary,
+		Class: string(u.Class), MayWrite: u.Write, ResultStatus: string(u.ResultStatus), RecordingID: u.RecordingID,
+	})
+}
+
+// SortUses puts uses in the order of the log.
+func SortUses(uses []client.Use) {
+	slices.SortFunc(uses, func(a, b client.Use) int {
+		return cmp.Or(cmp.Compare(a.Seq, b.Seq), cmp.Compare(a.BatchIndex, b.BatchIndex))
+	})
+}
+
+// Action says in one line what a use asked for. It holds the user's words as they are.
+func Action(u client.Use) string {
+	switch class := events.Class(Typed(u).Class); {
+	case u.Summary == events.Discovery:
+		return u.Summary + " of " + u.Path
+	case u.Summary != "":
+		return u.Summary
+	case u.Target == "":
+		return u.Method + " " + u.Host + u.Path
+	case class == events.ClassConnection:
+		return "CONNECT to " + u.Host
+	case class == events.ClassStatement:
+		return u.Path
+	case class == events.ClassRequest && strings.HasPrefix(u.Path, "/"):
+		return u.Method + " " + u.Path
+	}
+	return strings.TrimSpace(u.Method+" "+u.Path) + " on " + u.Host
+}
+
+// IsFolded reports whether a list of uses leaves u out unless it is asked for.
+// kubectl makes several such requests for each one that matters.
+func IsFolded(u client.Use) bool {
+	return u.Summary == events.Discovery && u.Outcome == string(grant.Allowed)
+}
