@@ -14,19 +14,24 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/grant"
-	"github.com/breakglass/breakglass/internal/view"
 )
 
 // A Comparison holds a snapshot of the tables against the log. Take it first, then show it every use
 // in the log with [Comparison.Expect], and then ask for the differences.
 type Comparison struct {
 	Position Position
-	// UntypedUses counts the rows that an older projector wrote. It is set by [Comparison.Differences].
-	UntypedUses int
-	tx          pgx.Tx
-	seed        maphash.Seed
-	batches     map[batchKey]batchSums
-	sums        usages
+	tx       pgx.Tx
+	seed     maphash.Seed
+	// batches holds a sum of the rows' hashes, which the table's rows must bring back to zero.
+	batches map[batchKey]uint64
+	sums    usages
+	// untyped has the rows that an older projector wrote or completed. It is true for those that it wrote.
+	untyped map[useKey]bool
+}
+
+type useKey struct {
+	batchKey
+	index int
 }
 
 type batchKey struct {
@@ -34,16 +39,9 @@ type batchKey struct {
 	session string
 }
 
-// batchSums add up the hashes of a batch's uses. The table's rows must bring both back to zero.
-type batchSums struct {
-	// typed covers all columns, and untyped leaves out those that an older projector does not fill.
-	typed, untyped uint64
-	hasUntypedRow  bool
-}
-
 // Compare takes the snapshot.
 func (s *Store) Compare(ctx context.Context) (c *Comparison, err error) {
-	c = &Comparison{seed: maphash.MakeSeed(), batches: map[batchKey]batchSums{}, sums: usages{}}
+	c = &Comparison{seed: maphash.MakeSeed(), batches: map[batchKey]uint64{}, sums: usages{}}
 	if c.tx, err = s.pool.BeginTx(ctx, pgx.TxOptions{IsoLevel: pgx.RepeatableRead, AccessMode: pgx.ReadOnly}); err != nil {
 		return nil, err
 	}
@@ -51,8 +49,33 @@ func (s *Store) Compare(ctx context.Context) (c *Comparison, err error) {
 		c.Close(ctx)
 		return nil, err
 	}
+	if err := c.findUntyped(ctx); err != nil {
+		c.Close(ctx)
+		return nil, err
+	}
 	return c, nil
 }
+
+func (c *Comparison) findUntyped(ctx context.Context) error {
+	var exists bool
+	if err := c.tx.QueryRow(ctx, `SELECT to_regclass($1) IS NOT NULL`, usesTable).Scan(&exists); err != nil || !exists {
+		return err // Differences reports a table that is missing
+	}
+	var (
+		key     useKey
+		noClass bool
+	)
+	c.untyped = map[useKey]bool{}
+	rows, _ := c.tx.Query(ctx, readUses(`SELECT seq, session_id, batch_index, class = '' FROM `+usesTable+` WHERE `+isUntyped))
+	_, err := pgx.ForEachRow(rows, []any{&key.seq, &key.session, &key.index, &noClass}, func() error {
+		c.untyped[key] = noClass
+		return nil
+	})
+	return err
+}
+
+// UntypedUses counts the rows in which an older projector left typed columns empty. Only those columns are excused.
+func (c *Comparison) UntypedUses() int { return len(c.untyped) }
 
 // Close lets go of the snapshot.
 func (c *Comparison) Close(ctx context.Context) { _ = c.tx.Rollback(ctx) } // it wrote nothing
@@ -66,17 +89,15 @@ func (c *Comparison) Expect(u *grant.JudgedUse) {
 	if u.ResultSeq > c.Position.Seq {
 		row.Result, row.ResultStatus = "", ""
 	}
+	noClass, untyped := c.untyped[useKey{batchKey{u.Seq, u.Session}, u.Index}]
+	if untyped {
+		row.ResultStatus = ""
+	}
+	if noClass {
+		row.Class, row.MayWrite, row.RecordingID = "", false, ""
+	}
 	c.sums.add(u)
-	key := batchKey{u.Seq, u.Session}
-	sums := c.batches[key]
-	sums.typed += c.hash(row)
-	sums.untyped += c.hash(withoutTypes(row))
-	c.batches[key] = sums
-}
-
-func withoutTypes(u client.Use) client.Use {
-	u.Class, u.MayWrite, u.ResultStatus, u.RecordingID = "", false, "", ""
-	return u
+	c.batches[batchKey{u.Seq, u.Session}] += c.hash(row)
 }
 
 func (c *Comparison) hash(u client.Use) uint64 {
@@ -156,22 +177,12 @@ func (c *Comparison) compareUses(ctx context.Context, report func(string, ...any
 	var u client.Use
 	rows, _ := c.tx.Query(ctx, readUses(`SELECT `+strings.Join(useColumns, ", ")+` FROM `+usesTable))
 	if _, err := pgx.ForEachRow(rows, useFields(&u), func() error {
-		key := batchKey{u.Seq, u.SessionID}
-		sums := c.batches[key]
-		sums.typed -= c.hash(u)
-		sums.untyped -= c.hash(withoutTypes(u))
-		if view.Typed(u) != u {
-			sums.hasUntypedRow = true
-			c.UntypedUses++
-		}
-		c.batches[key] = sums
+		c.batches[batchKey{u.Seq, u.SessionID}] -= c.hash(u)
 		return nil
 	}); err != nil {
 		return err
 	}
-	maps.DeleteFunc(c.batches, func(_ batchKey, rest batchSums) bool {
-		return rest.untyped == 0 && (rest.typed == 0 || rest.hasUntypedRow)
-	})
+	maps.DeleteFunc(c.batches, func(_ batchKey, rest uint64) bool { return rest == 0 })
 	for _, batch := range slices.SortedFunc(maps.Keys(c.batches), func(a, b batchKey) int { return cmp.Compare(a.seq, b.seq) }) {
 		report("%s differs from the log in the rows with seq %d of session %s", usesTable, batch.seq, batch.session)
 	}

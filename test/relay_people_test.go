@@ -118,7 +118,7 @@ func TestConsoleShowsWhatWasRun(t *testing.T) {
 	})
 
 	b.As(bob, "security").Go(r.Origin + "/sessions/" + r.SessionID)
-	contains(t, b.Text(".tally li"), "205 statements (2 writes, 1 failed)")
+	contains(t, b.Text(".tally li"), "206 statements (2 writes, 1 failed)")
 	contains(t, b.Text("#uses table"), "orders-db, connection", "UPDATE orders SET status = $1 WHERE id > $2", "UPDATE 2")
 	b.Sees(`SELECT "<script>" FROM orders`, "ERROR 42703")
 	b.Inspect("session-statements")

@@ -87,7 +87,7 @@ func TestNoLiteralOutsideTheRecordingAndNoPasswordInIt(t *testing.T) {
 	equal(t, valueOf(t, r.Direct(), "SELECT count(*) FROM t"), "2")
 
 	r.revoke()
-	contains(t, r.Await(r.Slack, "Revoked by").Text, "statements (7 writes), 2 connections to orders-db", "1 refused")
+	contains(t, r.Await(r.Slack, "Revoked by").Text, "statements (7 writes, 2 failed), 2 connections to orders-db", "1 refused")
 	r.AwaitRelayed("[unclear] → unrecordable")
 	eventually(t, r.TablesEqualLog)
 	bundle := filepath.Join(t.TempDir(), "bundle")
@@ -290,7 +290,7 @@ func TestUsesAreFoundByTargetAndResult(t *testing.T) {
 		})
 	}
 	r.Host("verify").Want(t, 0, "tables agree")
-	for _, edit := range []string{"result = 'SELECT 0'", "may_write = false", "result_status = 'failed'", "class = 'connection'", "recording_id = ''"} {
+	for _, edit := range []string{"result = 'SELECT 0'", "may_write = false", "result_status = 'failed'", "class = 'connection'", "recording_id = ''", "may_write = false, result_status = ''"} {
 		check(t, sql(r.SQL(), "UPDATE rbac_break_glass_uses SET "+edit+" WHERE write"))
 		r.Host("verify").Want(t, 1, "differs from the log")
 		r.Host("rebuild").Want(t, 0)

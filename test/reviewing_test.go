@@ -141,6 +141,7 @@ func TestRowsOfAnOlderProjectorAreReadAsIfTyped(t *testing.T) {
 		check(t, sql(conn, statement))
 	}
 	conn.Close(t.Context())
+	r.admin.AwaitUses(r.SessionID, 7)
 	db, writes := r.SQL(), client.UseFilter{Writes: true, Limit: 1}
 	harness.AwaitValue(t, db, "SELECT count(*) FROM rbac_break_glass_uses WHERE result_status = 'ok'", "7")
 	answers := func() string {

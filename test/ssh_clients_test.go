@@ -106,7 +106,7 @@ func TestCommandsRunAsTheyDoDirectly(t *testing.T) {
 		contains(t, f.admin.Recorded(f.SessionID), "KEY=private-value", "private-error", "echo pi''ped", `"stream":"stdin","bytes":1048576`, "中\\ufffd.",
 			fmt.Sprintf(`"direction":"stdout","bytes":%d,"sha256":"%x"`, len(content), sha256.Sum256([]byte(content))))
 		f.revoke()
-		contains(t, f.Await(f.Slack, "Revoked by").Text, "1 shell, 5 commands, 6 connections to fleet")
+		contains(t, f.Await(f.Slack, "Revoked by").Text, "1 shell (1 failed), 5 commands (2 failed), 6 connections to fleet")
 		eventually(t, f.TablesEqualLog)
 		f.Host("verify").Want(t, 0, "tables agree", "that the log vouches for")
 		lacks(t, f.Host("export").Stdout+f.Logs.String(), "private-", f.Token)

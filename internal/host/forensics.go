@@ -148,9 +148,9 @@ func (h *Host) verifyWithTables(ctx context.Context, a *audit.Audit) error {
 	for _, difference := range differences {
 		a.Fail(0, "%s; %s", difference, advice)
 	}
-	if snapshot.UntypedUses > 0 {
+	if snapshot.UntypedUses() > 0 {
 		a.Notes = append(a.Notes, fmt.Sprintf("The columns class, may_write, result_status and recording_id were NOT compared for %s that an older "+
-			"projector wrote. Run `breakglass rebuild` once every projector is upgraded.", text.Plural(snapshot.UntypedUses, "use")))
+			"projector wrote. Run `breakglass rebuild` once every projector is upgraded.", text.Plural(snapshot.UntypedUses(), "use")))
 	}
 	if len(differences) == 0 {
 		a.Notes = append(a.Notes, fmt.Sprintf("The tables agree with the log up to sequence %d, which is as far as they have read.", snapshot.Position.Seq))

@@ -98,11 +98,11 @@ func (c *Conn) Close(why error) {
 			<-stopped
 		}
 		for _, upstream := range c.upstreams {
-			upstream.Close()
+			c.Do(func() { upstream.Close() })
 		}
 		permits, recordings := c.leftOpen()
 		for _, p := range permits {
-			p.abandon(context.Cause(c.ctx))
+			c.Do(func() { p.abandon(context.Cause(c.ctx)) })
 		}
 		for _, r := range recordings {
 			r.Close()

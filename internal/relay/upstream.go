@@ -12,6 +12,7 @@ type Upstream[T any] struct{ held T }
 func NewUpstream[T any](held T) Upstream[T] { return Upstream[T]{held} }
 
 // Dial logs in to a target under the permit for [Connect]. [Conn.Close] closes what it returns.
+// It counts as that permit's first [Upstream.Forward], so whatever is sent under it later waits for a fresh check.
 func Dial[T io.Closer](p *Permit, dial func(context.Context) (T, error)) (u Upstream[T], err error) {
 	if err := p.check(); err != nil {
 		return u, err

@@ -35,6 +35,7 @@ type stream struct {
 	// awaitingOutputSince is nil while output is being passed on.
 	awaitingOutputSince atomic.Pointer[time.Time]
 	answeringPing       sync.Mutex
+	greeting            sync.Once
 }
 
 // A channel writes to one of a socket's. It drops what its reader has stopped taking, whose leaving is found by reading.
@@ -50,9 +51,6 @@ func (c channel) Write(b []byte) (int, error) {
 
 func (s *stream) serveSocket(client, upstream *proxy.Socket) {
 	s.client, s.upstream, s.stdin = client, relay.NewUpstream(upstream), relay.NewUpstream[io.Writer](channel{upstream, stdinChannel})
-	if s.terminal != nil {
-		s.Do(func() { s.endOn(s.terminal.Greet(channel{client, stdoutChannel})) })
-	}
 	var exit []byte
 	inputDone := s.Go(func() { s.Conn.End(s.passInput()) })
 	outputDone := s.Go(func() { exit = s.passOutput() })
@@ -74,6 +72,22 @@ func (s *stream) serveSocket(client, upstream *proxy.Socket) {
 	<-inputDone
 }
 
+// greet tells a terminal that it is recorded. It waits for the first message with content from either side,
+// since kubectl drops what arrives before it has set up its streams.
+func (s *stream) greet() {
+	if s.terminal != nil {
+		s.greeting.Do(func() { s.endOn(s.terminal.Greet(channel{s.client, stdoutChannel})) })
+	}
+}
+
+// show passes on output. After a panic the reading goes on, so that the command can be interrupted and heard to end.
+func (s *stream) show(from shell.Stream, m proxy.Message) {
+	s.Do(func() {
+		s.greet()
+		s.endOn(s.process.Output(from, m.Data[1:], channel{s.client, m.Data[0]}))
+	})
+}
+
 func (s *stream) endOn(err error) {
 	if err != nil {
 		s.Conn.End(err)
@@ -92,10 +106,14 @@ func (s *stream) passInput() error {
 		case s.Ended() != nil:
 			continue
 		case !m.Op.IsControl() && len(m.Data) > 1 && m.Data[0] == stdinChannel:
+			s.greet()
 			s.endOn(s.process.Input(m.Data[1:], s.stdin))
 		case m.Op == ws.OpPing && !s.upstreamIsQuiet():
 			s.answerPing(m)
-		case m.Op.IsControl() || isSignal(m.Data):
+		case m.Op.IsControl():
+			s.endOn(s.passSignal(m))
+		case isSignal(m.Data):
+			s.greet()
 			s.endOn(s.passSignal(m))
 		}
 	}
@@ -154,9 +172,9 @@ func (s *stream) passOutput() (exit []byte) {
 			exit = append(exit, m.Data[1:]...)
 		case s.Ended() != nil:
 		case m.Data[0] == stdoutChannel:
-			s.endOn(s.process.Output(shell.Stdout, m.Data[1:], channel{s.client, stdoutChannel}))
+			s.show(shell.Stdout, m)
 		case m.Data[0] == stderrChannel:
-			s.endOn(s.process.Output(shell.Stderr, m.Data[1:], channel{s.client, stderrChannel}))
+			s.show(shell.Stderr, m)
 		}
 	}
 }

@@ -15,7 +15,7 @@
 //   - After each reconnection, nothing is read or written until the log is shown to be the same one, with no
 //     restore under way.
 //   - If the log may have lost an event, the ledger is damaged. [Ledger.TrustedSession] then fails, and
-//     [Ledger.Append] takes only the events that end access, raise the alarm or repair the log.
+//     [Ledger.Append] takes only the events that safeWhileDamaged lists, none of which can lead to a grant.
 //
 // # Goroutines
 //
