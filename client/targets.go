@@ -58,6 +58,8 @@ const (
 	LineStatement = "statement"
 	LineResult    = "result"
 	LineEnd       = "end"
+	// LineTransaction says what became of earlier statements, once their transaction has ended.
+	LineTransaction = "transaction"
 	// LineStream is some of a command's input or output, or a request's body. LineCut says that no more of that stream is kept.
 	LineStream = "stream"
 	LineCut    = "cut"
@@ -85,9 +87,12 @@ type RecordedLine struct {
 	Write        bool        `json:"write,omitzero"`
 	Parameters   []Parameter `json:"parameters,omitempty"`
 
-	Result       string   `json:"result,omitempty"`
-	ResultStatus string   `json:"result_status,omitempty" enum:"ok,failed,cut,unknown"`
-	Copied       []Copied `json:"copied,omitempty"`
+	Result       string `json:"result,omitempty"`
+	ResultStatus string `json:"result_status,omitempty" enum:"ok,failed,cut,unknown"`
+	// TransactionOutcome is that of a result's own statement, or in a line of the type "transaction" that of RequestIDs.
+	TransactionOutcome string   `json:"transaction_outcome,omitempty" enum:"committed,rolled_back,mixed,unknown"`
+	RequestIDs         []string `json:"request_ids,omitempty"`
+	Copied             []Copied `json:"copied,omitempty"`
 	// Bytes is how much is missing, or how much was kept.
 	Bytes uint64 `json:"bytes,omitzero"`
 }

@@ -24,12 +24,13 @@ type Use struct {
 	Class       string    `json:"class" enum:"connection,request,statement,shell,command,file" doc:"What kind of action it was."`
 	MayWrite    bool      `json:"may_write" doc:"It may have changed something, for any reason."`
 	// The rest is set where the gate relays to a target.
-	Target       string `json:"target,omitempty"`
-	ConnectionID string `json:"connection_id,omitempty"`
-	Result       string `json:"result,omitempty" doc:"What the target answered, once it has."`
-	Summary      string `json:"summary,omitempty" doc:"For Kubernetes: the request in its own words, or discovery."`
-	ResultStatus string `json:"result_status,omitempty" enum:"ok,failed,cut,unknown" doc:"What came of an allowed use, once it has a result."`
-	RecordingID  string `json:"recording_id,omitempty" doc:"The recording that holds its content, if it has any."`
+	Target             string `json:"target,omitempty"`
+	ConnectionID       string `json:"connection_id,omitempty"`
+	Result             string `json:"result,omitempty" doc:"What the target answered, once it has."`
+	Summary            string `json:"summary,omitempty" doc:"For Kubernetes: the request in its own words, or discovery."`
+	ResultStatus       string `json:"result_status,omitempty" enum:"ok,failed,cut,unknown" doc:"What came of an allowed use, once it has a result."`
+	RecordingID        string `json:"recording_id,omitempty" doc:"The recording that holds its content, if it has any."`
+	TransactionOutcome string `json:"transaction_outcome,omitempty" enum:"committed,rolled_back,mixed,unknown" doc:"For a statement that may write, once its transaction has ended."`
 }
 
 // A UseList is a page of uses, oldest first. NextCursor is empty on the last page.
@@ -58,13 +59,16 @@ type Tally struct {
 
 // A ClassCount counts the allowed uses of one class.
 type ClassCount struct {
-	Class    string `json:"class"`
-	Allowed  int    `json:"allowed"`
-	Writes   int    `json:"writes" doc:"How many may have changed something."`
-	Failed   int    `json:"failed"`
-	Cut      int    `json:"cut"`
-	Unknown  int    `json:"unknown"`
-	NoResult int    `json:"no_result" doc:"How many went to a target and have no result: they are running, or their gate died."`
+	Class      string `json:"class"`
+	Allowed    int    `json:"allowed"`
+	Writes     int    `json:"writes" doc:"How many may have changed something."`
+	RolledBack int    `json:"rolled_back" doc:"How many of a statement's writes were rolled back."`
+	Mixed      int    `json:"mixed" doc:"How many were partly rolled back."`
+	Undecided  int    `json:"undecided" doc:"How many have a transaction that is still open, or whose outcome is unknown."`
+	Failed     int    `json:"failed"`
+	Cut        int    `json:"cut"`
+	Unknown    int    `json:"unknown"`
+	NoResult   int    `json:"no_result" doc:"How many went to a target and have no result: they are running, or their gate died."`
 }
 
 // A MethodCount counts the uses with one method.

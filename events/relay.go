@@ -45,6 +45,20 @@ const (
 	ResultUnknown ResultStatus = "unknown"
 )
 
+// A TransactionOutcome says what became of the transaction in which a statement may have written.
+// It says no more than that: a sequence, a foreign table or a function's side effect can outlast a rollback.
+type TransactionOutcome string
+
+// The outcomes of a transaction.
+const (
+	Committed  TransactionOutcome = "committed"
+	RolledBack TransactionOutcome = "rolled_back"
+	// Mixed is for a message with several statements, of which some were committed and some were not.
+	Mixed TransactionOutcome = "mixed"
+	// TransactionUnknown means that the server did not say, or that the gate could not follow it.
+	TransactionUnknown TransactionOutcome = "unknown"
+)
+
 // Discovery is the summary of a request that only asks a cluster what its API offers.
 const Discovery = "discovery"
 
@@ -62,6 +76,9 @@ type UseResult struct {
 	Result  string `json:"result"`
 	// Status is missing from results that older releases stored.
 	Status ResultStatus `json:"result_status,omitzero"`
+	// Transaction is set for a statement that may write. If its transaction ends later than the statement does,
+	// it comes in an item of its own with an empty Result, which older releases pass over.
+	Transaction TransactionOutcome `json:"transaction_outcome,omitzero"`
 }
 
 // A RecordedPart vouches for one message in the recordings, which was on disk before this was.

@@ -18,10 +18,10 @@ const usesByMinute = `SELECT date_trunc('minute', at), count(*) FILTER (WHERE ou
 	FROM rbac_break_glass_uses WHERE session_id = $1 GROUP BY 1 ORDER BY 1`
 
 // alikeUses groups the uses that count alike. Of an untyped row it also keeps the text that its types are derived from.
-const alikeUses = `SELECT outcome, target, method, write, class, may_write, result_status,
+const alikeUses = `SELECT outcome, target, method, write, class, may_write, result_status, transaction_outcome,
 		CASE WHEN class = '' OR summary = '` + events.Discovery + `' THEN summary ELSE '' END,
 		CASE WHEN class = '' THEN path ELSE '' END, CASE WHEN result_status = '' THEN result ELSE '' END, count(*)
-	FROM rbac_break_glass_uses WHERE session_id = $1 GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9, 10`
+	FROM rbac_break_glass_uses WHERE session_id = $1 GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11`
 
 // maxMethods bounds a list whose entries a client can make up.
 const maxMethods = 50
@@ -41,7 +41,8 @@ func (s *Store) Activity(ctx context.Context, session string) (a client.Activity
 		tally   view.Tally
 		methods = methodCounts{}
 	)
-	fields := []any{&row.Outcome, &row.Target, &row.Method, &row.Write, &row.Class, &row.MayWrite, &row.ResultStatus, &row.Summary, &row.Path, &row.Result, &n}
+	fields := []any{&row.Outcome, &row.Target, &row.Method, &row.Write, &row.Class, &row.MayWrite, &row.ResultStatus, &row.TransactionOutcome,
+		&row.Summary, &row.Path, &row.Result, &n}
 	rows, _ = s.pool.Query(ctx, readUses(alikeUses), session)
 	_, err = pgx.ForEachRow(rows, fields, func() error {
 		u := view.Typed(row)

@@ -93,6 +93,9 @@ func (c *Comparison) Expect(u *grant.JudgedUse) {
 	if untyped {
 		row.ResultStatus = ""
 	}
+	if u.TransactionSeq > c.Position.Seq || noClass || (untyped && u.TransactionSeq == u.ResultSeq) {
+		row.TransactionOutcome = ""
+	}
 	if noClass {
 		row.Class, row.MayWrite, row.RecordingID = "", false, ""
 	}

@@ -22,12 +22,12 @@ import (
 )
 
 var useColumns = strings.Fields(`session_id seq batch_index at request_id incident_ref actor scope method host path client_ip outcome write
-	target connection_id result summary class may_write result_status recording_id`)
+	target connection_id result summary class may_write result_status recording_id transaction_outcome`)
 
 // useFields points at the values of useColumns.
 func useFields(u *client.Use) []any {
 	return []any{&u.SessionID, &u.Seq, &u.BatchIndex, &u.At, &u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP, &u.Outcome, &u.Write,
-		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.MayWrite, &u.ResultStatus, &u.RecordingID}
+		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.MayWrite, &u.ResultStatus, &u.RecordingID, &u.TransactionOutcome}
 }
 
 // stored returns a use as its row holds it.
@@ -35,7 +35,7 @@ func stored(judged *grant.JudgedUse) client.Use {
 	u := view.Use(judged)
 	for _, field := range [...]*string{
 		&u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP, &u.Outcome,
-		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.ResultStatus, &u.RecordingID,
+		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.ResultStatus, &u.RecordingID, &u.TransactionOutcome,
 	} {
 		*field = clean(*field)
 	}
@@ -71,6 +71,7 @@ func appendUse(b []byte, u client.Use) []byte {
 	boolean(u.MayWrite)
 	text(u.ResultStatus)
 	text(u.RecordingID)
+	text(u.TransactionOutcome)
 	return b
 }
 
@@ -139,14 +140,22 @@ func (t *Tx) AddUses(ctx context.Context, uses []grant.JudgedUse) error {
 	return t.tx.SendBatch(ctx, &batch).Close()
 }
 
-// AddResults completes the rows of uses from earlier transactions. The first result for a use stands, as with a [grant.ResultJoiner].
+// AddResults completes the rows of uses from earlier transactions. As with a [grant.ResultJoiner],
+// the first result for a use stands, and so does the first outcome of its transaction.
 func (t *Tx) AddResults(ctx context.Context, results []events.UseResult) error {
+	const row = ` WHERE (session_id, seq, batch_index) = ($1, $2, $3) AND target <> '' AND outcome = 'allowed'`
 	var batch pgx.Batch
 	for _, r := range results {
-		if r.Seq <= math.MaxInt64 && r.Index >= 0 && r.Index <= math.MaxInt32 {
-			status := clean(string(view.ResultStatus(r.Status, r.Result)))
-			batch.Queue(`UPDATE rbac_break_glass_uses SET result = $4, result_status = $5 WHERE (session_id, seq, batch_index) = ($1, $2, $3)
-				AND target <> '' AND outcome = 'allowed' AND result = ''`, clean(r.Session), r.Seq, r.Index, clean(r.Result), status)
+		if r.Seq > math.MaxInt64 || r.Index < 0 || r.Index > math.MaxInt32 {
+			continue
+		}
+		if r.Result != "" {
+			batch.Queue(`UPDATE rbac_break_glass_uses SET result = $4, result_status = $5`+row+` AND result = ''`,
+				clean(r.Session), r.Seq, r.Index, clean(r.Result), clean(string(view.ResultStatus(r.Status, r.Result))))
+		}
+		if r.Transaction != "" {
+			batch.Queue(`UPDATE rbac_break_glass_uses SET transaction_outcome = $4`+row+` AND class = 'statement' AND may_write AND transaction_outcome = ''`,
+				clean(r.Session), r.Seq, r.Index, clean(string(r.Transaction)))
 		}
 	}
 	return t.tx.SendBatch(ctx, &batch).Close()

@@ -13,6 +13,8 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -193,7 +195,9 @@ func TestReadsPassByTheGatesOwnRules(t *testing.T) {
 	t.Parallel()
 	a := newApplication(t, false, "reads_pass = true", options{})
 	equal(t, a.gate.Send("GET", "/list", http.Header{"X-Break-Glass-User": {"made-up"}}, "").Body, "/list served to ")
-	for uri, h := range map[string]http.Header{"/?_method=DELETE": nil, "/?a=1;_method=DELETE": nil, "/": {"X-Http-Method-Override": {"DELETE"}}} {
+	for uri, h := range map[string]http.Header{"/?_method=DELETE": nil, "/?a=1;_method=DELETE": nil, "/": {"X-Http-Method-Override": {"DELETE"}},
+		"/dots": {"X.HTTP.Method.Override": {"DELETE"}}, "/marks": {"X~Method_Override": {"DELETE"}},
+	} {
 		wantProblem(t, a.gate.Send("GET", uri, h, "").Err(), 401, "token_required")
 	}
 	wantProblem(t, a.gate.Send("POST", "/", nil, "").Err(), 401, "token_required")
@@ -378,4 +382,18 @@ func TestAnswerKeepsItsTypeAndNotAPrivateAddress(t *testing.T) {
 	for to, want := range map[string]string{a.server.URL: a.gate.URL(), a.server.URL + "?a=%2F#b": a.gate.URL() + "?a=%2F#b", a.server.URL + "0/": a.server.URL + "0/", "/own": "/own"} {
 		equal(t, a.gate.Send("GET", "/file?to="+url.QueryEscape(to), a.token(), "").Header.Get("Location"), want)
 	}
+}
+
+func TestStockNginxsRedirectStaysOnTheTarget(t *testing.T) {
+	t.Parallel()
+	home, address := harness.Home(t), fmt.Sprint("127.0.0.1:", harness.Port(t))
+	check(t, os.Mkdir(filepath.Join(home.Dir, "admin"), 0o755))
+	config := must(home.WriteFile("nginx.conf", fmt.Sprintf(`daemon off; pid nginx.pid; error_log stderr; events {}
+		http { access_log off; client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
+		server { listen %s; root %s; } }`, address, home.Dir)))(t)
+	harness.Daemon(t, home, address, "nginx", "-p", home.Dir, "-e", "stderr", "-c", config)
+	gate := harness.NewWebTarget(t, false)
+	w := harness.Start(t, options{Sections: gate.Settings("admin", "http", fmt.Sprintf(`upstream = "http://%s"`, address))})
+	reply := gate.Send("GET", "/admin?a=1", http.Header{client.TokenHeader: {w.Admin(alice).Granted().Token}}, "")
+	equal(t, reply.Header.Get("Location"), gate.URL()+"/admin/?a=1")
 }

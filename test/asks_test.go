@@ -193,17 +193,22 @@ func TestAskStaysOpenIfItsApprovalFails(t *testing.T) {
 }
 
 func TestRevokingAnApprovalThatIsUnderWayEndsItsAsk(t *testing.T) {
-	w := start(t, options{Policy: fourEyes("")})
-	asker, approver, refused := w.Admin(alice), w.User(lead, "leads").Enrolled(), make(chan error)
-	id := makeAsk(t, asker)
-	awaitNothingOwed(t, w)
-	w.Postmark.Fail(standin.Hold(nil))
-	go func() { refused <- errOf(approver.ApproveAsk(t.Context(), id)) }()
-	session := awaitAsk(t, asker, id, func(a client.Ask) bool { return a.SessionID != "" }).SessionID
-	w.Await(w.Slack, session, "approves")
-	must(w.User(bob, "security").Revoke(t.Context(), session, "not expected"))(t)
-	equal(t, <-refused != nil, true)
-	contains(t, awaitAsk(t, asker, id, func(a client.Ask) bool { return a.Status == "lapsed" }).ClosedReason, "revoked by "+bob)
+	t.Parallel()
+	for _, revoker := range []string{bob, lead} {
+		t.Run(revoker, func(t *testing.T) {
+			w := start(t, options{Policy: fourEyes("")})
+			asker, approver, refused := w.Admin(alice), w.User(lead, "leads").Enrolled(), make(chan error)
+			id := makeAsk(t, asker)
+			awaitNothingOwed(t, w)
+			w.Postmark.Fail(standin.Hold(nil))
+			go func() { refused <- errOf(approver.ApproveAsk(t.Context(), id)) }()
+			session := awaitAsk(t, asker, id, func(a client.Ask) bool { return a.SessionID != "" }).SessionID
+			w.Await(w.Slack, session, "approves")
+			must(map[string]*harness.Person{bob: w.User(bob, "security"), lead: approver}[revoker].Revoke(t.Context(), session, "not expected"))(t)
+			equal(t, <-refused != nil, true)
+			contains(t, awaitAsk(t, asker, id, func(a client.Ask) bool { return a.Status == "lapsed" }).ClosedReason, "revoked by "+revoker)
+		})
+	}
 }
 
 func TestGranterHoldsACoveringScopeToItsOwnPolicy(t *testing.T) {

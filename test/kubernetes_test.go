@@ -284,3 +284,27 @@ func TestConnectFromIncidentToKubectl(t *testing.T) {
 		return errIf(!strings.Contains(shown, "delete pod web-1 in shop → 200") || !strings.Contains(shown, "which --search discovery lists"), "got %s", shown)
 	})
 }
+
+func TestOnlyAQueryThatWasReadAndRecordedIsForwarded(t *testing.T) {
+	c := startCluster(t, "", options{})
+	upgrade := []string{"Connection", "Upgrade", "Upgrade", "websocket", "Sec-WebSocket-Version", "13", "Sec-WebSocket-Key", "dGhlIHNhbXBsZSBub25jZQ==", "Sec-WebSocket-Protocol", "v4.channel.k8s.io"}
+	for _, padding := range []string{strings.Repeat("&", 10_000), "&a=1;b=2", "&a=%zz"} {
+		conn := c.api.Gate.Dial()
+		request := must(http.NewRequest("GET", c.api.Gate.URL()+pods+"/web-1/exec?command=touch&command=ran&stdout=true"+padding, nil))(t)
+		request.Header.Set("Authorization", "Bearer "+c.Token)
+		for pair := range slices.Chunk(upgrade, 2) {
+			request.Header.Set(pair[0], pair[1])
+		}
+		check(t, request.Write(conn))
+		response := must(http.ReadResponse(bufio.NewReader(conn), request))(t)
+		contains(t, string(must(io.ReadAll(response.Body))(t)), "its query is malformed or has too many parts")
+		response.Body.Close()
+	}
+	equal(t, exists(c.api.Path("ran")), false)
+
+	c.send("DELETE", pods+"?labelSelector=app%3Dcheckout", "")
+	c.send("PATCH", "/api/v1/namespaces/shop/secrets/db?fieldManager=me", `{"stringData":{"password":"hunter2"}}`, "Content-Type", "application/merge-patch+json")
+	recorded := c.admin.Recorded(c.SessionID)
+	contains(t, recorded, "DELETE "+pods+"?labelSelector=app%3Dcheckout", "secrets/db?fieldManager=me", "[not recorded, since it holds a secret]")
+	lacks(t, recorded+c.Host("export").Stdout, "hunter2")
+}

@@ -316,7 +316,7 @@ func TestWaysToBegin(t *testing.T) {
 		}
 		return err
 	}
-	for _, more := range []string{"&sslnegotiation=direct", "&max_protocol_version=3.2", "&_pq_.novel=1", "&extra_float_digits=3&replication=false", "&dbname=anyone"} {
+	for _, more := range []string{"&sslnegotiation=direct", "&max_protocol_version=3.2", "&_pq_.novel=1", "&extra_float_digits=3&replication=false", "&dbname=anyone", "&ssl_renegotiation_limit=0"} {
 		check(t, connect(r.url()+more))
 	}
 	equal(t, valueOf(t, harness.Connect(t, r.url()+`&options=-c%20search_path%3Da,\%20b%20--work-mem%3D5MB`), "SELECT current_setting('search_path') || current_setting('work_mem')"), "a, b5MB")

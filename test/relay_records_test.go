@@ -74,10 +74,11 @@ func TestNoLiteralOutsideTheRecordingAndNoPasswordInIt(t *testing.T) {
 	must(conn.Exec(ctx, "INSERT INTO t VALUES ('private-literal'), ($1)", "private-parameter"))(t)
 	must(conn.Exec(ctx, "UPDATE t SET password = $1 WHERE email = $2", "hunter-parameter", "private-parameter"))(t)
 	wantPgError(t, sql(conn, "INSERT INTO t VALUES ($$private-literal$$)"), "23505")
-	wantPgError(t, sql(conn, "ALTER ROLE CURRENT_USER PASSWORD hunter_bare"), "42601")
+	wantPgError(t, sql(conn, "ALTER ROLE CURRENT_USER PASSWORD hunter_bare"), "54000", "not in single quotes")
 	check(t, sql(conn, "BEGIN; ALTER ROLE CURRENT_USER PASSWORD E'hunter\\'s'; ROLLBACK; SELECT '"+r.Token+"' AS \""+r.Token+`"`))
 	check(t, sql(conn, "SELECT 1 AS \"=cmd|<b>\x1b[2J\""))
 	wantPgError(t, sql(conn, `ALTER ROLE CURRENT_USER PASSWORD 'hunter\'; DELETE FROM t; --'`), "54000", "cannot be recorded", "dollar quotes")
+	conn.Close(ctx)
 	psql := harness.PostgresTool(t, "psql", r.url(), "-c", "BEGIN", "-c", `\password`, "-c", "ROLLBACK")
 	psql.Stdin = strings.NewReader("hunter-prompt\nhunter-prompt\n")
 	harness.Finish(t, psql).Want(t, 0)
@@ -87,7 +88,7 @@ func TestNoLiteralOutsideTheRecordingAndNoPasswordInIt(t *testing.T) {
 	equal(t, valueOf(t, r.Direct(), "SELECT count(*) FROM t"), "2")
 
 	r.revoke()
-	contains(t, r.Await(r.Slack, "Revoked by").Text, "statements (7 writes, 2 failed), 2 connections to orders-db", "1 refused")
+	contains(t, r.Await(r.Slack, "Revoked by").Text, "statements (6 writes, 3 rolled back, 1 failed), 2 connections to orders-db", "2 refused")
 	r.AwaitRelayed("[unclear] → unrecordable")
 	eventually(t, r.TablesEqualLog)
 	bundle := filepath.Join(t.TempDir(), "bundle")
@@ -109,7 +110,8 @@ func TestStatementIsRecordedWholeOrRefused(t *testing.T) {
 	header := []byte{'Q', 0, 0, 0, 0}
 	header[1] = postgres.MaxMessage>>24 + 1
 	must(first.PgConn().Conn().Write(header))(t) // the rest need never come
-	wantPgError(t, lastWords(r.World, first), "54000", "the limit is 20 MiB")
+	told := must(first.PgConn().ReceiveMessage(r.Context()))(t).(*pgproto3.ErrorResponse)
+	wantPgError(t, pgconn.ErrorResponseToPgError(told), "54000", "the limit is 20 MiB")
 	equal(t, harness.Statements(t, r.admin.RecordedSoFar(r.SessionID))[0].Text == text, true)
 
 	wantPgError(t, sql(r.open(), text), "54000", "the most that it may")
@@ -290,7 +292,7 @@ func TestUsesAreFoundByTargetAndResult(t *testing.T) {
 		})
 	}
 	r.Host("verify").Want(t, 0, "tables agree")
-	for _, edit := range []string{"result = 'SELECT 0'", "may_write = false", "result_status = 'failed'", "class = 'connection'", "recording_id = ''", "may_write = false, result_status = ''"} {
+	for _, edit := range []string{"result = 'SELECT 0'", "may_write = false", "result_status = 'failed'", "class = 'connection'", "recording_id = ''", "may_write = false, result_status = ''", "transaction_outcome = 'rolled_back'"} {
 		check(t, sql(r.SQL(), "UPDATE rbac_break_glass_uses SET "+edit+" WHERE write"))
 		r.Host("verify").Want(t, 1, "differs from the log")
 		r.Host("rebuild").Want(t, 0)

@@ -114,7 +114,7 @@ func TestEveryReaderCountsAlike(t *testing.T) {
 	for _, said := range []string{w.Await(w.Slack, access.SessionID, "Revoked by").Text, page, shown.String(), read(t, bundle+"/report.html")} {
 		contains(t, said, "3 requests (3 writes)")
 	}
-	contains(t, read(t, bundle+"/uses.csv"), "class,may_write,result_status,recording_id", ",request,true,,")
+	contains(t, read(t, bundle+"/uses.csv"), "class,may_write,result_status,recording_id,transaction_outcome", ",request,true,,,")
 }
 
 func TestConsoleColoursAResultByItsStatus(t *testing.T) {
@@ -145,13 +145,13 @@ func TestRowsOfAnOlderProjectorAreReadAsIfTyped(t *testing.T) {
 	db, writes := r.SQL(), client.UseFilter{Writes: true, Limit: 1}
 	harness.AwaitValue(t, db, "SELECT count(*) FROM rbac_break_glass_uses WHERE result_status = 'ok'", "7")
 	answers := func() string {
-		return fmt.Sprint(must(r.admin.FindUses(t.Context(), r.SessionID, writes))(t), must(r.admin.Activity(t.Context(), r.SessionID))(t))
+		return fmt.Sprintf("%+v %+v", must(r.admin.FindUses(t.Context(), r.SessionID, writes))(t), must(r.admin.Activity(t.Context(), r.SessionID))(t))
 	}
 	want := answers()
-	contains(t, want, "CREATE TABLE")
+	contains(t, want, "CREATE TABLE", "TransactionOutcome:committed", "Undecided:0")
 
-	check(t, sql(db, "UPDATE rbac_break_glass_uses SET class = '', may_write = false, result_status = '', recording_id = ''"))
-	equal(t, answers(), want)
+	check(t, sql(db, "UPDATE rbac_break_glass_uses SET class = '', may_write = false, result_status = '', recording_id = '', transaction_outcome = ''"))
+	equal(t, answers(), strings.NewReplacer("Outcome:committed", "Outcome:unknown", "Undecided:0 Failed:0 Cut:0 Unknown:0 NoResult:0} {", "Undecided:2 Failed:0 Cut:0 Unknown:0 NoResult:0} {").Replace(want))
 	r.Host("verify").Want(t, 0, "tables agree", "NOT compared for 7 uses")
 	r.Serve(events.Projector)
 	harness.AwaitValue(t, db, "SELECT count(*) FROM rbac_break_glass_uses WHERE may_write", "2")

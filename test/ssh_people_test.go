@@ -112,7 +112,8 @@ func TestConsolePlaysATerminal(t *testing.T) {
 	b.Inspect("player-top")
 	b.Paste("[name=q]", "WORKERS")
 	b.Click("#transcript button")
-	b.Until(`location.search.includes("q=") && document.querySelectorAll("#transcript li").length == 1`)
+	b.Until(`location.search.includes("q=") && document.querySelectorAll("#transcript li").length > 0`)
+	equal(t, b.Eval(`[...document.querySelectorAll("#transcript code")].map((line) => line.textContent.trim()).join("|")`), "2 workers = 4|2 workers = 40")
 
 	b.Go(f.Origin + "/sessions/" + f.SessionID + "/recordings/" + recordings[1].ID)
 	b.Sees("<i>piped</i>", "CUT: only the first 1 MiB of stdout is kept")

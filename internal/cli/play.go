@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/view"
@@ -61,7 +62,7 @@ func (r *Remote) play(ctx context.Context, out io.Writer, session string, rec cl
 	if rec.Terminal {
 		return playTerminal(ctx, out, content, paced)
 	}
-	last := rec.StartedAt
+	last, open := rec.StartedAt, openWrites{}
 	for line, err := range client.RecordedLines(content) {
 		if err != nil {
 			return fmt.Errorf("the recording broke off: %w", err)
@@ -71,13 +72,35 @@ func (r *Remote) play(ctx context.Context, out io.Writer, session string, rec cl
 		}
 		last = line.At
 		printLine(out, line)
+		open.follow(out, line)
 	}
 	return nil
 }
 
+// margin is as wide as a time and the space after it.
+const margin = "          "
+
+// openWrites has the start of each statement that may write and whose transaction has not ended, by its request id.
+type openWrites map[string]string
+
+// follow names, below the line that ends a transaction, the writes that were not plainly committed.
+func (open openWrites) follow(out io.Writer, line client.RecordedLine) {
+	if line.Type == client.LineStatement && line.Write {
+		open[line.RequestID] = line.At.Local().Format(time.TimeOnly) + "  │ " + text.Line(view.Text(line), 60)
+	}
+	if line.Type == client.LineResult && line.TransactionOutcome != "" {
+		delete(open, line.RequestID)
+	}
+	for _, id := range line.RequestIDs {
+		if open[id] != "" && events.TransactionOutcome(line.TransactionOutcome) != events.Committed {
+			fmt.Fprintln(out, margin+"  "+open[id])
+		}
+		delete(open, id)
+	}
+}
+
 // printLine puts a bar before each line of the user's text, so that none can pass for ours.
 func printLine(out io.Writer, line client.RecordedLine) {
-	const margin = "          "
 	if line.Type == client.LineStream {
 		fmt.Fprintf(out, "%8s  │ %s\n", text.Line(line.Stream, 8), strings.ReplaceAll(text.Visible(strings.TrimSuffix(view.Text(line), "\n")), "\n", "\n"+margin+"│ "))
 		return

@@ -20,9 +20,9 @@ func playTerminal(ctx context.Context, out io.Writer, content io.Reader, paced b
 	fmt.Fprintln(out, text.Line(fmt.Sprintf("%s, %d by %d %s", header.Title, header.Width, header.Height, header.Command), 4000))
 	var plain *terminal.Transcript
 	if !paced {
-		plain = &terminal.Transcript{Width: header.Width, Line: func(at time.Duration, line string) {
+		plain = terminal.NewTranscript(header.Width, header.Height, func(at time.Duration, line string) {
 			fmt.Fprintf(out, "%s  │ %s\n", time.Unix(header.Timestamp, 0).Add(at).Format(time.TimeOnly), line)
-		}}
+		})
 		defer plain.End()
 	}
 	filter, last, ending := terminal.NewFilter(plain), time.Duration(0), ""

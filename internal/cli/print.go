@@ -127,7 +127,7 @@ func PrintUses(w io.Writer, noun string, uses []client.Use, folds bool) {
 		}
 		words := view.Action(u) + " from " + u.ClientIP
 		if u.Target != "" {
-			words = u.Target + ": " + view.Action(u) + strings.TrimSuffix(" → "+u.Result, " → ")
+			words = u.Target + ": " + view.Action(u) + strings.TrimSuffix(" → "+view.Result(view.Typed(u)), " → ")
 		}
 		fmt.Fprintf(w, "  %s  %-13s  %s\n", Local(u.At), text.Line(u.Outcome, 40), text.Line(words, math.MaxInt))
 	}

@@ -64,7 +64,7 @@ func playerOf(v *visit, content io.Reader) (*player, error) {
 	p := &player{Title: header.Title, Command: header.Command, Query: strings.TrimSpace(query.Get("q")), Began: time.Unix(header.Timestamp, 0)}
 	film := filming{screen: terminal.NewScreen(header.Width, header.Height), from: max(from, 0)}
 	sought := text.Searchable(p.Query)
-	plain := &terminal.Transcript{Width: header.Width, Line: func(at time.Duration, line string) {
+	plain := terminal.NewTranscript(header.Width, header.Height, func(at time.Duration, line string) {
 		switch {
 		case p.MoreLines || (sought == "" && at < film.from) || !strings.Contains(text.Searchable(line), sought):
 		case len(p.Lines) == maxLines:
@@ -72,7 +72,7 @@ func playerOf(v *visit, content io.Reader) (*player, error) {
 		default:
 			p.Lines = append(p.Lines, spokenLine{at.Seconds(), p.Began.Add(at).UTC().Format(time.TimeOnly), line})
 		}
-	}}
+	})
 	filter := terminal.NewFilter(plain)
 	for e, err := range events {
 		if err != nil {

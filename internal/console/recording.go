@@ -31,6 +31,8 @@ type recordedEntry struct {
 	Values []string
 	Cut    bool
 	Remark string
+	// HasTransaction is set for a SQL statement that may write.
+	HasTransaction bool
 }
 
 func recording(v *visit) (p recordingPage, err error) {
@@ -61,22 +63,19 @@ const castStart = `{"version":`
 
 // read counts from in the lines that take an entry of their own.
 func (p *recordingPage) read(content io.Reader, from int) error {
-	count, awaiting := 0, map[string]*recordedEntry{}
+	count, awaiting := 0, incompleteEntries{}
+	var isSQL, shownOnly bool
 	for line, err := range client.RecordedLines(content) {
 		if err != nil {
 			return err
 		}
-		if asked := awaiting[line.RequestID]; asked != nil && line.Type == client.LineResult {
-			asked.Remark = view.Remark(line)
-			asked.ResultStatus = string(view.ResultStatus(events.ResultStatus(line.ResultStatus), line.Result))
-			delete(awaiting, line.RequestID)
-			if len(awaiting) == 0 && (p.Later != "" || p.Only != "") {
-				return nil
-			}
-			continue
+		isSQL = isSQL || line.Type == client.LineConnect
+		awaiting.complete(line)
+		if len(awaiting) == 0 && (p.Later != "" || (p.Only != "" && shownOnly)) {
+			return nil
 		}
-		if line.Type == client.LineResult && line.RequestID != "" { // its statement is on another page
-			continue
+		if line.Type == client.LineTransaction || (line.Type == client.LineResult && line.RequestID != "") {
+			continue // it is shown with its statement, which may be on another page
 		}
 		count++
 		switch hasText := line.Type == client.LineStatement || line.Type == client.LineStream; {
@@ -91,13 +90,35 @@ func (p *recordingPage) read(content io.Reader, from int) error {
 			e := entryOf(line, p.Only != "" || line.Type == client.LineStream)
 			p.Entries = append(p.Entries, e)
 			if line.Type == client.LineStatement {
-				awaiting[line.RequestID] = e
+				e.HasTransaction = isSQL && line.Write
+				awaiting[line.RequestID], shownOnly = e, true
 			}
 		default:
 			p.Entries = append(p.Entries, &recordedEntry{RecordedLine: line, Remark: view.Remark(line)})
 		}
 	}
 	return nil
+}
+
+// incompleteEntries are the page's statements that still lack a result, or the outcome of their transaction.
+type incompleteEntries map[string]*recordedEntry
+
+func (entries incompleteEntries) complete(line client.RecordedLine) {
+	for _, id := range line.RequestIDs {
+		if e := entries[id]; e != nil {
+			e.TransactionOutcome = line.TransactionOutcome
+			delete(entries, id)
+		}
+	}
+	e := entries[line.RequestID]
+	if e == nil || line.Type != client.LineResult {
+		return
+	}
+	e.TransactionOutcome, line.TransactionOutcome = line.TransactionOutcome, "" // the page shows it apart from the remark
+	e.Remark, e.ResultStatus = view.Remark(line), string(view.ResultStatus(events.ResultStatus(line.ResultStatus), line.Result))
+	if !e.HasTransaction || e.TransactionOutcome != "" {
+		delete(entries, line.RequestID)
+	}
 }
 
 func entryOf(line client.RecordedLine, whole bool) *recordedEntry {

@@ -162,7 +162,8 @@ func (st *State) ConcludeAsk(id string, now time.Time) events.Data {
 		return nil
 	case s.Issued.Happened():
 		return events.AskClosed{OfAsk: a.OfAsk, Status: string(a.statusIfGranted()), SessionID: reserved}
-	case s.Status == Revoked && s.RevokedBy != s.Requester: // someone said no, which neither a retry nor going on alone should undo
+	// Someone said no, which neither a retry nor going on alone should undo. Only an asker who was going on alone may try again.
+	case s.Status == Revoked && (!s.WentAlone() || s.RevokedBy != s.Requester):
 		return events.AskClosed{OfAsk: a.OfAsk, Status: string(AskLapsed), SessionID: reserved, Reason: "its request was revoked by " + s.RevokedBy}
 	case s.Status != "" || (reserved != "" && now.Sub(a.Reservation.At) > reservedFor+MaxAlertWait):
 		return events.AskReleased{OfAsk: a.OfAsk, SessionID: reserved}

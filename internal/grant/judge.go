@@ -113,6 +113,9 @@ type JudgedUse struct {
 	Result       string
 	ResultStatus events.ResultStatus
 	ResultSeq    uint64
+	// Transaction is what became of a statement's write, as the batch at TransactionSeq has it.
+	Transaction    events.TransactionOutcome
+	TransactionSeq uint64
 }
 
 // Judge returns the uses in a batch and then those that its gate refused, less any that name a session which the log did not hold by then.

@@ -8,8 +8,24 @@ import (
 	"github.com/breakglass/breakglass/events"
 )
 
-// AwaitsResult reports whether a later batch may say what came of u.
-func (u *JudgedUse) AwaitsResult() bool { return u.Target != "" && u.Outcome == Allowed }
+// AwaitsResult reports whether a later batch may say what came of u, or of its transaction.
+func (u *JudgedUse) AwaitsResult() bool {
+	return u.Target != "" && u.Outcome == Allowed && (u.Result == "" || u.awaitsTransaction())
+}
+
+func (u *JudgedUse) awaitsTransaction() bool {
+	return u.Class == events.ClassStatement && u.Write && u.Transaction == ""
+}
+
+// take keeps the first result, and the first outcome of the transaction. They may come in either order.
+func (u *JudgedUse) take(r events.UseResult, seq uint64) {
+	if u.Result == "" && r.Result != "" {
+		u.Result, u.ResultStatus, u.ResultSeq = r.Result, r.Status, seq
+	}
+	if u.awaitsTransaction() && r.Transaction != "" {
+		u.Transaction, u.TransactionSeq = r.Transaction, seq
+	}
+}
 
 // A ResultJoiner holds relayed uses back until their results come, so that a reader of the whole log sees each use once, and complete.
 // The zero value is ready.
@@ -29,14 +45,16 @@ func (j *ResultJoiner) Add(seq uint64, uses []JudgedUse, results []events.UseRes
 	for _, r := range results {
 		ref := useRef{r.Session, r.Seq, r.Index}
 		u, held := j.waiting[ref]
-		switch {
-		case r.Result == "":
-		case held:
-			u.Result, u.ResultStatus, u.ResultSeq = r.Result, r.Status, seq
+		if !held {
+			unmatched = append(unmatched, r)
+			continue
+		}
+		u.take(r, seq)
+		if u.AwaitsResult() {
+			j.waiting[ref] = u
+		} else {
 			complete = append(complete, u)
 			delete(j.waiting, ref)
-		default:
-			unmatched = append(unmatched, r)
 		}
 	}
 	if j.waiting == nil {
@@ -52,10 +70,10 @@ func (j *ResultJoiner) Add(seq uint64, uses []JudgedUse, results []events.UseRes
 	return complete, unmatched
 }
 
-// Waiting returns how many uses have no result yet.
+// Waiting returns how many uses are not complete yet.
 func (j *ResultJoiner) Waiting() int { return len(j.waiting) }
 
-// Flush returns the uses that have no result, in the order of the log, and forgets them.
+// Flush returns the uses that are not complete, in the order of the log, and forgets them.
 func (j *ResultJoiner) Flush() []JudgedUse {
 	rest := slices.SortedFunc(maps.Values(j.waiting), func(a, b JudgedUse) int { return cmp.Or(cmp.Compare(a.Seq, b.Seq), cmp.Compare(a.Index, b.Index)) })
 	j.waiting = nil

@@ -34,17 +34,6 @@ func WithoutTokens(s string) string {
 	return tokenSecret.ReplaceAllString(s, "${1}…")
 }
 
-// A TokenRedactor is [WithoutTokens] for a stream, in which a token may be split, as one is that is typed.
-type TokenRedactor struct{ tail string }
-
-// Next takes the next of the stream.
-func (c *TokenRedactor) Next(s string) string {
-	const longerThanAToken = 128
-	given, all := len(WithoutTokens(c.tail)), c.tail+s
-	c.tail = strings.Clone(all[max(len(all)-longerThanAToken, 0):])
-	return WithoutTokens(all)[given:]
-}
-
 // HashToken returns the form in which a token appears in the log.
 func HashToken(token string) string {
 	sum := sha256.Sum256([]byte(token))

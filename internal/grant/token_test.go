@@ -1,6 +1,8 @@
 package grant_test
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"slices"
 	"strings"
 	"testing"
@@ -28,19 +30,50 @@ func FuzzToken(f *testing.F) {
 	})
 }
 
-func TestTokenIsCutFromAStreamHoweverItIsSplit(t *testing.T) {
-	token := grant.FormatToken(id, [grant.TokenSecretSize]byte{1})
-	stream := "export T=" + token + "\n" + token + token[:5] + " abc"
+var (
+	someToken  = grant.FormatToken(id, sha256.Sum256([]byte("some")))
+	someSecret = someToken[30:]
+	stars      = strings.Repeat("*", len(someSecret))
+)
+
+func redacted(stream string, size int) (got string) {
+	var redactor grant.TokenRedactor
+	for piece := range slices.Chunk([]byte(stream), size) {
+		got += redactor.Next(string(piece))
+	}
+	return got
+}
+
+func TestTokenIsMaskedInAStreamHoweverItIsSplit(t *testing.T) {
+	stream := "export T=" + someToken + "\n" + someToken + someToken[:5] + " abc " + someToken + "dd if=" + someToken[:33] + " dd"
+	want := strings.Replace(strings.ReplaceAll(stream, someSecret, stars), someSecret[:3]+" dd", "*** dd", 1)
 	for size := 1; size < len(stream); size++ {
-		var (
-			cutter grant.TokenRedactor
-			got    string
-		)
-		for piece := range slices.Chunk([]byte(stream), size) {
-			got += cutter.Next(string(piece))
-		}
-		if got != grant.WithoutTokens(stream) {
+		if got := redacted(stream, size); got != want {
 			t.Fatalf("in pieces of %d: got %q", size, got)
+		}
+	}
+}
+
+func TestTokenIsMaskedWhereverALineWraps(t *testing.T) {
+	for at := 1; at < len(someToken); at++ {
+		head, tail := someToken[:at], someToken[at:]
+		for _, wrap := range []string{" \r", "\r\n", tail[:1] + "\r", " \r\x1b[K" + tail[:1] + "\r", "\x1b[0m\x1b(B\x1b[2;1H"} {
+			got := redacted(head+wrap+tail+"' end", 1)
+			if masked := strings.Count(got, "*"); masked < len(someSecret) || !strings.HasSuffix(got, "' end") {
+				t.Fatalf("wrapped at %d by %q: got %q", at, wrap, got)
+			}
+		}
+	}
+}
+
+func TestAPartOfAKnownSecretIsMasked(t *testing.T) {
+	var seen, told grant.TokenRedactor
+	seen.Next(someToken)
+	told.Learn(someToken)
+	other := hex.EncodeToString(make([]byte, 32))
+	for _, redactor := range []*grant.TokenRedactor{&seen, &told} {
+		if got := redactor.Next("\r\x1b[Kx" + someSecret[20:50] + " " + other); got != "\r\x1b[Kx"+stars[20:50]+" "+other {
+			t.Errorf("got %q", got)
 		}
 	}
 }

@@ -149,7 +149,7 @@ func (h *Host) verifyWithTables(ctx context.Context, a *audit.Audit) error {
 		a.Fail(0, "%s; %s", difference, advice)
 	}
 	if snapshot.UntypedUses() > 0 {
-		a.Notes = append(a.Notes, fmt.Sprintf("The columns class, may_write, result_status and recording_id were NOT compared for %s that an older "+
+		a.Notes = append(a.Notes, fmt.Sprintf("The columns class, may_write, result_status, recording_id and transaction_outcome were NOT compared for %s that an older "+
 			"projector wrote. Run `breakglass rebuild` once every projector is upgraded.", text.Plural(snapshot.UntypedUses(), "use")))
 	}
 	if len(differences) == 0 {

@@ -52,6 +52,13 @@ func (c *Conn) register(parent context.Context, client *Client) error {
 	return nil
 }
 
+// NewRedactor returns a redactor for one of the connection's streams. It already knows the connection's own token.
+func (c *Conn) NewRedactor() *grant.TokenRedactor {
+	redactor := new(grant.TokenRedactor)
+	redactor.Learn(c.token)
+	return redactor
+}
+
 // Context ends when the connection must end, and its cause says why.
 func (c *Conn) Context() context.Context { return c.ctx }
 

@@ -3,10 +3,12 @@ package relay
 import (
 	"cmp"
 	"context"
+	"slices"
 	"sync/atomic"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/text"
 )
 
 // A Permit is the proof that a use is on disk, and that the log allowed it. It is safe for concurrent use.
@@ -25,6 +27,8 @@ type Result struct {
 	Status events.ResultStatus
 	// Text goes into the log, so it must hold nothing that a user sent.
 	Text string
+	// Transaction is set for a statement that may write, if its transaction has ended by now.
+	Transaction events.TransactionOutcome
 	// Copied describes streams that were not recorded in full. It goes only into the recording.
 	Copied []client.Copied
 }
@@ -40,7 +44,8 @@ func NotSent(why error) Result {
 // Line returns the result as a line of a recording.
 func (r Result) Line(requestID string) []byte {
 	return Line(client.RecordedLine{
-		Type: client.LineResult, RequestID: requestID, Result: r.Text, ResultStatus: string(r.Status), Copied: r.Copied,
+		Type: client.LineResult, RequestID: requestID, Result: r.Text, ResultStatus: string(r.Status),
+		TransactionOutcome: string(r.Transaction), Copied: r.Copied,
 	})
 }
 
@@ -99,7 +104,24 @@ func (p *Permit) finish(r Result, line func() []byte) {
 		p.recording.Append(line())
 	}
 	c.listener.results.add(c.TokenRef, events.UseResult{
-		Session: c.Session, Seq: p.ref.Seq, Index: p.ref.Index, Result: r.Text, Status: r.Status,
+		Session: c.Session, Seq: p.ref.Seq, Index: p.ref.Index, Result: r.Text, Status: r.Status, Transaction: r.Transaction,
 	})
 	c.whileOpen(func() { delete(c.unfinished, p) })
+}
+
+// ReportTransaction records what became of statements whose transaction was still open when they finished.
+// They must be uses of this recording.
+func (r *Recording) ReportTransaction(outcome events.TransactionOutcome, statements []*Permit) {
+	const perLine = 1000
+	c := r.conn
+	for some := range slices.Chunk(statements, perLine) {
+		line := client.RecordedLine{Type: client.LineTransaction, TransactionOutcome: string(outcome)}
+		// A reader that does not know this type of line shows its result.
+		line.Result = text.Plural(len(some), "earlier write") + ": " + string(outcome)
+		for _, p := range some {
+			line.RequestIDs = append(line.RequestIDs, p.requestID)
+			c.listener.results.add(c.TokenRef, events.UseResult{Session: c.Session, Seq: p.ref.Seq, Index: p.ref.Index, Transaction: outcome})
+		}
+		r.Append(Line(line))
+	}
 }

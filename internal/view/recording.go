@@ -21,12 +21,17 @@ func Remark(line client.RecordedLine) string {
 		return words
 	case client.LineCut:
 		return "CUT: only the first " + text.Size(line.Bytes) + " of " + line.Stream + " is kept"
+	case client.LineTransaction:
+		return text.Plural(len(line.RequestIDs), "earlier write") + ": " + Transaction(line.TransactionOutcome)
 	case client.LineEnd:
 		return "ended: " + line.Result
 	case client.LineMissing:
 		return "MISSING: " + text.Plural(int(line.Bytes), "byte") + " here have aged out, were dropped, or were changed. `breakglass verify` on the host says which"
 	}
 	words := line.Result
+	if line.Type == client.LineResult && line.TransactionOutcome != "" {
+		words += ", " + Transaction(line.TransactionOutcome)
+	}
 	for _, c := range line.Copied {
 		words += fmt.Sprintf("; %s: %s, with the SHA-256 %s", c.Direction, text.Plural(int(c.Bytes), "byte"), c.SHA256)
 	}

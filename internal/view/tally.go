@@ -35,6 +35,15 @@ func (t *Tally) Add(u client.Use, n int) {
 	if u.MayWrite {
 		c.Writes += n
 	}
+	switch outcome := events.TransactionOutcome(u.TransactionOutcome); {
+	case !HasTransaction(u) || outcome == events.Committed:
+	case outcome == events.RolledBack:
+		c.RolledBack += n
+	case outcome == events.Mixed:
+		c.Mixed += n
+	default:
+		c.Undecided += n
+	}
 	switch events.ResultStatus(u.ResultStatus) {
 	case events.ResultOK:
 	case events.ResultFailed:
@@ -103,6 +112,9 @@ func ClassWords(c client.ClassCount) string {
 			details = append(details, fmt.Sprint(n, " ", what))
 		}
 	}
+	note(c.RolledBack, Transaction(string(events.RolledBack)))
+	note(c.Mixed, Transaction(string(events.Mixed)))
+	note(c.Undecided, Transaction(string(events.TransactionUnknown)))
 	note(c.Failed, "failed")
 	// It is normal for a connection to be open, or to end with its grant.
 	if class != events.ClassConnection {

@@ -18,6 +18,9 @@ import (
 func Typed(u client.Use) client.Use {
 	if u.Class == "" {
 		u.Class, u.MayWrite, u.RecordingID = string(classOf(u)), mayWrite(u), recordingOf(u)
+		if HasTransaction(u) {
+			u.TransactionOutcome = string(events.TransactionUnknown)
+		}
 	}
 	u.ResultStatus = string(ResultStatus(events.ResultStatus(u.ResultStatus), u.Result))
 	return u

@@ -69,7 +69,7 @@ func TestTally(t *testing.T) {
 		"nothing allowed; 1 refused": {{Method: "GET", Target: "shop", Outcome: "wrong_scope"}},
 		"3 requests (3 writes)":      {asked("MOVE", "/"), asked("PURGE", "/"), asked("MKCOL", "/")},
 		"4 requests (2 writes)":      {asked("GET", "/"), asked("WATCH", "/"), asked("GET", "/?_Method=PUT"), asked("", "/")},
-		"3 statements (2 writes, 1 failed, 1 with an unknown result), 1 connection to db": {
+		"3 statements (2 writes, 2 not known to be committed, 1 failed, 1 with an unknown result), 1 connection to db": {
 			relayed("db", "CONNECT", "ended: grant_revoked", false), relayed("db", "SQL", "SELECT 1", false),
 			relayed("db", "SQL", "ERROR 23505", true), relayed("db", "SQL", "unknown: the connection ended", true),
 		},

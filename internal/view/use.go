@@ -17,6 +17,7 @@ func Use(u *grant.JudgedUse) client.Use {
 		Scope: u.Scope, Method: u.Method, Host: u.Host, Path: u.Path, ClientIP: u.ClientIP, Outcome: string(u.Outcome), Write: u.Write,
 		Target: u.Target, ConnectionID: u.ConnectionID, Result: u.Result, Summary: u.Summary,
 		Class: string(u.Class), MayWrite: u.Write, ResultStatus: string(u.ResultStatus), RecordingID: u.RecordingID,
+		TransactionOutcome: string(u.Transaction),
 	})
 }
 
@@ -50,4 +51,33 @@ func Action(u client.Use) string {
 // kubectl makes several such requests for each one that matters.
 func IsFolded(u client.Use) bool {
 	return u.Summary == events.Discovery && u.Outcome == string(grant.Allowed)
+}
+
+// HasTransaction reports whether u is a statement that was allowed and may write, and so gets a transaction outcome.
+func HasTransaction(u client.Use) bool {
+	return events.Class(u.Class) == events.ClassStatement && u.MayWrite && u.Outcome == string(grant.Allowed)
+}
+
+// Transaction puts a transaction outcome into words. An empty one is that of a transaction with no end on record.
+func Transaction(outcome string) string {
+	switch events.TransactionOutcome(outcome) {
+	case events.Committed:
+		return "committed"
+	case events.RolledBack:
+		return "rolled back"
+	case events.Mixed:
+		return "partly rolled back"
+	case "":
+		return "no commit on record"
+	default:
+		return "not known to be committed"
+	}
+}
+
+// Result says what came of a use, as in "UPDATE 500, rolled back". It returns "" if there is no result.
+func Result(u client.Use) string {
+	if u.Result == "" || !HasTransaction(u) {
+		return u.Result
+	}
+	return u.Result + ", " + Transaction(u.TransactionOutcome)
 }

@@ -32,7 +32,7 @@ func (e *entry) logSize() int {
 		size += len(*u.Holder)
 	}
 	for _, r := range e.attached.Results {
-		size += 50 + len(r.Result)
+		size += 60 + len(r.Result)
 	}
 	return 256 + 3*(size+50*(len(e.attached.Content)+len(e.attached.Index)))
 }

@@ -79,8 +79,8 @@ func (g *gate) refuseUnrecorded(s grant.Session, q useRequest, quota *quota) (d 
 	full := g.Space.Check()
 	q.use.At = events.Now()
 	if d := g.judgeAt(q, grant.EndOfLog); d.outcome != grant.Allowed {
-		refusals := quota.refusals.Add(1)
-		return d, full != nil || refusals > recordedRefusals
+		isRecorded := quota.takeRefusal(q.use, q.refused != nil)
+		return d, full != nil || !isRecorded
 	}
 	if full != nil {
 		return decision{outcome: refusal.Unavailable, session: s, cause: full}, true

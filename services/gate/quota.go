@@ -3,6 +3,7 @@ package gate
 import (
 	"context"
 	"fmt"
+	"hash/maphash"
 	"maps"
 	"sync"
 	"sync/atomic"
@@ -16,7 +17,9 @@ import (
 
 // The log is permanent, and a full one stops everyone's access. So a session may put only so much into it.
 const (
-	recordedRefusals     = 100
+	recordedRefusals = 100
+	// After those, a refusal is still recorded if it is the first of its kind, up to so many kinds.
+	recordedRefusalKinds = 100
 	reportedStopFailures = 20
 	countEvery           = time.Minute
 )
@@ -27,6 +30,31 @@ type quota struct {
 	bytes, content         atomic.Uint64
 	refusals, stopFailures atomic.Int64
 	reportLimit            sync.Once
+
+	mu sync.Mutex
+	// refusedActions are those that a relay has refused since the session used up its recordedRefusals.
+	refusedActions map[uint64]bool
+}
+
+var actionSeed = maphash.MakeSeed()
+
+// takeRefusal reports whether a refusal gets a record of its own. Beyond the quota, a relay's refusal still does if
+// it is of something new, so that a client's routine refusals cannot crowd out a tunnel that someone tries to open.
+func (q *quota) takeRefusal(use events.Use, byRelay bool) bool {
+	if q.refusals.Add(1) <= recordedRefusals {
+		return true
+	}
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	action := maphash.Comparable(actionSeed, [...]string{use.Target, use.Method, use.Path})
+	if !byRelay || q.refusedActions[action] || len(q.refusedActions) == recordedRefusalKinds {
+		return false
+	}
+	if q.refusedActions == nil {
+		q.refusedActions = map[uint64]bool{}
+	}
+	q.refusedActions[action] = true
+	return true
 }
 
 type refusalKind struct {
@@ -36,7 +64,7 @@ type refusalKind struct {
 
 // quotas has an entry only for a session whose real token was shown, so an unauthenticated client cannot make it grow.
 type quotas struct {
-	bySession sync.Map // of *budget
+	bySession sync.Map // of *quota
 
 	mu      sync.Mutex
 	since   time.Time

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -38,4 +39,23 @@ func TestRefusalsAreCountedOnceAMinute(t *testing.T) {
 			t.Errorf("got %q", stored)
 		}
 	})
+}
+
+func TestRoutineRefusalsDoNotCrowdOutANewOne(t *testing.T) {
+	var q quota
+	recorded := func(times int, path func(int) string, byRelay bool) (n int) {
+		for i := range times {
+			if q.takeRefusal(events.Use{Target: "fleet", Path: path(i)}, byRelay) {
+				n++
+			}
+		}
+		return n
+	}
+	got := []int{
+		recorded(500, func(int) string { return "env LC_TERMINAL" }, true), recorded(5, strconv.Itoa, false),
+		recorded(5, func(int) string { return "direct-tcpip" }, true), recorded(500, strconv.Itoa, true),
+	}
+	if want := []int{recordedRefusals + 1, 0, 1, recordedRefusalKinds - 2}; !slices.Equal(got, want) {
+		t.Errorf("got %v, want %v", got, want)
+	}
 }

@@ -96,8 +96,8 @@ func (g *gate) holder(r *http.Request) *string {
 func spoofedHeader(h http.Header) string {
 	const prefix = "x-break-glass-"
 	for name := range h {
-		if len(name) >= len(prefix) && strings.EqualFold(strings.ReplaceAll(name[:len(prefix)], "_", "-"), prefix) &&
-			name != client.TokenHeader && !slices.Contains(view.GrantHeaders[:], name) {
+		mayBeOurs := len(name) >= len(prefix) && name[2]|0x20 == 'b' && name != client.TokenHeader // a quick test, since this runs for every request
+		if mayBeOurs && strings.HasPrefix(web.LooseHeaderName(name), prefix) && !slices.Contains(view.GrantHeaders[:], name) {
 			return name
 		}
 	}

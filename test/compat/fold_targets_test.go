@@ -3,6 +3,7 @@
 package compat
 
 import (
+	"slices"
 	"time"
 
 	"github.com/oklog/ulid/v2"
@@ -34,6 +35,7 @@ func (l *liar) relayed(at time.Time, id string) {
 
 // operations writes one of the events that come of running an installation.
 func (l *liar) operations(at time.Time, id, grantee string) {
+	apiKey := l.w.Keys.Keys[slices.IndexFunc(l.w.Keys.Keys, func(k events.TrustedKey) bool { return k.Role == events.API })].ID
 	pick(l,
 		func() {
 			l.write(events.API, events.SessionSubject(id), at, grantee, events.RecordingRead{Recording: id})
@@ -49,7 +51,7 @@ func (l *liar) operations(at time.Time, id, grantee string) {
 		},
 		func() {
 			l.write(events.API, usually(l, events.RestoreSubject, events.SignInSubject), at, "host", pick[events.Data](l,
-				events.RecordingsLimited{Reason: "full"}, events.KeyReplaced{Role: events.API}, events.DamageAcknowledged{Reason: "a bad sector"}))
+				events.RecordingsLimited{Reason: "full"}, events.KeyReplaced{Role: events.API, KeyID: usually(l, apiKey, "another")}, events.DamageAcknowledged{Reason: "a bad sector"}))
 		},
 		func() {
 			removed := events.PersonRemoved{Whose: events.Whose{User: grantee}, EndsGrants: true}

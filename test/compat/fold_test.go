@@ -3,6 +3,7 @@
 package compat
 
 import (
+	"errors"
 	random "math/rand/v2"
 	"regexp"
 	"slices"
@@ -40,12 +41,22 @@ func usually[T any](l *liar, honest T, lies ...T) T {
 	return pick(l, lies...)
 }
 
+// write links to whatever stands last on the subject, since an api may itself end an ask or a removed person's grant.
 func (l *liar) write(role events.Role, subject events.Subject, at time.Time, actor string, d events.Data) {
-	m := must(l.keys[role].Seal(events.Event{Subject: subject, At: at, Actor: actor, Prev: l.chain[subject], Data: d}))(l.w.T)
-	e, _ := l.w.Keys.Open(m) // one from the future has its id too
-	l.last = e
-	l.chain[subject] = m.Hash()
-	l.lastSeq = must(l.log.AppendUnguarded(l.w.Context(), m))(l.w.T)
+	for {
+		head := must(l.log.Last(l.w.Context(), subject))(l.w.T)
+		if _, err := l.w.Keys.Open(head); head.Seq != 0 && !errors.Is(err, events.ErrInvalid) {
+			l.chain[subject] = head.Hash()
+		}
+		m := must(l.keys[role].Seal(events.Event{Subject: subject, At: at, Actor: actor, Prev: l.chain[subject], Data: d}))(l.w.T)
+		seq, err := l.log.Append(l.w.Context(), m, head.Seq)
+		if !errors.Is(err, events.ErrConflict) {
+			check(l.w.T, err)
+			l.last, _ = l.w.Keys.Open(m) // one from the future has its id too
+			l.lastSeq = seq
+			return
+		}
+	}
 }
 
 var people = []string{"a", "b", "c", "d", "e", "f"}
@@ -149,7 +160,7 @@ func TestOldEventsFoldAsTheyDid(t *testing.T) {
 		for _, role := range events.Roles() {
 			l.keys[role] = w.Signer(role)
 		}
-		// Only an api runs, so nothing but the liar writes.
+		// Only an api runs, so that little but the liar writes.
 		old, upgraded := release.spawn(w, events.API), today(t).spawn(w, events.API)
 		reader := w.User("reader", "security", "key-admins")
 		for i := range 300 {
@@ -165,7 +176,13 @@ func TestOldEventsFoldAsTheyDid(t *testing.T) {
 				}
 			})
 			paths = append(paths, sessions+"/"+id, sessions+"/"+id+"/events")
-			if wantKept(t, "the fold", answers(t, at(old, reader), paths...), answers(t, at(upgraded, reader), paths...)); t.Failed() {
+			var released, current []string
+			eventually(t, func() error { // both must answer from the same log
+				before := must(l.log.Last(w.Context(), events.Everything))(t).Seq
+				released, current = answers(t, at(old, reader), paths...), answers(t, at(upgraded, reader), paths...)
+				return awaited(must(l.log.Last(w.Context(), events.Everything))(t).Seq == before)
+			})
+			if wantKept(t, "the fold", released, current); t.Failed() {
 				return
 			}
 		}

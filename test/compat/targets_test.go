@@ -58,7 +58,7 @@ func installEstate(t *testing.T, release build) (e estate, process *harness.Proc
 	e.fleet.SetUp(e.World, "")
 	process = release.spawn(e.World, events.Roles()...)
 
-	e.admin, e.lead = e.User(alice, "platform-admins", "key-admins").Enrolled(), e.User(bob, "leads").Enrolled()
+	e.admin, e.lead = e.User(alice, "platform-admins", "key-admins", "security").Enrolled(), e.User(bob, "leads").Enrolled()
 	must(e.admin.SetCredential(ctx, client.NewCredential{ActorID: "reviewer", Password: password, Groups: []string{"security"}}))(t)
 	e.live, e.ended = e.admin.Granted(), e.admin.Granted()
 	e.useEveryTarget(t, e.ended)
@@ -133,7 +133,7 @@ func (e estate) wantTypedUses(t *testing.T) {
 		t.Errorf("the writes are %q", got)
 	}
 	tally := view.Tally(must(e.admin.Activity(t.Context(), e.ended.SessionID))(t).Tally).String()
-	for _, words := range []string{"(4 writes, 1 failed), 2 statements (2 writes, 1 failed)", "1 shell, 2 commands (1 failed), 4 connections"} {
+	for _, words := range []string{"(4 writes, 1 failed), 2 statements (2 writes, 2 not known to be committed, 1 failed)", "1 shell, 2 commands (1 failed), 4 connections"} {
 		if !strings.Contains(tally, words) {
 			t.Errorf("the tally is %q", tally)
 		}

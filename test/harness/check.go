@@ -46,6 +46,9 @@ func (w *World) check() {
 	if tokenShape.MatchString(w.Logs.String()) || slices.ContainsFunc(accepted, func(m standin.Message) bool { return tokenShape.MatchString(m.Text) }) {
 		w.T.Error("a token is in a log line or an alert")
 	}
+	if strings.Contains(w.Logs.String(), "an internal error ended a connection") {
+		w.T.Error("a relay panicked")
+	}
 	if w.options.Postgres && w.running(events.Projector) {
 		Eventually(w.T, w.TablesEqualLog)
 	}

@@ -78,6 +78,9 @@ func (f *Fleet) Trust(keysDir, more string) {
 	Finish(f.t, CommandOf(f.t, "install", File(f.t, "#!/bin/sh\necho \"$TOKEN\"\n"), f.askpass)).Want(f.t, 0)
 }
 
+// GateFingerprint is that of the key by which clients know the gate.
+func (f *Fleet) GateFingerprint() string { return ssh.FingerprintSHA256(f.gateKey) }
+
 // User names the host to the gate.
 func (f *Fleet) User() string { return fmt.Sprintf("%s@127.0.0.1+%d", f.Login, f.Port) }
 

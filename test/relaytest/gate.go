@@ -2,6 +2,7 @@
 package relaytest
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -145,9 +146,12 @@ func (g *Gate) write(use events.Use, a relay.Attachment, refused error) (relay.U
 		g.record.Content[piece.Recording] = stored[:piece.Offset] + string(piece.Data)
 	}
 	for _, result := range a.Results {
-		if u := &g.record.Uses[result.Seq-1]; u.Result.Result == "" {
+		u := &g.record.Uses[result.Seq-1]
+		outcome := cmp.Or(u.Result.Transaction, result.Transaction)
+		if u.Result.Result == "" {
 			u.Result = result
 		}
+		u.Result.Transaction = outcome
 	}
 	var verdict error
 	if use.Session != "" {

@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	uv "github.com/charmbracelet/ultraviolet"
 	"github.com/charmbracelet/x/ansi"
@@ -47,6 +48,8 @@ type Screen struct {
 
 	emulator *vt.Emulator
 	shown    [][]Run
+	// wrapsNext is set when a wide character has filled the last two columns.
+	wrapsNext bool
 }
 
 // NewScreen returns a blank one.
@@ -63,15 +66,21 @@ var margins = regexp.MustCompile(`\x1b\[(\d*);(\d+)[\d;:]*r`)
 
 // Draw takes what a [Filter] has passed.
 func (s *Screen) Draw(drawing string) {
-	// A terminal takes margins past its edge for the edge, and the emulator does not.
-	drawing = margins.ReplaceAllStringFunc(drawing, func(sequence string) string {
+	if strings.Contains(drawing, ";") && strings.Contains(drawing, "r") {
+		drawing = s.limitMargins(drawing)
+	}
+	for line := range strings.Lines(drawing) {
+		s.drawLine(line)
+	}
+}
+
+// limitMargins is needed since a terminal takes margins past its edge for the edge, and the emulator does not.
+func (s *Screen) limitMargins(drawing string) string {
+	return margins.ReplaceAllStringFunc(drawing, func(sequence string) string {
 		given := margins.FindStringSubmatch(sequence)
 		bottom, _ := strconv.Atoi(given[2]) // the filter has bounded it
 		return fmt.Sprintf("\x1b[%s;%dr", given[1], min(bottom, s.emulator.Height()))
 	})
-	for line := range strings.Lines(drawing) {
-		s.drawLine(line)
-	}
 }
 
 // drawLine keeps output that the emulator cannot take from hiding the rest of a recording.
@@ -81,7 +90,50 @@ func (s *Screen) drawLine(line string) {
 			s.Faltered = true
 		}
 	}()
-	_, _ = s.emulator.WriteString(line) // it is never closed
+	for line != "" {
+		line = s.drawThroughWide(line)
+	}
+}
+
+var leadingStyles = regexp.MustCompile(`^(?:\x1b\[[0-9;:]*m)*`)
+
+// drawThroughWide draws up to the end of the first wide character, and returns the rest.
+// At the right edge it wraps for the emulator, which would write one wide character over another there.
+func (s *Screen) drawThroughWide(line string) (rest string) {
+	const wrap = "\r\x1bD"
+	write := func(drawing string) { _, _ = s.emulator.WriteString(drawing) } // it is never closed
+	if s.wrapsNext {
+		next := line[len(leadingStyles.FindString(line)):]
+		s.wrapsNext = next == ""
+		if next != "" && next[0] >= ' ' {
+			write(wrap)
+		}
+	}
+	before, wide, rest := cutWide(line)
+	write(before)
+	if wide != "" {
+		width := s.emulator.Width()
+		if s.emulator.CursorPosition().X == width-1 {
+			write(wrap)
+		}
+		s.wrapsNext = s.emulator.CursorPosition().X == width-2
+		write(wide)
+	}
+	return rest
+}
+
+func cutWide(text string) (before, wide, after string) {
+	for at := 0; at < len(text); at++ {
+		if text[at] < utf8.RuneSelf {
+			continue
+		}
+		cluster, width := ansi.FirstGraphemeCluster(text[at:], ansi.GraphemeWidth)
+		if width > 1 {
+			return text[:at], cluster, text[at+len(cluster):]
+		}
+		at += max(len(cluster), 1) - 1
+	}
+	return text, "", ""
 }
 
 // Resize takes the data of a [Resize] event.

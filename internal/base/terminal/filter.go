@@ -75,12 +75,20 @@ func (f *Filter) escape(cmd ansi.Cmd) {
 	picksLineDrawing := (cmd.Intermediate() == '(' || cmd.Intermediate() == ')') && (cmd.Final() == '0' || cmd.Final() == 'B')
 	switch {
 	case movesOrSaves:
-		f.out.Write([]byte{ansi.ESC, cmd.Final()})
+		f.plain.escape(f.write(string([]byte{ansi.ESC, cmd.Final()})))
 	case picksLineDrawing:
-		f.out.Write([]byte{ansi.ESC, cmd.Intermediate(), cmd.Final()})
+		f.plain.escape(f.write(string([]byte{ansi.ESC, cmd.Intermediate(), cmd.Final()})))
 	case cmd.Intermediate() == 0 && cmd.Final() == 'c':
-		f.out.WriteString("\x1b[0m\x1b[H\x1b[2J")
+		f.write("\x1b[0m")
+		f.plain.csi(f.write("\x1b[H"), 'H', 0, 0)
+		f.plain.csi(f.write("\x1b[2J"), 'J', 2, 0)
 	}
+}
+
+// write passes a sequence on, and returns it for the transcript.
+func (f *Filter) write(sequence string) string {
+	f.out.WriteString(sequence)
+	return sequence
 }
 
 func (f *Filter) csi(cmd ansi.Cmd, params ansi.Params) {
@@ -91,6 +99,7 @@ func (f *Filter) csi(cmd ansi.Cmd, params ansi.Params) {
 		params.ForEach(0, func(_, mode int, _ bool) { f.mode(cmd, mode) })
 	case cmd.Prefix() != 0 || (final == 'J' && first == 3): // the second would erase the reader's own history
 	case strings.IndexByte("@ABCDEFGHJKLMPSTXZ`abdefmrsu", final) >= 0:
+		start := f.out.Len()
 		f.out.WriteString("\x1b[")
 		params.ForEach(-1, func(i, n int, joinsNext bool) {
 			if n >= 0 {
@@ -104,19 +113,21 @@ func (f *Filter) csi(cmd ansi.Cmd, params ansi.Params) {
 		})
 		f.out.WriteByte(final)
 		second, _, _ := params.Param(1, 0)
-		f.plain.csi(final, min(first, maxCount), min(second, maxCount))
+		f.plain.csi(f.out.String()[start:], final, min(first, maxCount), min(second, maxCount))
 	}
 }
 
 func (f *Filter) mode(cmd ansi.Cmd, mode int) {
-	const insert, origin, wrap, cursor = 4, 6, 7, 25
+	const insert, origin, wrap, cursor, bracketedPaste = 4, 6, 7, 25, 2004
 	switch private := cmd.Prefix() == '?'; {
 	case private && slices.Contains([]int{47, 1047, 1049}, mode):
 		f.FullScreen = cmd.Final() == 'h'
-		f.out.WriteString("\x1b[?1049" + string(cmd.Final()))
+		f.plain.setFullScreen(f.write("\x1b[?1049"+string(cmd.Final())), f.FullScreen)
+	case private && mode == bracketedPaste:
+		f.plain.setBracketedPaste(cmd.Final() == 'h')
 	case private && (mode == origin || mode == wrap || mode == cursor):
 		f.out.WriteString("\x1b[?" + strconv.Itoa(mode) + string(cmd.Final()))
 	case cmd.Prefix() == 0 && mode == insert:
-		f.out.WriteString("\x1b[4" + string(cmd.Final()))
+		f.plain.setInsertMode(f.write("\x1b[4" + string(cmd.Final())))
 	}
 }

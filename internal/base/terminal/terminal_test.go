@@ -32,11 +32,11 @@ var drawing = regexp.MustCompile(`^(?:[^\x00-\x1f\x7f-\x9f]|[\x08-\x0f]|\x1b[78D
 func FuzzFilter(f *testing.F) {
 	f.Add("a\x1b[1;2H\x1b]0;x\a\x1b[?25l\x1b[5@\x1b[3P\xe4\xb8\x1b[2;3r\x1b[9L")
 	f.Fuzz(func(t *testing.T, output string) {
-		plain := &Transcript{Line: func(_ time.Duration, text string) {
+		plain := NewTranscript(80, 24, func(_ time.Duration, text string) {
 			if strings.ContainsAny(text, "\x1b\n") {
 				t.Fatalf("the transcript has %q", text)
 			}
-		}}
+		})
 		got := NewFilter(plain).Drawing(output)
 		if !drawing.MatchString(got) {
 			t.Fatalf("got %q", got)
@@ -50,8 +50,8 @@ func FuzzFilter(f *testing.F) {
 
 func TestTranscriptFollowsEditingAndKeepsWhatIsCovered(t *testing.T) {
 	var lines []string
-	plain := &Transcript{Line: func(_ time.Duration, text string) { lines = append(lines, text) }}
-	NewFilter(plain).Drawing("$ lx\b\x1b[Ks\r\n\r\nrm -rf /\r\x1b[Kharmless\x1b[2;1Ha\tb")
+	plain := NewTranscript(80, 24, func(_ time.Duration, text string) { lines = append(lines, text) })
+	NewFilter(plain).Drawing("$ lx\b\x1b[Ks\r\n\r\nrm -rf /\r\x1b[Kharmless\x1b[5;1Ha\tb")
 	plain.End()
 	if got := strings.Join(lines, "|"); got != "$ ls|rm -rf /|harmless|a       b" {
 		t.Errorf("got %q", got)
@@ -62,10 +62,10 @@ func TestTranscriptKeepsAWordWhole(t *testing.T) {
 	for output, want := range map[string]string{
 		"$ ls /tm \rp/breakg \rlass\r\n":            "$ ls /tmp/breakglass",
 		"$ ls /tmp\rp/b\r\n123456789\r\nx":          "$ ls /tmp/b|123456789|x",
-		"\x1b[2;3Hfü\x1b[2;5Hr\x1b[2;3Hx\r\n~\r\n~": "für|x",
+		"\x1b[2;3Hfü\x1b[2;5Hr\x1b[2;3Hx\r\n~\r\n~": "  für|  xür",
 	} {
 		var lines []string
-		plain := &Transcript{Width: 80, Line: func(_ time.Duration, text string) { lines = append(lines, text) }}
+		plain := NewTranscript(80, 24, func(_ time.Duration, text string) { lines = append(lines, text) })
 		plain.Advance(Event{Kind: Resize, Data: "8x24"})
 		NewFilter(plain).Drawing(output)
 		plain.End()
@@ -77,7 +77,7 @@ func TestTranscriptKeepsAWordWhole(t *testing.T) {
 
 func TestTranscriptDatesACommandByItsEnter(t *testing.T) {
 	var lines []string
-	plain := &Transcript{Line: func(at time.Duration, text string) { lines = append(lines, at.String()+" "+text) }}
+	plain := NewTranscript(80, 24, func(at time.Duration, text string) { lines = append(lines, at.String()+" "+text) })
 	filter := NewFilter(plain)
 	for second, output := range []string{"$ ", "reboot", "\r\n", "$ ", "not entered", ""} {
 		plain.Advance(Event{At: time.Duration(second) * time.Second, Kind: Output})
@@ -113,5 +113,69 @@ func TestSplitCharacterIsJoined(t *testing.T) {
 	var j Joiner
 	if got := []string{j.Whole([]byte("a\xe4")), j.Whole([]byte("\xb8")), j.Whole([]byte("\xad\xff\xf0")), j.Whole(nil)}; fmt.Sprintf("%+q", got) != `["a" "" "\u4e2d\xff" "\xf0"]` {
 		t.Errorf("got %+q", got)
+	}
+}
+
+func transcriptOf(width, height int, output string) string {
+	var lines []string
+	plain := NewTranscript(width, height, func(_ time.Duration, text string) { lines = append(lines, text) })
+	NewFilter(plain).Drawing(output)
+	plain.End()
+	return strings.Join(lines, "|")
+}
+
+func TestTranscriptShowsTheLineThatWasEntered(t *testing.T) {
+	const editing, entered = "\x1b[?2004h", "\r\n\x1b[?2004l\r"
+	for output, want := range map[string]string{
+		"$ rm -f 数据库\b\b\x1b[K表\r\n":                                             "$ rm -f 数据表",
+		"$ true /var/x\r\x1b[C\x1b[C\x1b[5@time \r\n":                            "$ time true /var/x",
+		editing + "$ \r(search) ls -l\r\x1b[K$ ls -l\b\x1b[Ka" + entered + "out": "$ ls -a|out",
+		"$ 0123456789012345678\x1b[A\x1b[Cx\r\n\r\n":                             "$ x123456789012345678",
+	} {
+		if got := transcriptOf(20, 5, output); got != want {
+			t.Errorf("%q: got %q", output, got)
+		}
+	}
+}
+
+func TestTranscriptLosesNothingThatScrollsOrWraps(t *testing.T) {
+	for _, line := range []string{strings.Repeat("0123456789", 30), "a" + strings.Repeat("数", 40), strings.Repeat("数", 40) + "a", "12345678"} {
+		for _, mode := range []string{"", "\x1b[?7l", "\x1b[?1049h", "\x1b[2;3r\x1b[2;1H"} {
+			if got := transcriptOf(8, 4, mode+"first\r\n"+line+"\r\nlast"); got != "first|"+line+"|last" {
+				t.Errorf("%q: got %q", mode+line, got)
+			}
+		}
+	}
+}
+
+func TestALineCanBeEditedAfterAFlood(t *testing.T) {
+	flood := strings.Repeat("line\r\n", 50)
+	if got := transcriptOf(8, 4, flood+"last\r\n\x1b[A\x1b[4C!\r\ncovered\rnew\x1b[K"); got != strings.Repeat("line|", 50)+"last|last!|covered|new" {
+		t.Errorf("got %q", got)
+	}
+}
+
+func TestPlayerWrapsWideCharacters(t *testing.T) {
+	s := NewScreen(4, 3)
+	s.Draw("\x1b[?25l数据\x1b[1ma库表")
+	var rows []string
+	for _, row := range s.Frame(0).Rows {
+		text := ""
+		for _, run := range row.Runs {
+			text += run.Text
+		}
+		rows = append(rows, text)
+	}
+	if got := strings.Join(rows, "|"); got != "数据|a库 |表  " {
+		t.Errorf("got %q", got)
+	}
+}
+
+func BenchmarkTranscript(b *testing.B) {
+	output := strings.Repeat("Dec 25 06:00:00 web-1 app[4711]: \x1b[32mserved\x1b[0m GET /orders in 12 ms\r\n", 1000)
+	filter := NewFilter(NewTranscript(120, 40, func(time.Duration, string) {}))
+	b.SetBytes(int64(len(output)))
+	for b.Loop() {
+		filter.Drawing(output)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"unicode"
 )
 
 // Asked is a request to an application, whether a proxy asks the gate about it or the gate relays it.
@@ -17,7 +18,7 @@ type Asked struct {
 // a read that asks the application to treat it as something else, or to open a two-way channel.
 func (a Asked) IsRead(socketsOnlyRead bool) bool {
 	for name, values := range a.Header {
-		switch strings.ToLower(strings.ReplaceAll(name, "_", "-")) {
+		switch LooseHeaderName(name) {
 		case "x-http-method-override", "x-http-method", "x-method-override":
 			return false
 		case "upgrade", "x-forwarded-upgrade":
@@ -35,6 +36,17 @@ func (a Asked) IsRead(socketsOnlyRead bool) bool {
 	}
 	_, query, _ := strings.Cut(a.URI, "?")
 	return !overridesMethod(query) && a.HasReadMethod()
+}
+
+// LooseHeaderName returns a header's name as the least strict application would read it: in lower case, and with a
+// hyphen for each mark. Servers that pass headers as variables cannot tell X.Y, X_Y or X~Y from X-Y.
+func LooseHeaderName(name string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return '-'
+	}, name)
 }
 
 // HasReadMethod reports whether the method alone would make it a read.

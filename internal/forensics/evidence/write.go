@@ -43,7 +43,7 @@ var reportText string
 
 var reportPage = template.Must(template.New("").Funcs(template.FuncMap{
 	"text": text.Visible, "join": func(list []string) string { return text.Visible(strings.Join(list, ", ")) },
-	"action": view.Action, "answer": view.Answer,
+	"action": view.Action, "result": view.Result, "answer": view.Answer,
 	"words": func(code string) string { return strings.ReplaceAll(code, "_", " ") },
 	"time":  func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05") },
 }).Parse(reportText))
@@ -73,12 +73,12 @@ func Write(dir string, scope Scope, a *audit.Audit, messages iter.Seq2[scan.Open
 	}
 	b.write("uses.csv", func(w io.Writer) error {
 		table := newTable(w, "session_id seq at request_id incident_ref actor scope method host path client_ip outcome write batch_index target connection_id result summary "+
-			"class may_write result_status recording_id")
+			"class may_write result_status recording_id transaction_outcome")
 		a.OnEvent, a.OnUse = c.event, func(judged *grant.JudgedUse) {
 			if u := view.Use(judged); c.use(u) {
 				table.row(u.SessionID, fmt.Sprint(u.Seq), stamp(&u.At), u.RequestID, u.IncidentRef, u.Actor, u.Scope, u.Method, u.Host, u.Path, u.ClientIP, u.Outcome,
 					fmt.Sprint(u.Write), fmt.Sprint(u.BatchIndex), u.Target, u.ConnectionID, u.Result, u.Summary,
-					u.Class, fmt.Sprint(u.MayWrite), u.ResultStatus, u.RecordingID)
+					u.Class, fmt.Sprint(u.MayWrite), u.ResultStatus, u.RecordingID, u.TransactionOutcome)
 			}
 		}
 		return errors.Join(a.ReadLive(messages), table.close())

@@ -2,11 +2,13 @@ package application
 
 import (
 	"encoding/base64"
+	"net"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
 
+	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 	"github.com/breakglass/breakglass/internal/view"
 )
@@ -17,9 +19,8 @@ var (
 	trustedNames    = []string{"forwarded", "x-forwarded", "x-real-ip", "x-rewrite-url", "x-request-id", "proxy"}
 )
 
-// isTrusted reads an underscore or a dot as a hyphen, as some applications' servers do.
 func isTrusted(name string) bool {
-	name = strings.ToLower(strings.ReplaceAll(strings.ReplaceAll(name, "_", "-"), ".", "-"))
+	name = web.LooseHeaderName(name)
 	return slices.Contains(trustedNames, name) || slices.ContainsFunc(trustedPrefixes, func(prefix string) bool { return strings.HasPrefix(name, prefix) })
 }
 
@@ -88,9 +89,33 @@ func (a *application) inspect(res *http.Response) error {
 	if set := res.Header["Set-Cookie"]; set != nil {
 		res.Header["Set-Cookie"] = slices.DeleteFunc(set, isOurs)
 	}
-	if to, err := url.Parse(res.Header.Get("Location")); err == nil && to.Scheme == a.upstream.Scheme && strings.EqualFold(addressOf(to), addressOf(a.upstream)) {
-		to.Scheme, to.Host = a.scheme, a.publicHost
-		res.Header.Set("Location", to.String())
+	for _, name := range []string{"Location", "Content-Location", "Refresh"} {
+		for i, value := range res.Header[name] {
+			at := 0
+			if name == "Refresh" { // as in "5; url=http://…"
+				at = strings.Index(value, "=") + 1
+			}
+			res.Header[name][i] = value[:at] + a.publicURL(value[at:])
+		}
 	}
 	return nil
+}
+
+// publicURL turns an address that the application made up for itself into the target's, and leaves any other as it is.
+// An application may join the host that it was asked for to its own scheme and port, as nginx does.
+func (a *application) publicURL(address string) string {
+	to, err := url.Parse(address)
+	if err != nil || to.Scheme != a.upstream.Scheme {
+		return address
+	}
+	_, upstreamPort, _ := net.SplitHostPort(addressOf(a.upstream))
+	publicName := (&url.URL{Host: a.publicHost}).Hostname()
+	own := []string{addressOf(a.upstream), net.JoinHostPort(publicName, upstreamPort), a.publicHost}
+	if !slices.ContainsFunc(own, func(host string) bool {
+		return strings.EqualFold(host, addressOf(to)) || strings.EqualFold(host, to.Host)
+	}) {
+		return address
+	}
+	to.Scheme, to.Host = a.scheme, a.publicHost
+	return to.String()
 }

@@ -16,29 +16,45 @@ const maxBody = 4 << 20
 
 var objectName = regexp.MustCompile(`^[\w.:@-]{1,253}$`)
 
-// content reads the body of a write, for a recording of its own. It returns nil for a request that gets none.
+// withheldBody stands in a recording for a body that is secret.
+const withheldBody = "[not recorded, since it holds a secret]"
+
+// content returns the query and the body of a write, for a recording of its own. The log has neither.
+// It returns nil for a request that needs no recording.
 func (c *call) content() (*relay.Content, error) {
-	if !c.Action.Write || c.R.ContentLength == 0 {
+	hasBody := c.R.ContentLength != 0
+	if !c.Action.Write || (!hasBody && c.R.URL.RawQuery == "") {
 		return nil, nil
 	}
-	body, err := c.ReadBody(maxBody)
-	if err != nil {
-		return nil, err
-	}
-	if c.verb == "create" && c.resource != "" && c.name == "" {
-		if name := nameIn(body); objectName.MatchString(name) {
-			c.name = name
-			c.Action.Summary = c.summary()
+	var bodyLine []byte
+	if hasBody {
+		body, err := c.ReadBody(maxBody)
+		if err != nil {
+			return nil, err
 		}
-	}
-	if c.hasSecretBody() {
-		return nil, nil
+		c.noteCreatedName(body)
+		if c.hasSecretBody() {
+			body = []byte(withheldBody)
+		}
+		line := relay.TextLine(client.LineStream, string(body))
+		line.Stream = "body"
+		bodyLine = relay.Line(line)
 	}
 	recording := c.Conn.NewRecording(false)
 	c.Action.RequestID = recording.ID()
-	asked, sent := relay.TextLine(client.LineStatement, c.R.Method+" "+c.Asked().URI), relay.TextLine(client.LineStream, string(body))
-	asked.RequestID, asked.Write, sent.Stream = recording.ID(), true, "body"
-	return &relay.Content{Recording: recording, Lines: append(relay.Line(asked), relay.Line(sent)...)}, nil
+	asked := relay.TextLine(client.LineStatement, c.R.Method+" "+c.Asked().URI)
+	asked.RequestID, asked.Write = recording.ID(), true
+	return &relay.Content{Recording: recording, Lines: append(relay.Line(asked), bodyLine...)}, nil
+}
+
+func (c *call) noteCreatedName(body []byte) {
+	if c.verb != "create" || c.resource == "" || c.name != "" {
+		return
+	}
+	if name := nameIn(body); objectName.MatchString(name) {
+		c.name = name
+		c.Action.Summary = c.summary()
+	}
 }
 
 // nameIn returns an object's metadata.name, or "". Newer kubectl sends the built-in kinds as protobuf.

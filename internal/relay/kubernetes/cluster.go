@@ -10,6 +10,7 @@ import (
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 )
 
@@ -45,6 +46,9 @@ func (k *cluster) serve(x *proxy.Exchange) {
 
 func (c *call) relay() error {
 	c.PrivateQuery = c.runsInContainer() || c.subresource == "proxy" // it may hold a command line
+	if c.badQuery == nil && c.subresource != "proxy" {               // behind a proxy, the query is the pod's own to read
+		c.R.URL.RawQuery = c.query.Encode() // so that the cluster cannot read in it what the gate did not
+	}
 	refused := c.SetUpstream(c.access.upstream, c.access.upstream.Host)
 	if refused == nil {
 		c.Action.Summary = c.summary()
@@ -90,7 +94,7 @@ func (c *call) onlyReads() bool {
 func (c *call) checkAllowed() error {
 	forbid := func(words string) error { return refusal.New(refusal.Forbidden, "%s", words) }
 	for name := range c.R.Header {
-		if strings.HasPrefix(strings.ToLower(strings.ReplaceAll(name, "_", "-")), "impersonate-") {
+		if strings.HasPrefix(web.LooseHeaderName(name), "impersonate-") {
 			return forbid("a client may not impersonate (" + text.Line(name, 64) + "): through the gate you are the grant's holder, with its roles")
 		}
 	}
@@ -98,6 +102,10 @@ func (c *call) checkAllowed() error {
 	switch {
 	case asked != path.Clean(asked) && asked != path.Clean(asked)+"/":
 		return forbid("the path has a part that is empty or only dots, so the cluster might read it otherwise than the gate")
+	case c.badQuery != nil && c.subresource != "proxy":
+		return refusal.New(refusal.Unrecordable, "the request cannot be recorded, since its query is malformed or has too many parts")
+	case c.runsInContainer() && c.R.ContentLength != 0:
+		return forbid("exec and attach take no body")
 	case c.runsInContainer() && len(c.streamProtocols()) == 0:
 		return forbid("exec and attach are recorded, which takes a WebSocket, and this client did not use one. " +
 			"Use kubectl 1.30 or later, and leave KUBECTL_REMOTE_COMMAND_WEBSOCKETS unset")

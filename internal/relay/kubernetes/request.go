@@ -17,6 +17,8 @@ type request struct {
 	verb, group, namespace, resource, name, subresource string
 	discovery                                           bool
 	query                                               url.Values
+	// badQuery says why query lacks some of what was sent.
+	badQuery error
 }
 
 var verbs = map[string]string{
@@ -24,7 +26,8 @@ var verbs = map[string]string{
 }
 
 func parse(method string, u *url.URL) request {
-	r := request{verb: cmp.Or(verbs[method], strings.ToLower(method)), query: u.Query()}
+	r := request{verb: cmp.Or(verbs[method], strings.ToLower(method))}
+	r.query, r.badQuery = url.ParseQuery(u.RawQuery)
 	parts := strings.Split(strings.Trim(u.Path, "/"), "/")
 	switch {
 	case parts[0] == "api" && len(parts) > 2:

@@ -40,6 +40,9 @@ type conn struct {
 	writing    sync.Mutex
 	midMessage bool
 
+	// transaction belongs to the goroutine that relays the replies, until that has ended.
+	transaction transaction
+
 	requests
 }
 
@@ -117,17 +120,28 @@ func (s *conn) run() {
 	<-replied
 	s.terminator.remove(s)
 	s.conns.CompareAndDelete(s.key, s)
-	if st := s.running; st != nil {
-		switch {
-		case !isStopped:
-			st.leaveUnknown("it could not be stopped")
-		case !st.failed:
-			st.leaveUnknown("the connection ended")
-		}
-		s.recordResult(st)
-	}
+	s.recordEnd(isStopped)
 	linger(s.client)
 	c.Close(nil)
+}
+
+// recordEnd records what became of the running step, and of the writes whose transaction was open.
+func (s *conn) recordEnd(isStopped bool) {
+	st := s.running
+	if st == nil {
+		s.transaction.disconnect(false)
+		s.recordOutcomes(s.transaction.takeDecided())
+		return
+	}
+	switch {
+	case !isStopped:
+		st.leaveUnknown("it could not be stopped")
+	case !st.failed:
+		st.leaveUnknown("the connection ended")
+	}
+	s.beginAnswer(st)
+	s.transaction.disconnect(true)
+	s.recordResult(st)
 }
 
 // writeToClient passes on what the server said. midMessage means that b does not end with a whole message.

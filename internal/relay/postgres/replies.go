@@ -17,6 +17,9 @@ const smallBuffer, largeBuffer = 4 << 10, 128 << 10
 
 var largeBuffers = sync.Pool{New: func() any { return new([largeBuffer]byte) }}
 
+// These are SQLSTATEs. The second is the class of a cancelled statement and of a terminated backend.
+const syntaxError, operatorIntervention = "42601", "57"
+
 const errOutOfStep relay.EndReason = "the upstream's answers did not fit what it was asked"
 
 // replies is the state of the goroutine that relays them.
@@ -28,6 +31,8 @@ type replies struct {
 	rest    int
 	current byte
 	hidden  bool
+	// instead is sent in place of a hidden message.
+	instead []byte
 }
 
 func (s *conn) relayReplies() error {
@@ -82,6 +87,8 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 			}
 			if r.hidden {
 				r.writeToClient(b[unsent:taken], false)
+				r.writeToClient(r.instead, false)
+				r.instead = nil
 			}
 			taken += headerSize
 			r.rest, r.current = h.size, h.kind
@@ -110,6 +117,7 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 func (r *replies) endStep(last []byte) {
 	st := r.step
 	r.step = nil
+	r.transaction.endMessage()
 	r.recordResult(st)
 	r.mu.Lock()
 	r.running = nil
@@ -122,28 +130,45 @@ func (r *replies) endStep(last []byte) {
 func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 	if r.step == nil {
 		r.step = r.runningStep()
-	}
-	if kind == 'S' {
-		r.noteSetting(body)
+		r.beginAnswer(r.step)
 	}
 	st := r.step
 	switch {
+	case kind == 'S':
+		r.noteSetting(body)
+		return false, nil
 	case kind == 'N' && st != nil && len(st.expected) > 0 && st.expected[0].own && st.expected[0].ends('1'):
 		return true, nil // the client had it when it prepared the statement
-	case kind == 'S' || kind == 'N' || kind == 'A' || (kind == 'E' && st == nil): // these come at any time
+	case kind == 'N' || kind == 'A': // these come at any time
 		return false, nil
+	case kind == 'E':
+		return r.noteError(sqlState(body)), nil
 	case st == nil:
 		return false, fmt.Errorf("%w: %q came unasked", errOutOfStep, kind)
 	case kind == 'D' || kind == 'd':
 		return false, nil
-	case kind == 'E':
-		st.fail(sqlState(body), r.ctx.Err() != nil)
-		return false, nil
 	}
 	a := st.expected[0]
-	switch {
-	case kind == 'W' || (kind == 'G' && !st.mayCopy) || (kind == 'Z' && !a.ends(kind)):
+	if kind == 'W' || (kind == 'G' && !st.mayCopy) || (kind == 'Z' && (!a.ends(kind) || len(body) != 1)) {
 		return false, fmt.Errorf("%w: %q came out of turn", errOutOfStep, kind)
+	}
+	r.noteProgress(a, kind, body)
+	if a.ends(kind) {
+		st.expected = st.expected[1:]
+	}
+	return a.own, nil
+}
+
+// beginAnswer tells the transaction of a step, once.
+func (s *conn) beginAnswer(st *step) {
+	if st != nil && !st.begun {
+		st.begun = true
+		s.transaction.begin(st.message)
+	}
+}
+
+func (r *replies) noteProgress(a expectedReply, kind byte, body []byte) {
+	switch st := r.step; {
 	case kind == 'G':
 		st.wantsRows.Store(true)
 		select {
@@ -151,9 +176,18 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 		default:
 		}
 	case kind == 'C':
-		st.tags.add(string(bytes.TrimSuffix(body, []byte{0})))
+		tag := string(bytes.TrimSuffix(body, []byte{0}))
+		st.tags.add(tag)
+		r.transaction.complete(tag)
+	case kind == 'V': // a function call has no tag
+		r.transaction.complete("SELECT")
 	case kind == 's':
 		st.tags.add("suspended")
+		r.transaction.leaveOpen()
+	case kind == '2' && !st.executes:
+		r.transaction.leaveOpen()
+	case kind == 'Z':
+		r.transaction.ready(body[0])
 	case kind == 't' && a.describes != nil:
 		if described := new(pgproto3.ParameterDescription); described.Decode(body) == nil {
 			a.describes.types = described.ParameterOIDs
@@ -161,10 +195,20 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 	case kind == '1' && !a.own:
 		st.parsed = true
 	}
-	if a.ends(kind) {
-		st.expected = st.expected[1:]
+}
+
+// noteError reports whether the client is to get a refusal in the error's place.
+func (r *replies) noteError(code string) (replaced bool) {
+	r.transaction.fail(code)
+	st := r.step
+	if st == nil {
+		return false
 	}
-	return a.own, nil
+	if st.refusal != nil && code == syntaxError {
+		r.instead, code = errorResponse("ERROR", st.refusal), codeOf(st.refusal)
+	}
+	st.fail(code, r.ctx.Err() != nil)
+	return r.instead != nil
 }
 
 func (s *conn) noteSetting(body []byte) {
@@ -179,7 +223,6 @@ func (s *conn) noteSetting(body []byte) {
 
 // fail notes an error. The server skips the rest of the step, so only the answer to a Sync is still expected.
 func (st *step) fail(code string, connectionHasEnded bool) {
-	const operatorIntervention = "57" // the class of a cancelled statement and a terminated backend
 	st.failed, st.status = true, events.ResultFailed
 	if connectionHasEnded && strings.HasPrefix(code, operatorIntervention) {
 		st.status = events.ResultCut

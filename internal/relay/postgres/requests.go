@@ -2,15 +2,13 @@ package postgres
 
 import (
 	"context"
-	"fmt"
+	"errors"
 	"net"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/base/refusal"
-	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
@@ -31,6 +29,8 @@ type requests struct {
 	unreported bool
 	// portalMayWrite is set once a write has been bound, and not run in the same step.
 	portalMayWrite bool
+	// mayHaveWritten is set once anything that may write has been run or prepared.
+	mayHaveWritten bool
 }
 
 // A prepared is a statement that the server has taken.
@@ -55,7 +55,7 @@ func (s *conn) relayRequests() error {
 		case h.kind == 'd' || h.kind == 'c' || h.kind == 'f':
 			err = s.in.skip(h) // the rest of a COPY that has failed
 		case h.size > MaxMessage:
-			err = s.refuse("[too long]", fmt.Errorf("it takes %s, and the limit is %s; use COPY for bulk data", text.Size(uint64(h.size)), text.Size(MaxMessage)))
+			err = s.refuseTooLong(h)
 		default:
 			err = s.relayMessage(h)
 		}
@@ -63,10 +63,6 @@ func (s *conn) relayRequests() error {
 			return err
 		}
 	}
-}
-
-func (s *conn) refuse(path string, why error) error {
-	return s.relayConn.Refuse(s.nextAction(path, true), refusal.New(refusal.Unrecordable, "the statement cannot be recorded, so it was not sent: %v", why))
 }
 
 func (s *conn) nextAction(path string, write bool) relay.Action {
@@ -101,20 +97,16 @@ func (s *conn) awaitTurn() (copying bool, err error) {
 func nameOf(statement string) string { return statement[:min(len(statement), sqltext.MaxName)] }
 
 func (s *conn) relayMessage(h header) error {
-	message, err := s.in.read(h)
+	encoded, err := s.in.read(h)
 	if err != nil {
 		return err
 	}
-	m, err := decode(message)
+	m, err := decode(encoded)
 	if err != nil {
 		return err
 	}
 	if s.draft != nil && !s.draft.takes(m) {
-		if err := s.send(); err != nil {
-			return err
-		}
-		// A step that may copy is sent without waiting for what follows it, so this one cannot.
-		if _, err := s.awaitTurn(); err != nil {
+		if err := s.sendDraft(); err != nil {
 			return err
 		}
 	}
@@ -133,7 +125,10 @@ func (s *conn) relayMessage(h header) error {
 		s.draft = newStep()
 	}
 	if err := s.gather(s.draft, m); err != nil {
-		return s.refuse("[unclear]", err)
+		if _, unclear := errors.AsType[sqltext.UnclearPassword](err); unclear {
+			return s.refuse(h.kind, "[unclear]", err)
+		}
+		return err
 	}
 	// During a COPY the server passes over a Sync, unless the COPY has failed by then. So it is not sent one until that is known.
 	if s.draft.synced || (s.draft.executes && s.draft.mayCopy) {
@@ -142,17 +137,35 @@ func (s *conn) relayMessage(h header) error {
 	return nil
 }
 
+// sendDraft sends what has been gathered, if anything, and waits for the answer. That cannot be a request for rows,
+// since a step that may copy is sent as soon as it is complete.
+func (s *conn) sendDraft() error {
+	if s.draft == nil || len(s.draft.expected) == 0 {
+		return nil
+	}
+	if err := s.send(); err != nil {
+		return err
+	}
+	_, err := s.awaitTurn()
+	return err
+}
+
+// gather adds a message to a step. After an error, it has added nothing.
 func (s *conn) gather(st *step, m pgproto3.FrontendMessage) (err error) {
 	switch m := m.(type) {
 	case *pgproto3.Query:
-		st.statement, err = s.readSQL(m.String)
-		st.synced, st.executes, st.mayCopy = true, true, true
+		st.statement, err = s.readSQL(m.String, true)
+		if err != nil {
+			return err
+		}
+		st.isSimple, st.synced, st.executes, st.mayCopy = true, true, true, true
 		st.add(m, expectedReply{kinds: "Z"})
 	case *pgproto3.FunctionCall:
 		st.statement, st.synced, st.executes = s.functionCall(m), true, true
 		st.add(m, expectedReply{kinds: "Z"})
 	case *pgproto3.Parse:
-		if st.statement, err = s.readSQL(m.Query); err != nil {
+		st.statement, err = s.readSQL(m.Query, false)
+		if err != nil {
 			return err
 		}
 		st.parse = &prepared{m, *st.statement, m.ParameterOIDs}
@@ -191,7 +204,7 @@ func (s *conn) find(st *step, name string) *prepared {
 	return s.statements[nameOf(name)]
 }
 
-func (s *conn) gatherBind(st *step, m *pgproto3.Bind) (err error) {
+func (s *conn) gatherBind(st *step, m *pgproto3.Bind) error {
 	p := s.find(st, m.PreparedStatement)
 	switch {
 	case p == nil: // SQL made it, in a statement that is on record
@@ -200,9 +213,11 @@ func (s *conn) gatherBind(st *step, m *pgproto3.Bind) (err error) {
 	case p == st.parse || p.Name == "":
 		st.statement = new(p.asRead)
 	default:
-		if st.statement, err = s.readSQL(p.Query); err != nil {
+		read, err := s.readSQL(p.Query, false)
+		if err != nil {
 			return err
 		}
+		st.statement = read
 		// Describing the client's own keeps its errors: that it is gone, or that its columns have changed.
 		st.add(&pgproto3.Describe{ObjectType: 'S', Name: p.Name}, expectedReply{kinds: "Tn", own: true})
 		st.add(&pgproto3.Close{ObjectType: 'S', Name: ownStatement}, expectedReply{kinds: "3", own: true})
@@ -219,7 +234,7 @@ func (s *conn) gatherBind(st *step, m *pgproto3.Bind) (err error) {
 // Any other goes under the connection's permit, and so after a fresh check with the log.
 func (s *conn) send() (err error) {
 	st, permit := s.draft, s.connected
-	s.draft = nil
+	s.draft, st.message.endsInSync = nil, true
 	if st.statement != nil {
 		err = s.authorize(st)
 		permit = st.permit
@@ -228,7 +243,11 @@ func (s *conn) send() (err error) {
 		err = s.server.Forward(permit, func(server net.Conn) error { return s.start(st, server) })
 	}
 	if err != nil && s.sent != st && st.requestID != "" {
-		s.finish(st, relay.NotSent(err))
+		result := relay.NotSent(err)
+		if st.message.write != nil {
+			result.Transaction = events.RolledBack
+		}
+		s.finish(st, result)
 	}
 	return err
 }
@@ -273,6 +292,13 @@ func (s *conn) authorize(st *step) (err error) {
 	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)
 	st.requestID = action.RequestID
 	st.permit, err = s.relayConn.Authorize(action, &relay.Content{Recording: s.recording, Lines: statement.line(action)})
+	s.mayHaveWritten = s.mayHaveWritten || statement.Write
+	if !statement.onlyPrepared {
+		st.message = message{commands: statement.Commands, opaque: statement.Opaque, endsInSync: !st.isSimple}
+	}
+	if err == nil && action.Write {
+		st.message.write = &write{permit: st.permit}
+	}
 	st.statement, st.bound, st.bind = nil, st.bind != nil, nil // or an idle connection would keep its last statement's memory
 	return err
 }

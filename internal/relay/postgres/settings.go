@@ -13,7 +13,8 @@ import (
 // allowedSettings may be given at the start, where they are no statement of their own. Any other takes a SET, which is.
 var allowedSettings = strings.Fields(`application_name bytea_output client_encoding client_min_messages datestyle default_transaction_isolation
 	default_transaction_read_only extra_float_digits geqo idle_in_transaction_session_timeout intervalstyle jit lc_monetary lc_numeric lc_time
-	lock_timeout search_path standard_conforming_strings statement_timeout timezone work_mem`)
+	lock_timeout search_path standard_conforming_strings statement_timeout timezone work_mem
+	ssl_renegotiation_limit default_transaction_deferrable idle_session_timeout transaction_timeout row_security`)
 
 // startupOptions are what a client asks for as it connects.
 type startupOptions struct {

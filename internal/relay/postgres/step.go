@@ -19,12 +19,19 @@ type step struct {
 	bind             *pgproto3.Bind
 	executes, synced bool
 	mayCopy          bool
+	// isSimple marks a Query, as opposed to the messages of the extended protocol.
+	isSimple bool
 
 	// statement is what it runs or prepares, if anything. Once that is on record, only the rest is kept of it.
 	statement *statement
 	requestID string
 	permit    *relay.Permit
 	bound     bool
+	// message is what it has the server run, and begun is set once the transaction has been told of that.
+	message message
+	begun   bool
+	// refusal is set if the step stands in for a refused statement. The client gets it in place of the server's error.
+	refusal error
 
 	// The rest is what the server made of it. Only over, wantsRows and copyIn are for use before done is closed.
 	parsed, failed  bool

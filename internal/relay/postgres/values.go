@@ -22,10 +22,11 @@ func (st *statement) setParameters(values [][]byte, formats []int16, types []uin
 	st.parameters = make([]client.Parameter, len(values))
 	for i, value := range values {
 		isBinary := len(formats) > 0 && formats[min(i, len(formats)-1)] != 0
+		_, isSecret := slices.BinarySearch(st.SecretParameters, i+1)
 		switch {
 		case value == nil:
 			st.parameters[i].Null = true
-		case slices.Contains(st.SecretParameters, i+1):
+		case isSecret:
 			st.parameters[i].Text = sqltext.Removed
 		case isBinary && i < len(types) && readBinary(value, types[i]) != "":
 			st.parameters[i] = client.Parameter{Text: readBinary(value, types[i]), Raw: value}

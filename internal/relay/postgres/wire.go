@@ -126,8 +126,15 @@ func encode[M pgproto3.Message](messages ...M) (b []byte) {
 	return b
 }
 
-// fatal tells a client why its connection ends. Only a bad token has the code for a wrong password, at which a client asks for another.
-func fatal(why error) []byte {
+// fatal tells a client why its connection ends.
+func fatal(why error) []byte { return errorResponse("FATAL", why) }
+
+func errorResponse(severity string, why error) []byte {
+	return encode(&pgproto3.ErrorResponse{Severity: severity, SeverityUnlocalized: severity, Code: codeOf(why), Message: say(why.Error())})
+}
+
+// codeOf picks a SQLSTATE. Only a bad token has the one for a wrong password, at which a client asks for another.
+func codeOf(why error) string {
 	code := "08006" // connection_failure
 	switch refusal.CodeOf(why) {
 	case refusal.TokenRequired, refusal.TokenInvalid:
@@ -151,7 +158,7 @@ func fatal(why error) []byte {
 	case errors.Is(why, errMalformed):
 		code = "08P01" // protocol_violation
 	}
-	return encode(&pgproto3.ErrorResponse{Severity: "FATAL", SeverityUnlocalized: "FATAL", Code: code, Message: say(why.Error())})
+	return code
 }
 
 func say(words string) string { return "breakglass: " + text.Line(words, 1000) }

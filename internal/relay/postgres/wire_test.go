@@ -65,7 +65,7 @@ func FuzzRequests(f *testing.F) {
 		&pgproto3.FunctionCall{Function: 955, ArgFormatCodes: []uint16{1}, Arguments: [][]byte{{1}, nil}},
 	))
 	f.Fuzz(func(t *testing.T, said []byte) {
-		s, st := &conn{requests: requests{statements: map[string]*prepared{}}, reported: reported{encoding: "SJIS"}}, newStep()
+		s, st := &conn{ctx: t.Context(), requests: requests{statements: map[string]*prepared{}}, reported: reported{encoding: "SJIS"}}, newStep()
 		for in := (reader{bufio.NewReader(bytes.NewReader(said))}); ; {
 			h, err := in.peek()
 			if err != nil {

@@ -23,7 +23,7 @@ type Command struct {
 type recordedStream struct {
 	relay.StreamDigest
 	split  terminal.Joiner
-	tokens grant.TokenRedactor
+	tokens *grant.TokenRedactor
 }
 
 // next returns what can be recorded of the stream by now. Give it nil at the end.
@@ -39,7 +39,11 @@ func StartCommand(conn *relay.Conn, action relay.Action, line string) (*Command,
 	if err != nil {
 		return nil, err
 	}
-	return &Command{recording, permit, map[Stream]*recordedStream{Stdin: {}, Stdout: {}, Stderr: {}}}, nil
+	streams := map[Stream]*recordedStream{}
+	for _, s := range []Stream{Stdin, Stdout, Stderr} {
+		streams[s] = &recordedStream{tokens: conn.NewRedactor()}
+	}
+	return &Command{recording, permit, streams}, nil
 }
 
 // Permit implements [Process].

@@ -26,7 +26,7 @@ type Terminal struct {
 	// showing keeps the two outputs in the order of their record.
 	showing sync.Mutex
 	split   terminal.Joiner
-	tokens  grant.TokenRedactor
+	tokens  *grant.TokenRedactor
 
 	telling  sync.Mutex
 	client   io.Writer
@@ -36,7 +36,7 @@ type Terminal struct {
 
 // StartTerminal records a terminal's header, and authorizes the action.
 func StartTerminal(conn *relay.Conn, action relay.Action, header terminal.Header) (_ *Terminal, err error) {
-	s := &Terminal{conn: conn, recording: conn.NewRecording(true), began: time.Now()}
+	s := &Terminal{conn: conn, recording: conn.NewRecording(true), began: time.Now(), tokens: conn.NewRedactor()}
 	header.Timestamp, header.Command = s.began.Unix(), grant.WithoutTokens(header.Command)
 	action.RequestID = s.recording.ID()
 	s.permit, err = conn.Authorize(action, &relay.Content{Recording: s.recording, Lines: header.Line()})

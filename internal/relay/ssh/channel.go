@@ -91,10 +91,11 @@ func (ch *channel) run(fromClient, fromHost <-chan *gossh.Request) {
 	<-ch.hostClosed // stopWhenDue has waited for this, unless it panicked
 	ch.outputs.Wait()
 	ended = ch.conclude(ended)
-	_ = ch.downstream.CloseWrite() // the client may have gone
+	// The exit status comes first, since a client that has ended its input may close the channel at the end of the output.
 	if ended.request != nil {
-		_, _ = ch.downstream.SendRequest(ended.request.Type, false, ended.request.Payload)
+		_, _ = ch.downstream.SendRequest(ended.request.Type, false, ended.request.Payload) // the client may have gone
 	}
+	_ = ch.downstream.CloseWrite()
 	ch.downstream.Close()
 	ch.input.Wait()
 	if ch.work != nil {
@@ -170,7 +171,7 @@ func (ch *channel) start(r *gossh.Request, command string) (granted bool, err er
 func (ch *channel) authorize(request, command string) error {
 	switch action := actionOf(request, command); {
 	case request == "subsystem":
-		files, err := startSFTP(ch.relayConn)
+		files, err := startSFTP(ch.relayConn, ch.hostClosed)
 		if err != nil {
 			return err
 		}

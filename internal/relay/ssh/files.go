@@ -1,6 +1,8 @@
 package ssh
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -15,6 +17,9 @@ import (
 // maxAsked bounds the requests that await an answer. OpenSSH keeps 64 under way.
 const maxAsked = 1 << 16
 
+// errChannelClosed means that input has nowhere to go. It ends no other channel.
+var errChannelClosed = errors.New("the host has closed the channel")
+
 // An sftpSession is a [shell.Process]. Each operation on a path is a use, and a file's content is only counted.
 type sftpSession struct {
 	conn              *relay.Conn
@@ -28,6 +33,10 @@ type sftpSession struct {
 	// pending has each request that awaits its answer, by its id, and open each file, by its handle.
 	pending map[uint32]pendingRequest
 	open    map[string]*operation
+	// handleChanges counts the pending requests that open or close a handle. settled is signalled when none is left.
+	handleChanges int
+	settled       chan struct{}
+	hostClosed    <-chan struct{}
 }
 
 // An operation is a use. One that opens a file lasts until that is closed.
@@ -44,8 +53,11 @@ type pendingRequest struct {
 	bytes  uint64
 }
 
-func startSFTP(conn *relay.Conn) (f *sftpSession, err error) {
-	f = &sftpSession{conn: conn, recording: conn.NewRecording(false), pending: map[uint32]pendingRequest{}, open: map[string]*operation{}}
+func startSFTP(conn *relay.Conn, hostClosed <-chan struct{}) (f *sftpSession, err error) {
+	f = &sftpSession{
+		conn: conn, recording: conn.NewRecording(false), pending: map[uint32]pendingRequest{}, open: map[string]*operation{},
+		settled: make(chan struct{}, 1), hostClosed: hostClosed,
+	}
 	f.whole, err = f.authorize("start", false)
 	return f, err
 }
@@ -102,7 +114,19 @@ func (f *sftpSession) Input(b []byte, to relay.Upstream[io.Writer]) error {
 	}
 	for at := 0; at < len(packets); {
 		p, size := nextPacket(packets[at:])
-		words, write := p.describe(f.pathOf)
+		var unsettled error
+		words, write := p.describe(func(handle []byte) string {
+			if unsettled == nil {
+				unsettled = forwardUpTo(at)
+			}
+			if unsettled == nil {
+				unsettled = f.awaitSettledHandles()
+			}
+			return f.pathOf(handle)
+		})
+		if unsettled != nil {
+			return unsettled
+		}
 		q := pendingRequestOf(p)
 		if p.broken || len(q.handle) > 256 {
 			return errBadSFTP
@@ -137,13 +161,47 @@ func pendingRequestOf(p *packet) pendingRequest {
 	return q
 }
 
+func changesAHandle(kind byte) bool {
+	return kind == sftpOpen || kind == sftpOpendir || kind == sftpClose
+}
+
+// awaitSettledHandles waits until every open and close has been answered. A server gives a closed file's handle to
+// the next file, so until then nobody knows which file a handle will name.
+func (f *sftpSession) awaitSettledHandles() error {
+	for {
+		f.mu.Lock()
+		isSettled := f.handleChanges == 0
+		f.mu.Unlock()
+		if isSettled {
+			return nil
+		}
+		select {
+		case <-f.settled:
+		case <-f.hostClosed:
+			return errChannelClosed
+		case <-f.conn.Context().Done():
+			return context.Cause(f.conn.Context())
+		}
+	}
+}
+
+func (f *sftpSession) noteHandleChange() {
+	f.handleChanges--
+	if f.handleChanges == 0 {
+		select {
+		case f.settled <- struct{}{}:
+		default:
+		}
+	}
+}
+
 func (f *sftpSession) pathOf(handle []byte) string {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if op := f.open[string(handle)]; op != nil {
 		return op.path
 	}
-	return "[a file that is not open yet]"
+	return "[a file that is not open]"
 }
 
 // expect refuses an id that is in use, by which one request could take another's answer.
@@ -157,6 +215,9 @@ func (f *sftpSession) expect(id uint32, q pendingRequest) error {
 		return errBadSFTP
 	}
 	f.pending[id] = q
+	if changesAHandle(q.kind) {
+		f.handleChanges++
+	}
 	return nil
 }
 
@@ -169,6 +230,9 @@ func (f *sftpSession) noteAnswer(p *packet) {
 		return
 	}
 	delete(f.pending, p.id)
+	if changesAHandle(q.kind) {
+		f.noteHandleChange()
+	}
 	result := statusResult(0)
 	if p.kind == sftpStatus {
 		result = statusResult(p.number())

@@ -1,6 +1,7 @@
 package ssh
 
 import (
+	"errors"
 	"io"
 
 	gossh "golang.org/x/crypto/ssh"
@@ -11,10 +12,12 @@ import (
 // pumpInput forwards the client's input, and then the end of it. A command may act on that too.
 func (ch *channel) pumpInput() {
 	ch.pump(ch.downstream, func(b []byte) (goOn bool) {
-		if ch.ctx.Err() == nil {
-			ch.endOn(ch.work.Input(b, ch.stdin))
+		if ch.ctx.Err() != nil {
+			return false
 		}
-		return ch.ctx.Err() == nil
+		err := ch.work.Input(b, ch.stdin)
+		ch.endOn(err)
+		return err == nil
 	})
 	select {
 	case <-ch.hostClosed:
@@ -58,7 +61,7 @@ func (ch *channel) pump(from io.Reader, pass func([]byte) (goOn bool)) {
 }
 
 func (ch *channel) endOn(err error) {
-	if err != nil {
+	if err != nil && !errors.Is(err, errChannelClosed) {
 		ch.relayConn.End(err)
 	}
 }

@@ -2,6 +2,7 @@ package ssh
 
 import (
 	"regexp"
+	"slices"
 
 	gossh "golang.org/x/crypto/ssh"
 
@@ -22,8 +23,17 @@ type oneText struct{ Text string }
 var (
 	localeName   = regexp.MustCompile(`^(LANG|LANGUAGE|LC_(ALL|ADDRESS|COLLATE|CTYPE|IDENTIFICATION|MEASUREMENT|MESSAGES|MONETARY|NAME|NUMERIC|PAPER|TELEPHONE|TIME))$`)
 	terminalName = regexp.MustCompile(`^[A-Za-z0-9._+-]{0,64}$`)
+	gitVersion   = regexp.MustCompile(`^version=[0-9]$`)
 	localeValue  = regexp.MustCompile(`^[A-Za-z0-9._@:-]{0,64}$`)
 )
+
+// noOps are requests that ask for nothing to be done, and that every server declines. They are no refusals, and get no record.
+var noOps = []string{"keepalive@openssh.com", "winadj@putty.projects.tartarus.org", "simple@putty.projects.tartarus.org", "keepalive@libssh2.org", "keepalive@jcraft.com"}
+
+// isHarmless reports whether a variable can be passed on with no record.
+func isHarmless(name, value string) bool {
+	return (localeName.MatchString(name) && localeValue.MatchString(value)) || (name == "GIT_PROTOCOL" && gitVersion.MatchString(value))
+}
 
 // handleRequest answers one request of the client's. An error ends the connection.
 func (ch *channel) handleRequest(r *gossh.Request) (granted bool, err error) {
@@ -35,7 +45,7 @@ func (ch *channel) handleRequest(r *gossh.Request) (granted bool, err error) {
 		starts   = r.Type == "shell" || r.Type == "exec" || r.Type == "subsystem"
 	)
 	switch {
-	case r.Type == "keepalive@openssh.com" || (ch.work != nil && (starts || r.Type == "pty-req" || r.Type == "env")):
+	case slices.Contains(noOps, r.Type) || (ch.work != nil && (starts || r.Type == "pty-req" || r.Type == "env")):
 		return false, nil
 	case r.Type == "shell":
 		return ch.start(&gossh.Request{Type: r.Type}, "")
@@ -60,7 +70,7 @@ func (ch *channel) handleRequest(r *gossh.Request) (granted bool, err error) {
 		}
 		return ch.forward(ch.connected, r.Type, r.WantReply, r.Payload)
 	case r.Type == "env" && gossh.Unmarshal(r.Payload, &variable) == nil:
-		if localeName.MatchString(variable.Name) && localeValue.MatchString(variable.Value) {
+		if isHarmless(variable.Name, variable.Value) {
 			return ch.forward(ch.connected, r.Type, r.WantReply, r.Payload)
 		}
 		ch.refuseRequest("env "+variable.Name, text.Line(variable.Name, 64)+" is not passed on: only the locale's variables are")

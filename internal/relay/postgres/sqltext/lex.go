@@ -1,6 +1,11 @@
 package sqltext
 
-import "strings"
+import (
+	"regexp"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
 
 type kind int
 
@@ -32,8 +37,8 @@ type lexer struct {
 	Dialect
 	sql string
 	at  int
-	// content, if set, is given each byte of a quoted text's value, with where it is written.
-	content func(at int, b byte)
+	// content, if set, is given each byte of a quoted text's value, with the part of the SQL that stands for it.
+	content func(written Span, b byte)
 }
 
 func isSpace(b byte) bool      { return b == ' ' || (b >= '\t' && b <= '\r') }
@@ -80,6 +85,9 @@ func (l *lexer) next() (t token) {
 		l.quoted(&t, 1, false)
 	case b|0x20 == 'u' && l.peek(1) == '&' && l.peek(2) == '\'':
 		l.quoted(&t, 2, false)
+	case b|0x20 == 'u' && l.peek(1) == '&' && l.peek(2) == '"':
+		l.at += 2
+		l.quotedName(&t)
 	case b == '"':
 		l.quotedName(&t)
 	case b == '$':
@@ -178,7 +186,7 @@ func (l *lexer) dollar(t *token) {
 	delimiter := l.sql[t.from:l.at]
 	value, _, closed := strings.Cut(l.sql[l.at:], delimiter)
 	for i := 0; l.content != nil && i < len(value); i++ {
-		l.content(l.at+i, value[i])
+		l.content(Span{l.at + i, l.at + i + 1}, value[i])
 	}
 	t.kind, t.open = quotedText, !closed
 	l.at = min(l.at+len(value)+len(delimiter), len(l.sql))
@@ -207,11 +215,40 @@ func (l *lexer) quoted(t *token, prefix int, backslashes bool) {
 			l.at++
 			return
 		}
-		if l.content != nil {
-			l.content(at, b)
+		switch {
+		case l.content == nil:
+		case escaped:
+			l.unescape(at)
+		default:
+			l.content(Span{at, l.at + 1}, b)
 		}
 	}
 	t.open = true
+}
+
+var numericEscape = regexp.MustCompile(`^(?:[0-7]{1,3}|x[0-9a-fA-F]{1,2}|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})`)
+
+// unescape gives content the value of the escape whose backslash is at from, and moves to the escape's last byte.
+func (l *lexer) unescape(from int) {
+	b := l.peek(0)
+	value := []byte{b}
+	if i := strings.IndexByte("bfnrt", b); i >= 0 {
+		value[0] = "\b\f\n\r\t"[i]
+	} else if escape := numericEscape.FindString(l.sql[l.at:]); escape != "" {
+		l.at += len(escape) - 1
+		digits, base := escape[1:], 16
+		if isDigit(b) {
+			digits, base = escape, 8
+		}
+		n, _ := strconv.ParseUint(digits, base, 32) // the pattern has checked it
+		value[0] = byte(n)
+		if b|0x20 == 'u' {
+			value = utf8.AppendRune(nil, rune(n))
+		}
+	}
+	for _, b := range value {
+		l.content(Span{from, l.at + 1}, b)
+	}
 }
 
 // mayFollowHalfALetter reports whether the backslashes at the end of s may be more or fewer to the server:

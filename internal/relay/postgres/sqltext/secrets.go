@@ -1,21 +1,39 @@
 package sqltext
 
 import (
-	"regexp"
+	"context"
+	"encoding/json"
 	"strconv"
 	"strings"
 )
 
+// Only a string literal, a parameter, or a part of a literal or a comment is ever removed. So nothing that the server
+// runs as code can be missing from the record. A password that is written in any other way has its statement refused.
+
 // Removed stands where a password did.
 const Removed = "[password removed]"
+
+// An UnclearPassword means that a text cannot be recorded, since removing a password from it might remove more, or less.
+type UnclearPassword string
+
+func (e UnclearPassword) Error() string { return string(e) }
+
+const (
+	errAmbiguous UnclearPassword = "it may hold a password, and where its quotes end depends on the server's settings or the encoding; " +
+		"write its texts in $$dollar quotes$$, and send it by itself"
+	errMisquoted UnclearPassword = "it seems to hold a password that is not in single quotes, or that has a quote out of place; " +
+		`write it as 'text', with any quote in it doubled. If you meant a column, write it as table."column"`
+	errInProgram UnclearPassword = "its PROGRAM seems to hold a password, which cannot be told apart from the rest of that command"
+)
 
 // maxNesting bounds the work that texts within texts can cause.
 const maxNesting = 8
 
-type span struct{ from, to int }
+// A Span is the bytes of a text from From up to To.
+type Span struct{ From, To int }
 
 type secrets struct {
-	spans      []span
+	spans      []Span
 	parameters []int
 }
 
@@ -26,8 +44,8 @@ func (s secrets) without(text string) string {
 	var b strings.Builder
 	kept := 0
 	for _, secret := range s.spans {
-		b.WriteString(text[kept:secret.from] + Removed)
-		kept = secret.to
+		b.WriteString(text[kept:secret.From] + Removed)
+		kept = secret.To
 	}
 	return b.String() + text[kept:]
 }
@@ -40,59 +58,75 @@ func ValueWithoutPassword(value string) string {
 	return secrets{spans: inConnectionString(value)}.without(value)
 }
 
-var urlWithPassword = regexp.MustCompile(`^://[^/\s:]*:\S*@`)
-
+// mayHoldSecret is a quick test for a name like "password", or for a URL with an @ in it.
 func mayHoldSecret(text string) bool {
+	inURL := false
 	for i := range len(text) {
-		rest := text[i:]
-		if rest[0]|0x20 == 'p' && len(rest) >= 5 && strings.EqualFold(rest[:5], "passw") {
+		switch b, rest := text[i], text[i:]; {
+		case b|0x20 == 'p' && len(rest) >= 5 && strings.EqualFold(rest[:5], "passw"), b == '@' && inURL:
 			return true
-		}
-		if strings.HasPrefix(rest, "://") && urlWithPassword.MatchString(rest[:min(len(rest), 2048)]) {
-			return true
+		case b == ':' && strings.HasPrefix(rest, "://"):
+			inURL = true
+		case isSpace(b):
+			inURL = false
 		}
 	}
 	return false
 }
 
+const roleOptionWords = `null superuser nosuperuser createdb nocreatedb createrole nocreaterole inherit noinherit login nologin
+	replication noreplication bypassrls nobypassrls connection encrypted password valid in role admin user sysid to from set reset
+	server uescape`
+
 var (
-	roleOptions = set(`null superuser nosuperuser createdb nocreatedb createrole nocreaterole inherit noinherit login nologin replication noreplication
-	bypassrls nobypassrls connection encrypted password valid in role admin user sysid to from set reset server`)
-	afterAName = set(`, = . ) ;`)
+	roleOptions = set(roleOptionWords)
+	// mayFollowAValue are the keywords that SQL allows right after a closing quote. Any other word there shows a misplaced quote.
+	mayFollowAValue = set(roleOptionWords + ` and or as where returning then else end when is not order group limit union collate`)
+	afterAName      = set(`, = . ) ;`)
 	// leadIns may come between a password's name and its value.
 	leadIns = set(`to = : > constant text varchar default`)
 )
 
-// findSecrets finds each value that follows a name like "password", also in a comment, and in the SQL or the connection string within a quoted text.
-func findSecrets(sql string, d Dialect, nesting int) (found secrets, err error) {
+// within says where a text stands. The zero value is the message itself.
+type within struct {
+	nesting int
+	// isJSON marks a quoted text that is a JSON object or array, and so is no code.
+	isJSON bool
+}
+
+// findSecrets finds each value that follows a name like "password". It also looks in comments,
+// and in the SQL or the connection string within a quoted text.
+func findSecrets(ctx context.Context, sql string, d Dialect, place within) (found secrets, err error) {
 	if !mayHoldSecret(sql) {
 		return found, nil
 	}
-	if nesting > maxNesting {
-		return found, ErrUnclearPassword
+	if place.nesting > maxNesting {
+		return found, errAmbiguous
 	}
-	s := search{lexer: lexer{Dialect: d, sql: sql}, nesting: nesting}
-	for t := s.advance(); t.kind != end; t = s.advance() {
-		if err := s.examine(t); err != nil {
-			return found, err
+	s := search{lexer: lexer{Dialect: d, sql: sql}, within: place}
+	for t := s.advance(); t.kind != end && err == nil; t = s.advance() {
+		err = context.Cause(ctx)
+		if err == nil {
+			err = s.examine(ctx, t)
 		}
 	}
 	// A quoted text need not be SQL at all.
-	if (nesting == 0 || len(s.spans) > 0) && (s.unclear || divergence(sql, d) < len(sql)) {
-		return found, ErrUnclearPassword
+	if (place.nesting == 0 || len(s.spans) > 0) && (s.unclear || divergence(sql, d) < len(sql)) {
+		return found, errAmbiguous
 	}
-	return s.secrets, nil
+	return s.secrets, err
 }
 
 type search struct {
 	lexer
 	secrets
-	nesting int
+	within
 	// opening holds the statement's first names, and previous is the last name or symbol.
-	opening  []string
+	opening  [4]string
+	names    int
 	previous string
-	// expected is set from a name like "password" until its value.
-	expected, unclear bool
+	// expected is set from a name like "password" until its value, and hadValue once such a value has been removed.
+	expected, hadValue, unclear bool
 }
 
 // advance looks into the comments that it passes.
@@ -100,8 +134,8 @@ func (s *search) advance() token {
 	from := s.at
 	t := s.next()
 	s.unclear = s.unclear || t.unclear
-	for _, secret := range inComments(s.sql[from:t.from]) {
-		s.spans = append(s.spans, span{from + secret.from, from + secret.to})
+	for _, secret := range inComments(s.sql[from:t.from], s.nesting > 0) {
+		s.spans = append(s.spans, Span{from + secret.From, from + secret.To})
 	}
 	return t
 }
@@ -116,105 +150,118 @@ func (s *search) nameOrSymbol(t token) string {
 	return ""
 }
 
-func (s *search) examine(t token) error {
+func (s *search) examine(ctx context.Context, t token) (err error) {
 	name := s.nameOrSymbol(t)
 	switch {
+	case t.open && s.hadValue && s.nesting == 0: // as in 'the dogs' bone'
+		err = errMisquoted
 	case s.expected && t.kind == parameter:
 		n, _ := strconv.Atoi(s.text(t)[1:]) // one that is too large stands for nothing
 		s.parameters = append(s.parameters, n)
 	case s.expected && s.isValue(t, name):
-		s.spans = append(s.spans, span{t.from, s.passValue(t)})
-		name = ""
+		err, name = s.remove(t), ""
 	case t.kind == quotedText:
-		within, err := s.secretsWithin(t, s.nesting)
-		if err != nil {
-			return err
-		}
-		s.spans = append(s.spans, within...)
+		err = s.searchWithin(ctx, t)
 	}
 	leadsIn := leadIns[name] || (name == "(" && s.previous == "=")
 	s.expected = namesPassword(name) || (s.expected && leadsIn)
 	s.previous = name
 	if t.kind == symbol && name == ";" {
-		s.opening = nil
-	} else if len(s.opening) < 4 {
-		s.opening = append(s.opening, name)
+		s.opening, s.names = [4]string{}, 0
+	} else if s.names < len(s.opening) {
+		s.opening[s.names] = name
+		s.names++
 	}
-	return nil
+	return err
 }
 
 func namesPassword(name string) bool {
 	return strings.HasSuffix(name, "password") || strings.HasSuffix(name, "passwd")
 }
 
-// isValue also takes what lacks the right quotes. The server will refuse that, and people type it all the same.
+// isValue also takes what lacks the right quotes. The server would refuse that, but people type it all the same.
 func (s *search) isValue(t token, name string) bool {
 	switch {
 	case t.kind == quotedText:
 		return !t.open || s.nesting == 0
 	case s.followsRolePassword():
 		return !roleOptions[name] && !afterAName[name]
+	case t.kind != quotedName || t.open:
+		return false
+	case s.isJSON:
+		return true
+	case namesPassword(s.previous) && (s.opening[0] == "select" || s.opening[1] == "table"): // an alias, or a column's type
+		return false
 	}
 	// A name that is like "password", or is followed by more of a name or a call, is a column's or a function's.
 	ahead := s.lexer
 	after := s.text(ahead.next())
-	return t.kind == quotedName && !t.open && !strings.Contains(name, "passw") && after != "." && after != "("
+	return !strings.Contains(name, "passw") && after != "." && after != "("
 }
 
 func (s *search) followsRolePassword() bool {
 	o := s.opening
-	return s.nesting == 0 && s.previous == "password" && len(o) > 3 &&
+	return s.nesting == 0 && s.previous == "password" && s.names == len(o) &&
 		(o[0] == "create" || o[0] == "alter") && (o[1] == "role" || o[1] == "user" || o[1] == "group")
 }
 
-// passValue returns where the value that begins with t ends. In a role's statement, one that is wrongly quoted runs on to the next option.
-func (s *search) passValue(t token) (to int) {
+// remove takes out a password's value, if that is exactly one literal.
+func (s *search) remove(t token) error {
 	ahead := s.lexer
 	next := ahead.next()
-	wellQuoted := t.kind == quotedText && (next.spaced || next.kind != word)
-	if wellQuoted || s.nesting > 0 {
-		return t.to
+	after := s.nameOrSymbol(next)
+	switch {
+	case t.kind != quotedText && !s.isJSON:
+		return errMisquoted
+	case s.followsRolePassword() && next.kind != end && !roleOptions[after] && !afterAName[after]:
+		return errMisquoted
+	case s.nesting == 0 && next.kind == word && !next.spaced && !mayFollowAValue[after]: // as in 'it's'
+		return errMisquoted
 	}
-	if !s.followsRolePassword() {
-		if t.kind == quotedText && !ahead.mayRun(next) { // as in 'it's': none of it will run
-			s.at = len(s.sql)
-		}
-		return s.at
-	}
-	isOption := func(t token) bool { return t.spaced && t.kind == word && roleOptions[s.nameOrSymbol(t)] }
-	for next.kind != end && s.text(next) != ";" && !isOption(next) {
-		s.lexer, s.unclear = ahead, s.unclear || next.unclear
-		next = ahead.next()
-	}
-	return s.at
+	s.spans, s.hadValue = append(s.spans, Span{t.from, t.to}), true
+	return nil
 }
 
-// secretsWithin looks into the value of a quoted text, and returns spans of the SQL that holds it.
-func (l *lexer) secretsWithin(t token, nesting int) ([]span, error) {
-	if !mayHoldSecret(l.text(t)) {
-		return nil, nil
+// searchWithin looks into the value of a quoted text.
+func (s *search) searchWithin(ctx context.Context, t token) error {
+	written := s.text(t)
+	if !mayHoldSecret(written) {
+		return nil
 	}
-	var (
-		value   []byte
-		written []int32
-	)
-	again := lexer{l.Dialect, l.sql, t.from, func(at int, b byte) { value, written = append(value, b), append(written, int32(at)) }}
-	again.next()
+	var value []byte
+	s.eachByte(t, func(_ Span, b byte) { value = append(value, b) })
 	spans := inConnectionString(string(value))
 	if spans == nil {
-		found, err := findSecrets(string(value), l.Dialect, nesting+1)
+		isJSON := strings.IndexAny(strings.TrimSpace(string(value)), "{[") == 0 && json.Valid(value)
+		found, err := findSecrets(ctx, string(value), s.Dialect, within{s.nesting + 1, isJSON})
 		if err != nil {
-			return nil, err
+			return err
 		}
 		spans = found.spans
 	}
-	for i, s := range spans {
-		last := int(written[s.to-1])
-		spans[i] = span{int(written[s.from]), last + 1}
-		isEscape := l.sql[last] == '\\' && value[s.to-1] != '\\'
-		if isEscape || (l.sql[t.from] != '$' && l.sql[last] == '\'') {
-			spans[i].to++ // it takes two bytes
-		}
+	switch {
+	case len(spans) == 0:
+		return nil
+	case written[0]|0x20 == 'u': // U&'…' can make an escape of any character
+		return errAmbiguous
+	case s.previous == "program":
+		return errInProgram
 	}
-	return spans, nil
+	at := 0
+	s.eachByte(t, func(source Span, _ byte) {
+		if len(spans) > 0 && at == spans[0].From {
+			s.spans = append(s.spans, source)
+		}
+		at++
+		if len(spans) > 0 && at == spans[0].To {
+			s.spans[len(s.spans)-1].To, spans = source.To, spans[1:]
+		}
+	})
+	return nil
+}
+
+// eachByte calls f for each byte of a quoted text's value.
+func (l *lexer) eachByte(t token, f func(written Span, b byte)) {
+	again := lexer{l.Dialect, l.sql, t.from, f}
+	again.next()
 }

@@ -35,23 +35,36 @@ func (s *shape) add(token string, spaced bool) {
 	s.text = append(s.text, token...)
 	switch {
 	case token == "?":
-		s.fold("?", 4)
+		s.fold(len(s.text)-1, 4)
 	case token == "(":
 		s.opened = append(s.opened, len(s.text)-1)
 	case token == ")" && len(s.opened) > 0:
 		last := len(s.opened) - 1
-		s.fold(string(s.text[s.opened[last]:]), 1)
+		s.fold(s.opened[last], 1)
 		s.opened = s.opened[:last]
 	}
 }
 
-// fold writes "item, ..." for a list that has just grown past so many of that item.
-func (s *shape) fold(item string, kept int) {
-	switch repeated := strings.Repeat(", "+item, kept); {
-	case s.endsWith(item + ", ..., " + item):
-		s.text = s.text[:len(s.text)-len(", "+item)]
-	case s.endsWith(item + repeated):
-		s.text = append(s.text[:len(s.text)-len(repeated)], ", ..."...)
+// fold writes "item, ..." for a list that has just grown past so many of the same item. The newest begins at from.
+func (s *shape) fold(from, kept int) {
+	item := s.text[from:]
+	before, inList := bytes.CutSuffix(s.text[:from], []byte(", "))
+	if !inList {
+		return
+	}
+	if folded, ok := bytes.CutSuffix(before, []byte(", ...")); ok && bytes.HasSuffix(folded, item) {
+		s.text = before
+		return
+	}
+	for range kept - 1 {
+		rest, repeats := bytes.CutSuffix(before, item)
+		before, inList = bytes.CutSuffix(rest, []byte(", "))
+		if !repeats || !inList {
+			return
+		}
+	}
+	if bytes.HasSuffix(before, item) {
+		s.text = append(before, ", ..."...) //nolint:gocritic // before is the start of s.text
 	}
 }
 

@@ -1,9 +1,10 @@
-// Package sqltext reads SQL for the record: its shape without literals, its text without passwords,
-// and whether it may write. It does not parse. Where the server might read a text differently, it says so and assumes the worst.
+// Package sqltext reads SQL for the record: its shape without literals, its text without passwords, and what its
+// statements may do. It does not parse. Where the server might read a text differently, it says so and assumes the worst.
+// Its time and memory are linear in the length of the text.
 package sqltext
 
 import (
-	"errors"
+	"context"
 	"slices"
 	"strings"
 )
@@ -14,12 +15,15 @@ type Dialect struct {
 	Backslashes bool
 	// PlainEncoding means that the encoding is certain, and that a byte under 128 is always that ASCII character in it.
 	PlainEncoding bool
+	// PreparedOnlyRead means that no prepared statement of the connection can write, so EXECUTE is a read.
+	PreparedOnlyRead bool
 }
 
 // A Statement is a reading of one message's SQL, which may be several statements. Its strings are in the client's encoding.
 type Statement struct {
-	// Text is all of it, less passwords.
-	Text string
+	// Text is all of it, less passwords. Secrets says where in the original those were.
+	Text    string
+	Secrets []Span
 	// Shape has a ? for each literal, and no comments.
 	Shape string
 	// Write is false only if each statement is of a kind that reads, and calls no function that may do more.
@@ -28,27 +32,36 @@ type Statement struct {
 	Copies bool
 	// Prepares lists the names that it may give to prepared statements.
 	Prepares []string
-	// SecretParameters are the numbers of the parameters that stand for a password.
+	// SecretParameters are the numbers of the parameters that stand for a password, in order.
 	SecretParameters []int
+	// Commands are its statements, in order. Opaque is set instead if they could not be told apart.
+	Commands []Command
+	Opaque   bool
 }
 
-// ErrUnclearPassword means that the text cannot be recorded: taking a password out of it might take out more, or less.
-var ErrUnclearPassword = errors.New("it may hold a password, and where its quotes end depends on the server's settings or the encoding; " +
-	"write its texts in $$dollar quotes$$, and send it by itself")
+// maxCommands bounds the memory that a message of many tiny statements takes.
+const maxCommands = 100_000
 
-// Read reads one message's SQL.
-func Read(sql string, d Dialect) (Statement, error) {
-	found, err := findSecrets(sql, d, 0)
+// Read reads one message's SQL. It fails with an [UnclearPassword], or when ctx ends.
+func Read(ctx context.Context, sql string, d Dialect) (Statement, error) {
+	found, err := findSecrets(ctx, sql, d, within{})
 	if err != nil {
 		return Statement{}, err
 	}
-	r := reading{lexer: lexer{Dialect: d, sql: sql}, Statement: Statement{Text: found.without(sql), SecretParameters: found.parameters}}
-	if !r.readUntil(divergence(sql, d), found.spans) {
-		r.Write, r.Copies = true, true
+	slices.Sort(found.parameters)
+	r := reading{
+		lexer:     lexer{Dialect: d, sql: sql},
+		Statement: Statement{Text: found.without(sql), Secrets: found.spans, SecretParameters: found.parameters},
+	}
+	if !r.readUntil(ctx, divergence(sql, d)) {
+		r.Write, r.Copies, r.Opaque = true, true, true
 		r.shape.cut("the server may read the rest in more than one way")
 	}
+	if r.Opaque {
+		r.Commands = nil
+	}
 	r.Shape = r.shape.String()
-	return r.Statement, nil
+	return r.Statement, context.Cause(ctx)
 }
 
 type reading struct {
@@ -59,8 +72,8 @@ type reading struct {
 }
 
 // readUntil reports whether the text was clear to its end.
-func (r *reading) readUntil(unclearAt int, secrets []span) bool {
-	for previous := (token{}); ; {
+func (r *reading) readUntil(ctx context.Context, unclearAt int) bool {
+	for previous := (token{}); ctx.Err() == nil; {
 		t := r.next()
 		if t.kind == end {
 			r.endStatement()
@@ -69,18 +82,10 @@ func (r *reading) readUntil(unclearAt int, secrets []span) bool {
 		if t.unclear || t.glued || t.from >= unclearAt {
 			return false
 		}
-		for len(secrets) > 0 && secrets[0].to <= t.from {
-			secrets = secrets[1:]
-		}
-		if len(secrets) > 0 && secrets[0].from <= t.from {
-			if previous.to > secrets[0].from {
-				continue // one ? stands for all of it
-			}
-			t.kind = quotedText
-		}
 		r.add(t, previous)
 		previous = t
 	}
+	return false
 }
 
 func (r *reading) add(t, previous token) {
@@ -89,7 +94,7 @@ func (r *reading) add(t, previous token) {
 	switch {
 	case t.open && r.shape.afterQuote > 0:
 		r.shape.cutBack(misquoted)
-	case previous.kind == quotedText && t.kind == word && !t.spaced:
+	case previous.kind == quotedText && t.kind == word && !t.spaced && !mayFollowAValue[nameOf(r.text(t))]:
 		r.shape.cut(misquoted)
 	}
 	text, kind := r.text(t), t.kind
@@ -100,22 +105,33 @@ func (r *reading) add(t, previous token) {
 	if t.kind == quotedText && r.shape.afterQuote == 0 {
 		r.shape.afterQuote = len(r.shape.text)
 	}
-	if text == ";" {
-		r.endStatement()
-	} else {
-		r.current.add(kind, text)
+	if text != ";" {
+		r.current.add(kind, text, r.text(t))
+		return
 	}
+	// A rule or a function can hold statements of its own, and the server then counts them as one.
+	r.Opaque = r.Opaque || r.current.depth > 0 || r.current.hasBody
+	r.endStatement()
 }
 
 func (r *reading) endStatement() {
 	e := r.current
 	r.current = effect{}
+	if e.verb == "" {
+		return
+	}
 	r.Copies = r.Copies || e.verb == "copy"
 	if e.prepares != "" && !slices.Contains(r.Prepares[max(len(r.Prepares)-8, 0):], e.prepares) {
 		r.Prepares = append(r.Prepares, e.prepares)
 	}
-	if e.mayWrite() {
-		r.Write = true
+	command := e.command(r.PreparedOnlyRead && !r.Write)
+	r.Opaque = r.Opaque || len(r.Commands) == maxCommands
+	if !r.Opaque {
+		r.Commands = append(r.Commands, command)
+	}
+	r.Write = r.Write || command.Write
+	// After a misplaced quote, the first word of a statement may be a part of a value.
+	if command.Write && verbs[e.verb] {
 		r.shape.noteWrite(strings.ToUpper(e.verb))
 	}
 }
