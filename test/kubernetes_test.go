@@ -290,13 +290,14 @@ func TestOnlyAQueryThatWasReadAndRecordedIsForwarded(t *testing.T) {
 	upgrade := []string{"Connection", "Upgrade", "Upgrade", "websocket", "Sec-WebSocket-Version", "13", "Sec-WebSocket-Key", "dGhlIHNhbXBsZSBub25jZQ==", "Sec-WebSocket-Protocol", "v4.channel.k8s.io"}
 	for _, padding := range []string{strings.Repeat("&", 10_000), "&a=1;b=2", "&a=%zz"} {
 		conn := c.api.Gate.Dial()
-		request := must(http.NewRequest("GET", c.api.Gate.URL()+pods+"/web-1/exec?command=touch&command=ran&stdout=true"+padding, nil))(t)
+		request := must(http.NewRequest(http.MethodGet, c.api.Gate.URL()+pods+"/web-1/exec?command=touch&command=ran&stdout=true"+padding, nil))(t)
 		request.Header.Set("Authorization", "Bearer "+c.Token)
 		for pair := range slices.Chunk(upgrade, 2) {
 			request.Header.Set(pair[0], pair[1])
 		}
 		check(t, request.Write(conn))
-		response := must(http.ReadResponse(bufio.NewReader(conn), request))(t)
+		response, err := http.ReadResponse(bufio.NewReader(conn), request)
+		check(t, err)
 		contains(t, string(must(io.ReadAll(response.Body))(t)), "its query is malformed or has too many parts")
 		response.Body.Close()
 	}

@@ -145,7 +145,7 @@ func TestAPanicInAnHTTPHandlerEndsOneRequest(t *testing.T) {
 		relay.Env{TLS: &tls.Config{Certificates: []tls.Certificate{gate.KeyPair()}}, Web: relay.Web{Origin: gate.URL()}})
 	shared := gate.Client() // both requests are streams of one HTTP/2 connection
 	follow := func(token string) *bufio.Scanner {
-		request := must(http.NewRequestWithContext(t.Context(), "GET", gate.URL()+"/events", nil))(t)
+		request := must(http.NewRequestWithContext(t.Context(), http.MethodGet, gate.URL()+"/events", nil))(t)
 		request.Header.Set(client.TokenHeader, token)
 		response := must(shared.Do(request))(t) //nolint:bodyclose // it ends with the test's context
 		return bufio.NewScanner(response.Body)

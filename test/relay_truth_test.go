@@ -41,6 +41,7 @@ var (
 	sqlFrames = []string{
 		"@", "@; @", "@ @", "DO $$BEGIN @; @; END$$", `DO E'BEGIN -- password: %\nPERFORM mark(); END'`, `DO E'BEGIN /* password=% \052/ PERFORM mark(); /* */ END'`,
 		`DO U&'BEGIN -- password: %\000aPERFORM mark(); END'`, "DO 'BEGIN -- password: %'\n'\nPERFORM mark(); END'", `DO $a$BEGIN EXECUTE $b$@$b$; END$a$`,
+		"CREATE FUNCTION f() RETURNS void LANGUAGE sql AS $$UPDATE flags SET name=1 /*;password=*/, password=mark()$$; SELECT f()",
 	}
 	sqlPieces = []string{
 		"CREATE ROLE r LOGIN PASSWORD %SUPERUSER", "CREATE ROLE r PASSWORD % CREATEDB", "ALTER ROLE CURRENT_USER SET app.password TO %", "CREATE ROLE r IN ROLE password %",
@@ -126,6 +127,8 @@ func TestADumpIsNoWrite(t *testing.T) {
 		CREATE TABLE t (id serial PRIMARY KEY, m mood, parent int REFERENCES t); INSERT INTO t (m) VALUES ('a'); CREATE VIEW v AS TABLE t;
 		CREATE TABLE parts (n int) PARTITION BY RANGE (n); CREATE TABLE part PARTITION OF parts DEFAULT; CREATE MATERIALIZED VIEW m AS TABLE t;
 		CREATE FUNCTION f() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RETURN NEW; END'; CREATE TRIGGER a BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION f();
+		CREATE TEXT SEARCH CONFIGURATION words (COPY = english); CREATE COLLATION bytes FROM "C"; CREATE TYPE span AS RANGE (subtype = int);
+		CREATE AGGREGATE total (int) (sfunc = int4pl, stype = int); CREATE STATISTICS s ON id, parent FROM t; CREATE RULE r AS ON DELETE TO v DO INSTEAD NOTHING;
 		CREATE POLICY p ON t USING (true); GRANT SELECT (id) ON t TO PUBLIC; COMMENT ON TABLE t IS 'orders'; SELECT lo_from_bytea(4711, 'a large object')`))
 	for _, args := range [][]string{nil, {"--inserts"}, {"--create"}, {"-Fd", "-j2", "-f", t.TempDir() + "/archive"}} {
 		harness.Finish(t, harness.PostgresTool(t, "pg_dump", append(args, r.url())...)).Want(t, 0)

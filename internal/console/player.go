@@ -17,6 +17,8 @@ const (
 	maxFilm     = 4 << 20
 	maxLines    = 3000
 	maxFilmWork = 3 * time.Second
+	// maxTranscriptWork bounds a search, which reads on however few lines match.
+	maxTranscriptWork = 10 * time.Second
 	// runUp is how much output before a stretch is drawn, to have its first screen.
 	runUp = 128 << 10
 )
@@ -30,6 +32,8 @@ type player struct {
 	From, Until, End float64
 	Lines            []spokenLine
 	MoreLines        bool
+	// StoppedAt is the time of day after which the transcript was not read, because that took too long.
+	StoppedAt string
 	// Remarks are its markers: how it ended, and what is missing.
 	Remarks []string
 }
@@ -74,6 +78,7 @@ func playerOf(v *visit, content io.Reader) (*player, error) {
 		}
 	})
 	filter := terminal.NewFilter(plain)
+	var work time.Duration
 	for e, err := range events {
 		if err != nil {
 			return nil, err
@@ -83,11 +88,17 @@ func playerOf(v *visit, content io.Reader) (*player, error) {
 		if e.Kind == terminal.Marker && len(p.Remarks) < 20 {
 			p.Remarks = append(p.Remarks, e.Data)
 		}
-		if film.full() && p.MoreLines {
+		if work > maxTranscriptWork && p.StoppedAt == "" {
+			p.StoppedAt = p.Began.Add(e.At).UTC().Format(time.TimeOnly)
+			filter = terminal.NewFilter(nil)
+		}
+		if film.full() && (p.MoreLines || p.StoppedAt != "") {
 			continue
 		}
 		if e.Kind == terminal.Output {
+			began := time.Now()
 			e.Data = filter.Drawing(e.Data)
+			work += time.Since(began)
 		}
 		if !film.full() {
 			film.add(e)

@@ -25,7 +25,10 @@ type TokenRedactor struct {
 	escape escapeState
 	// afterSpace is set while a space may yet turn out to be a shell's way to wrap a line.
 	afterSpace bool
-	stage      tokenStage
+	// last is the last character, and mayRepeat is set while a carriage return may have it printed again.
+	last      byte
+	mayRepeat bool
+	stage     tokenStage
 	// count is how many characters of the session's id have come, and then how many digits of the secret may still come.
 	count int
 }
@@ -43,7 +46,6 @@ type tokenStage uint8
 
 const (
 	outside tokenStage = iota
-	afterB
 	afterG
 	inSessionID
 	inSecret
@@ -63,13 +65,14 @@ func (r *TokenRedactor) Next(s string) string {
 			continue
 		}
 		if r.afterSpace {
-			r.afterSpace, r.stage, r.run = false, outside, 0
+			r.afterSpace, r.stage, r.run, r.last = false, outside, 0, 0
 		}
 		if b == ' ' {
 			r.afterSpace = true
 			continue
 		}
 		r.advance(b)
+		r.last, r.mayRepeat = b, false
 		r.mask(out, i)
 	}
 	return string(out)
@@ -82,12 +85,16 @@ func (r *TokenRedactor) isLayout(b byte) bool {
 		r.escape = afterEscape
 	case r.escape == afterEscape && b == '[':
 		r.escape = inControlSequence
-	case r.escape == afterEscape && b >= '0', r.escape == inControlSequence && b >= '@', b == '\n':
+	case r.escape == afterEscape && b >= '0', r.escape == inControlSequence && b >= '@':
 		r.escape = inText
+	case b == '\n':
+		r.escape, r.mayRepeat = inText, false
 	case r.escape != inText:
-	case b == '\r' || b == '\b':
+	case b == '\r':
+		r.afterSpace, r.mayRepeat = false, true
+	case b == '\b':
 		r.afterSpace = false
-		if r.stage == inSecret { // the last digit may be printed again
+		if r.stage == inSecret { // another digit may take the place of the last
 			r.count = min(r.count+1, secretDigits)
 		}
 	default:
@@ -101,6 +108,7 @@ func (r *TokenRedactor) advance(b byte) {
 	const shortestID = 26
 	_, isDigit := digitOf(b)
 	switch stage := r.stage; {
+	case stage == inSecret && r.mayRepeat && b == r.last:
 	case stage == inSecret && isDigit && r.count > 0:
 		r.count--
 	case stage == inSecret && b == '_' && r.count == secretDigits:
@@ -110,10 +118,8 @@ func (r *TokenRedactor) advance(b byte) {
 		r.stage, r.count = inSessionID, 0
 	case stage == inSessionID && (b >= '0' && b <= '9' || b >= 'A' && b <= 'Z'):
 		r.count++
-	case (stage == afterB || stage == afterG) && b == 'g':
+	case (r.last == 'b' || stage == afterG) && b == 'g':
 		r.stage = afterG
-	case b == 'b':
-		r.stage = afterB
 	default:
 		r.stage = outside
 	}

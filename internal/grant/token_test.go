@@ -77,3 +77,20 @@ func TestAPartOfAKnownSecretIsMasked(t *testing.T) {
 		}
 	}
 }
+
+func TestWhatFollowsAMaskedTokenIsReadAfresh(t *testing.T) {
+	other := grant.FormatToken(id, sha256.Sum256([]byte("other")))
+	for _, between := range []string{"\r\n", "\r", "\b", ""} {
+		if got := redacted(someToken+between+other, 1); !strings.HasSuffix(got, stars) {
+			t.Errorf("after %q: got %q", between, got)
+		}
+	}
+	if got := redacted(someToken[:40]+other, 1); !strings.HasSuffix(got, stars) {
+		t.Errorf("after a part of a token: got %q", got)
+	}
+	for _, digit := range "0123456789abcdef" {
+		if line := string(digit) + "500 rows"; !strings.HasSuffix(redacted(someToken+"\r\n"+line, 1), line) {
+			t.Errorf("the line %q is masked", line)
+		}
+	}
+}

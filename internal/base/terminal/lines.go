@@ -105,8 +105,7 @@ func (s *screenLines) readAt(y int) (last int) {
 // readCovered is [screenLines.readAt] for the cursor's line, which is about to be written over. It leaves out the mark
 // that zsh and fish print before each prompt, to show a missing newline, and then erase.
 func (s *screenLines) readCovered() {
-	text := s.take(s.extent(s.cursor().Y))
-	if !strings.Contains("%#⏎", text) {
+	if text := s.take(s.extent(s.cursor().Y)); text != "%" && text != "#" && text != "⏎" {
 		s.emit(text)
 	}
 }

@@ -130,6 +130,7 @@ func TestTranscriptShowsTheLineThatWasEntered(t *testing.T) {
 		"$ rm -f 数据库\b\b\x1b[K表\r\n":                                             "$ rm -f 数据表",
 		"$ true /var/x\r\x1b[C\x1b[C\x1b[5@time \r\n":                            "$ time true /var/x",
 		editing + "$ \r(search) ls -l\r\x1b[K$ ls -l\b\x1b[Ka" + entered + "out": "$ ls -a|out",
+		editing + "$ echo par\x1b[H\x1b[2J$ echo partial" + entered:              "$ echo partial",
 		"$ 0123456789012345678\x1b[A\x1b[Cx\r\n\r\n":                             "$ x123456789012345678",
 	} {
 		if got := transcriptOf(20, 5, output); got != want {

@@ -232,6 +232,9 @@ func (t *Transcript) csi(sequence string, final byte, first, second int) {
 	case 'B', 'E', 'e':
 		t.beforeMovingTo(at.Y + count)
 	case 'H', 'f':
+		if t.isEditing() && count == 1 && second <= 1 { // after Ctrl-L, the shell clears the screen and draws its line again
+			t.lines.take(t.lines.extent(at.Y))
+		}
 		if count-1 != at.Y || max(second, 1)-1 < at.X { // vim sets the cursor anew after a character whose width it doubts
 			t.lines.readAll()
 		}

@@ -148,7 +148,7 @@ func (ch *channel) handleRequests(fromClient <-chan *gossh.Request, clientClosed
 // start records a shell, a command or SFTP, and only then asks the host for it.
 // Input that came early has been waiting in the channel.
 func (ch *channel) start(r *gossh.Request, command string) (granted bool, err error) {
-	if ch.ctx.Err() != nil {
+	if hasEnded := ch.ctx.Err() != nil; hasEnded {
 		return false, nil
 	}
 	if err := ch.authorize(r.Type, command); err != nil {

@@ -1,6 +1,7 @@
 package sqltext
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -60,17 +61,18 @@ func (w *transactionWords) noteWord(verb string, k kind, text, written string) {
 	}
 }
 
+var onConflictAction = regexp.MustCompile(`(?i)do\s+(?:nothing|update)`)
+
 // mentionsTransactionControl looks at every word of a DO's code, even in its comments and literals, so that it can only err toward yes.
 func mentionsTransactionControl(code string) bool {
-	afterDo := false
-	for word := range strings.FieldsFuncSeq(code, func(r rune) bool { return r|0x20 < 'a' || r|0x20 > 'z' }) {
+	isNoLetter := func(r rune) bool { return r|0x20 < 'a' || r|0x20 > 'z' }
+	for word := range strings.FieldsFuncSeq(onConflictAction.ReplaceAllString(code, " "), isNoLetter) {
 		is := func(keyword string) bool { return strings.EqualFold(word, keyword) }
-		if slices.ContainsFunc([]string{"commit", "rollback", "call"}, is) || (afterDo && !is("nothing") && !is("update")) {
+		if slices.ContainsFunc([]string{"commit", "rollback", "call", "do"}, is) {
 			return true
 		}
-		afterDo = is("do")
 	}
-	return afterDo
+	return false
 }
 
 func (e effect) command(preparedOnlyRead bool) Command {

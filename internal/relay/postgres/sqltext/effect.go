@@ -181,5 +181,5 @@ var (
 		acldefault col_description current_database current_schema current_schemas current_setting format_type obj_description shobj_description to_regclass version
 		pg_backend_pid pg_blocking_pids pg_current_wal_lsn pg_encoding_to_char pg_has_role pg_is_in_recovery pg_options_to_table pg_partition_ancestors
 		pg_relation_is_publishable pg_size_pretty pg_sleep pg_typeof pg_wal_lsn_diff
-		set_config pg_export_snapshot pg_tablespace_location pg_indexam_has_property array_to_json lo_get`)
+		set_config pg_export_snapshot pg_tablespace_location pg_indexam_has_property array_to_json lo_get ts_token_type`)
 )

@@ -84,14 +84,14 @@ var (
 	mayFollowAValue = set(roleOptionWords + ` and or as where returning then else end when is not order group limit union collate`)
 	afterAName      = set(`, = . ) ;`)
 	// leadIns may come between a password's name and its value.
-	leadIns = set(`to = : > constant text varchar default`)
+	leadIns = set(`= : > constant text varchar default`)
 )
 
 // within says where a text stands. The zero value is the message itself.
 type within struct {
 	nesting int
-	// isJSON marks a quoted text that is a JSON object or array, and so is no code.
-	isJSON bool
+	// isData marks a quoted text other than the body of a function or a DO. isJSON marks one that is a JSON object or array.
+	isData, isJSON bool
 }
 
 // findSecrets finds each value that follows a name like "password". It also looks in comments,
@@ -121,12 +121,42 @@ type search struct {
 	lexer
 	secrets
 	within
-	// opening holds the statement's first names, and previous is the last name or symbol.
+	statement
+	// expected is set from a name like "password" until its value, and nameIsQuoted if that name is in double quotes.
+	expected, nameIsQuoted bool
+	// hadValue is set once such a value has been removed.
+	hadValue, unclear bool
+}
+
+// A statement is what a search has seen of the current statement.
+type statement struct {
+	// opening holds its first names and symbols, and previous and earlier its last ones, the newest first.
 	opening  [4]string
 	names    int
 	previous string
-	// expected is set from a name like "password" until its value, and hadValue once such a value has been removed.
-	expected, hadValue, unclear bool
+	earlier  [2]string
+	// hasSettings marks a role's options, an OPTIONS list and SET, where what follows "password" is never a column.
+	hasSettings bool
+	isCopy      bool
+}
+
+func (s *statement) add(name string) {
+	s.hasSettings = s.hasSettings || isRoleStatement(s.previous, name) || (s.previous == "options" && name == "(") || (s.names == 0 && name == "set")
+	s.isCopy = s.isCopy || name == "copy"
+	s.previous, s.earlier = name, [2]string{s.previous, s.earlier[0]}
+	if s.names < len(s.opening) {
+		s.opening[s.names] = name
+		s.names++
+	}
+}
+
+// awaitsBody reports whether a quoted text at this place is the code of a function or a DO.
+func (s *statement) awaitsBody() bool {
+	return s.previous == "as" || s.previous == "do" || s.earlier == [2]string{"language", "do"}
+}
+
+func isRoleStatement(verb, object string) bool {
+	return (verb == "create" || verb == "alter") && (object == "role" || object == "user" || object == "group")
 }
 
 // advance looks into the comments that it passes.
@@ -163,14 +193,14 @@ func (s *search) examine(ctx context.Context, t token) (err error) {
 	case t.kind == quotedText:
 		err = s.searchWithin(ctx, t)
 	}
-	leadsIn := leadIns[name] || (name == "(" && s.previous == "=")
-	s.expected = namesPassword(name) || (s.expected && leadsIn)
-	s.previous = name
+	leadsIn := leadIns[name] || (name == "(" && s.previous == "=") || (name == "to" && !s.isCopy)
+	s.expected = s.expected && leadsIn
+	if namesPassword(name) {
+		s.expected, s.nameIsQuoted = true, t.kind == quotedName
+	}
+	s.add(name)
 	if t.kind == symbol && name == ";" {
-		s.opening, s.names = [4]string{}, 0
-	} else if s.names < len(s.opening) {
-		s.opening[s.names] = name
-		s.names++
+		s.statement = statement{}
 	}
 	return err
 }
@@ -183,14 +213,15 @@ func namesPassword(name string) bool {
 func (s *search) isValue(t token, name string) bool {
 	switch {
 	case t.kind == quotedText:
-		return !t.open || s.nesting == 0
+		return (!t.open || s.nesting == 0) && !s.awaitsBody()
 	case s.followsRolePassword():
 		return !roleOptions[name] && !afterAName[name]
 	case t.kind != quotedName || t.open:
 		return false
 	case s.isJSON:
 		return true
-	case namesPassword(s.previous) && (s.opening[0] == "select" || s.opening[1] == "table"): // an alias, or a column's type
+	case s.hasSettings, s.isData && (s.previous == ":" || s.previous == "=" || s.previous == ">"):
+	case s.previous != "=" || s.nameIsQuoted: // someone who quotes one name means a name by the other, too
 		return false
 	}
 	// A name that is like "password", or is followed by more of a name or a call, is a column's or a function's.
@@ -200,9 +231,7 @@ func (s *search) isValue(t token, name string) bool {
 }
 
 func (s *search) followsRolePassword() bool {
-	o := s.opening
-	return s.nesting == 0 && s.previous == "password" && s.names == len(o) &&
-		(o[0] == "create" || o[0] == "alter") && (o[1] == "role" || o[1] == "user" || o[1] == "group")
+	return s.nesting == 0 && s.previous == "password" && s.names == len(s.opening) && isRoleStatement(s.opening[0], s.opening[1])
 }
 
 // remove takes out a password's value, if that is exactly one literal.
@@ -211,7 +240,7 @@ func (s *search) remove(t token) error {
 	next := ahead.next()
 	after := s.nameOrSymbol(next)
 	switch {
-	case t.kind != quotedText && !s.isJSON:
+	case t.kind != quotedText && !s.isData:
 		return errMisquoted
 	case s.followsRolePassword() && next.kind != end && !roleOptions[after] && !afterAName[after]:
 		return errMisquoted
@@ -230,10 +259,14 @@ func (s *search) searchWithin(ctx context.Context, t token) error {
 	}
 	var value []byte
 	s.eachByte(t, func(_ Span, b byte) { value = append(value, b) })
-	spans := inConnectionString(string(value))
+	place := within{nesting: s.nesting + 1, isData: s.isData || !s.awaitsBody()}
+	var spans []Span
+	if place.isData {
+		spans = inConnectionString(string(value))
+		place.isJSON = strings.IndexAny(strings.TrimSpace(string(value)), "{[") == 0 && json.Valid(value)
+	}
 	if spans == nil {
-		isJSON := strings.IndexAny(strings.TrimSpace(string(value)), "{[") == 0 && json.Valid(value)
-		found, err := findSecrets(ctx, string(value), s.Dialect, within{s.nesting + 1, isJSON})
+		found, err := findSecrets(ctx, string(value), s.Dialect, place)
 		if err != nil {
 			return err
 		}

@@ -92,7 +92,7 @@ func (r *reading) add(t, previous token) {
 	// In 'O'Brien', 'x' the quotes pair up wrongly, and what is meant as a value reads as a name.
 	const misquoted = "a quote seems to be out of place"
 	switch {
-	case t.open && r.shape.afterQuote > 0:
+	case r.shape.afterQuote > 0 && (t.open || r.isApostrophe(t, previous)):
 		r.shape.cutBack(misquoted)
 	case previous.kind == quotedText && t.kind == word && !t.spaced && !mayFollowAValue[nameOf(r.text(t))]:
 		r.shape.cut(misquoted)
@@ -112,6 +112,15 @@ func (r *reading) add(t, previous token) {
 	// A rule or a function can hold statements of its own, and the server then counts them as one.
 	r.Opaque = r.Opaque || r.current.depth > 0 || r.current.hasBody
 	r.endStatement()
+}
+
+// isApostrophe reports whether a quoted text begins right after a word that is no keyword or type, as in "the cats' toy".
+func (r *reading) isApostrophe(t, previous token) bool {
+	if t.kind != quotedText || t.spaced || previous.kind != word {
+		return false
+	}
+	name := nameOf(r.text(previous))
+	return !mayFollowAValue[name] && !readers[name] && !verbs[name]
 }
 
 func (r *reading) endStatement() {

@@ -27,6 +27,8 @@ func TestShape(t *testing.T) {
 		`SELECT "never closed`:                                       "SELECT ?",
 		"SELECT 'O'Brien', 'secret', 'D'Arcy'":                       "SELECT ?" + misquoted,
 		"SELECT 'the dogs' bone', 'secret'":                          "SELECT ?" + misquoted,
+		"SELECT 'the dogs' bone secret and cats' toy' FROM t":        "SELECT ?" + misquoted,
+		"SELECT 'a', interval'1 day' WHERE b LIKE'c'":                "SELECT ?, interval? WHERE b LIKE?",
 		"SELECT 1into t":                                             "SELECT" + unclear,
 		"SELECT * FROM café;":                                        "SELECT * FROM café;",
 		`SELECT 'a\'; DELETE FROM t; --'`:                            "SELECT" + unclear,
@@ -113,15 +115,18 @@ var passwords = map[string]string{
 	`SELECT f('Host=h;User Id=u;Password=hunter2;Port=1')`:                      `SELECT f('Host=h;User Id=u;Password=#;Port=1')`,
 	`SELECT f('postgres://u:hunter/2@x@h/d')`:                                   `SELECT f('postgres://u:#@h/d')`,
 
-	`CREATE ROLE r LOGIN PASSWORD 'hunter2'SUPERUSER`:                    `CREATE ROLE r LOGIN PASSWORD #SUPERUSER`,
-	`CREATE ROLE r PASSWORD 'hunter2'"superuser"`:                        `CREATE ROLE r PASSWORD #"superuser"`,
-	`DO E'BEGIN -- password: hunter2\nDELETE FROM flags; END'`:           `DO E'BEGIN -- password: #\nDELETE FROM flags; END'`,
-	`DO E'BEGIN -- password: hunter2\x0aDELETE FROM flags; END'`:         `DO E'BEGIN -- password: #\x0aDELETE FROM flags; END'`,
-	`DO E'BEGIN PERFORM password \047hunter2\u0027; DELETE FROM t; END'`: `DO E'BEGIN PERFORM password #; DELETE FROM t; END'`,
-	`DO LANGUAGE plsh $$ echo -- password: hunter2; rm -r / $$`:          `DO LANGUAGE plsh $$ echo -- password: #; rm -r / $$`,
-	"SELECT 1 /* password: hunter2 /* */ ; DELETE FROM t; */":            "SELECT 1 /* password: #/* */ ; DELETE FROM t; */",
-	"SELECT 1 -- was postgres://u:hunter2@h/d, see":                      "SELECT 1 -- was postgres://u:#@h/d, see",
-	`UPDATE t SET config = '{"password": "hunter2", "a": 1}'`:            `UPDATE t SET config = '{"password": #, "a": 1}'`,
+	`CREATE ROLE r LOGIN PASSWORD 'hunter2'SUPERUSER`:                       `CREATE ROLE r LOGIN PASSWORD #SUPERUSER`,
+	`CREATE ROLE r PASSWORD 'hunter2'"superuser"`:                           `CREATE ROLE r PASSWORD #"superuser"`,
+	`DO E'BEGIN -- password: hunter2\nDELETE FROM flags; END'`:              `DO E'BEGIN -- password: #\nDELETE FROM flags; END'`,
+	`DO E'BEGIN -- password: hunter2\x0aDELETE FROM flags; END'`:            `DO E'BEGIN -- password: #\x0aDELETE FROM flags; END'`,
+	`DO E'BEGIN PERFORM password \047hunter2\u0027; DELETE FROM t; END'`:    `DO E'BEGIN PERFORM password #; DELETE FROM t; END'`,
+	`DO LANGUAGE plsh $$ echo -- password: hunter2; rm -r / $$`:             `DO LANGUAGE plsh $$ echo -- password: #; rm -r / $$`,
+	"SELECT 1 /* password: hunter2 /* */ ; DELETE FROM t; */":               "SELECT 1 /* password: #/* */ ; DELETE FROM t; */",
+	"SELECT 1 -- was postgres://u:hunter2@h/d, see":                         "SELECT 1 -- was postgres://u:#@h/d, see",
+	`UPDATE t SET config = '{"password": "hunter2", "a": 1}'`:               `UPDATE t SET config = '{"password": #, "a": 1}'`,
+	`INSERT INTO t VALUES ('"password"=>"hunter2"', 'password: "hunter2"')`: `INSERT INTO t VALUES ('"password"=>#', 'password: #')`,
+	`DO $$ BEGIN EXECUTE 'ALTER ROLE a PASSWORD "hunter2"'; END $$`:         `DO $$ BEGIN EXECUTE 'ALTER ROLE a PASSWORD #'; END $$`,
+	`SET app.password TO 'hunter2'`:                                         `SET app.password TO #`,
 
 	`SELECT u.password "pw" FROM users u`:                             `SELECT u.password "pw" FROM users u`,
 	`SELECT 'https://example.com:8080?email=a@b.c'`:                   `SELECT 'https://example.com:8080?email=a@b.c'`,
@@ -133,6 +138,20 @@ var passwords = map[string]string{
 	`CREATE ROLE a IN ROLE password SUPERUSER`:                        `CREATE ROLE a IN ROLE password SUPERUSER`,
 	`DO $$ BEGIN password=1;DELETE/**/FROM/**/t; END$$`:               `DO $$ BEGIN password=1;DELETE/**/FROM/**/t; END$$`,
 	`SELECT 'the password''s gone', password FROM t`:                  `SELECT 'the password''s gone', password FROM t`,
+}
+
+func TestWhatOnlyResemblesAPasswordIsKept(t *testing.T) {
+	for _, sql := range []string{
+		`ALTER TABLE "users" RENAME COLUMN "password" TO "pw_hash"`, `GRANT SELECT ON TABLE public.reset_password TO "app-user"`,
+		`CREATE FUNCTION "login"("email" "text", "password" "text") RETURNS int`, `CREATE UNLOGGED TABLE "t" ("password" "text")`,
+		`UPDATE "User" SET "password" = "tempHash"`, `DELETE FROM "reset_password" "r"`, `VALUES ('Click "Forgot password" to "reset" it')`,
+		`CREATE FUNCTION f() RETURNS void LANGUAGE sql AS 'UPDATE flags SET n=1 /*;password=*/, admin=true'`,
+		`COPY user_password TO '/var/www/out.csv'`, `DO LANGUAGE password $$ BEGIN DELETE FROM t; END $$`,
+	} {
+		if got, err := Read(t.Context(), sql, plain); got.Text != sql || err != nil {
+			t.Errorf("%s: got %q, %v", sql, got.Text, err)
+		}
+	}
 }
 
 func TestPasswords(t *testing.T) {
@@ -182,7 +201,7 @@ func TestAPasswordThatCannotBeRemovedExactlyIsRefused(t *testing.T) {
 		`ALTER ROLE a PASSWORD "hunter2";`, `ALTER USER a WITH PASSWORD hunter2!x;`, `ALTER ROLE a PASSWORD correct-hunter2 battery LOGIN; SELECT 1`,
 		"ALTER ROLE a PASSWORD `hunter2`", `ALTER ROLE a PASSWORD #hunter2 LOGIN`, `ALTER ROLE a PASSWORD 'it's hunter2';`, `ALTER ROLE a PASSWORD 'a' hunter2 'b'`,
 		`UPDATE u SET password = 'it's hunter2'`, `UPDATE u SET password = 'dogs' hunter2'`, `UPDATE u SET password = "hunter2" WHERE true`,
-		`DO $$ BEGIN EXECUTE 'ALTER ROLE a PASSWORD "hunter2"'; END $$`, `DO U&'BEGIN -- password: x\000aDELETE FROM t; END'`,
+		`DO $$ BEGIN ALTER ROLE a PASSWORD "hunter2"; END $$`, `CREATE USER MAPPING FOR a SERVER s OPTIONS (password "hunter2")`, `DO U&'BEGIN -- password: x\000aDELETE FROM t; END'`,
 		`COPY t TO PROGRAM 'password=x;rm${IFS}-r'`,
 	} {
 		_, err := Read(t.Context(), sql, plain)
@@ -218,7 +237,7 @@ func TestKindOfCommand(t *testing.T) {
 	for want, texts := range map[Command][]string{
 		{Kind: Ordinary, Write: true}:     {"UPDATE t SET system = 1", "CREATE INDEX ON t (a)", "DO $$ BEGIN INSERT INTO t VALUES (1) ON CONFLICT DO NOTHING; END $$ LANGUAGE plpgsql"},
 		{Kind: Maintenance, Write: true}:  {"VACUUM", "CREATE INDEX CONCURRENTLY ON t (a)", "ROLLBACK PREPARED 'x'"},
-		{Kind: Procedure, Write: true}:    {"CALL p()", "DO $$ BEGIN Commit; END $$", `DO E'\x43OMMIT'`, "DO $$ x $$ LANGUAGE plperl", "DO $a$ BEGIN DO E'x'; END $a$"},
+		{Kind: Procedure, Write: true}:    {"CALL p()", "DO $$ BEGIN Commit; END $$", `DO E'\x43OMMIT'`, "DO $$ x $$ LANGUAGE plperl", "DO $a$ BEGIN DO /*nothing*/ E'x'; END $a$"},
 		{Kind: Ending}:                    {"END", "COMMIT AND CHAIN", "ROLLBACK WORK;"},
 		{Kind: Savepoint, Savepoint: "a"}: {"SAVEPOINT A", `RELEASE SAVEPOINT "a"`, "ROLLBACK WORK TO a"},
 		{Kind: Savepoint}:                 {`SAVEPOINT U&"a"`, "RELEASE é"},
