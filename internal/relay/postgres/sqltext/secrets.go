@@ -220,7 +220,7 @@ func (s *search) isValue(t token, name string) bool {
 		return false
 	case s.isJSON:
 		return true
-	case s.hasSettings, s.isData && (s.previous == ":" || s.previous == "=" || s.previous == ">"):
+	case s.hasSettings, !s.mayBeCode() && (s.previous == ":" || s.previous == "=" || s.previous == ">"):
 	case s.previous != "=" || s.nameIsQuoted: // someone who quotes one name means a name by the other, too
 		return false
 	}
@@ -229,6 +229,9 @@ func (s *search) isValue(t token, name string) bool {
 	after := s.text(ahead.next())
 	return !strings.Contains(name, "passw") && after != "." && after != "("
 }
+
+// mayBeCode is also true of a quoted text that begins like a statement, since EXECUTE may run that.
+func (s *search) mayBeCode() bool { return !s.isData || verbs[s.opening[0]] }
 
 func (s *search) followsRolePassword() bool {
 	return s.nesting == 0 && s.previous == "password" && s.names == len(s.opening) && isRoleStatement(s.opening[0], s.opening[1])
@@ -240,7 +243,7 @@ func (s *search) remove(t token) error {
 	next := ahead.next()
 	after := s.nameOrSymbol(next)
 	switch {
-	case t.kind != quotedText && !s.isData:
+	case t.kind != quotedText && s.mayBeCode():
 		return errMisquoted
 	case s.followsRolePassword() && next.kind != end && !roleOptions[after] && !afterAName[after]:
 		return errMisquoted

@@ -125,7 +125,6 @@ var passwords = map[string]string{
 	"SELECT 1 -- was postgres://u:hunter2@h/d, see":                         "SELECT 1 -- was postgres://u:#@h/d, see",
 	`UPDATE t SET config = '{"password": "hunter2", "a": 1}'`:               `UPDATE t SET config = '{"password": #, "a": 1}'`,
 	`INSERT INTO t VALUES ('"password"=>"hunter2"', 'password: "hunter2"')`: `INSERT INTO t VALUES ('"password"=>#', 'password: #')`,
-	`DO $$ BEGIN EXECUTE 'ALTER ROLE a PASSWORD "hunter2"'; END $$`:         `DO $$ BEGIN EXECUTE 'ALTER ROLE a PASSWORD #'; END $$`,
 	`SET app.password TO 'hunter2'`:                                         `SET app.password TO #`,
 
 	`SELECT u.password "pw" FROM users u`:                             `SELECT u.password "pw" FROM users u`,
@@ -202,7 +201,7 @@ func TestAPasswordThatCannotBeRemovedExactlyIsRefused(t *testing.T) {
 		"ALTER ROLE a PASSWORD `hunter2`", `ALTER ROLE a PASSWORD #hunter2 LOGIN`, `ALTER ROLE a PASSWORD 'it's hunter2';`, `ALTER ROLE a PASSWORD 'a' hunter2 'b'`,
 		`UPDATE u SET password = 'it's hunter2'`, `UPDATE u SET password = 'dogs' hunter2'`, `UPDATE u SET password = "hunter2" WHERE true`,
 		`DO $$ BEGIN ALTER ROLE a PASSWORD "hunter2"; END $$`, `CREATE USER MAPPING FOR a SERVER s OPTIONS (password "hunter2")`, `DO U&'BEGIN -- password: x\000aDELETE FROM t; END'`,
-		`COPY t TO PROGRAM 'password=x;rm${IFS}-r'`,
+		`DO $$ BEGIN EXECUTE 'ALTER ROLE a PASSWORD "hunter2"'; END $$`, `COPY t TO PROGRAM 'password=x;rm${IFS}-r'`,
 	} {
 		_, err := Read(t.Context(), sql, plain)
 		if _, unclear := errors.AsType[UnclearPassword](err); !unclear {
