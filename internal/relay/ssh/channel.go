@@ -148,8 +148,8 @@ func (ch *channel) handleRequests(fromClient <-chan *gossh.Request, clientClosed
 // start records a shell, a command or SFTP, and only then asks the host for it.
 // Input that came early has been waiting in the channel.
 func (ch *channel) start(r *gossh.Request, command string) (granted bool, err error) {
-	if hasEnded := ch.ctx.Err() != nil; hasEnded {
-		return false, nil
+	if ch.ctx.Err() != nil {
+		return false, nil //nolint:nilerr // the channel has ended, and its cause is on record already
 	}
 	if err := ch.authorize(r.Type, command); err != nil {
 		return false, err
