@@ -26,9 +26,13 @@ type Message struct {
 	Thread string
 	// Resurface means that the thread is old, and the message should be seen outside it too.
 	Resurface bool
+	// Standalone, if set, is what to send in its place if the thread takes no replies.
+	Standalone *Message
 
 	// Revokes names the session that an alert may offer to revoke.
 	Revokes string
+	// RevokesAll names a session whose grantee holds others, which the message may offer to revoke together.
+	RevokesAll string
 	// Standing says, in an alert that is amended, how its session has ended.
 	Standing string
 	// Amends, if set, is what the alert in Thread should show from now on.
@@ -80,6 +84,15 @@ type Advisor interface {
 	Advice() string
 }
 
+// A LiveChecker is a [Channel] whose provider also has test accounts, which accept messages and deliver none.
+// Its receipts count only once its account has been seen to be live.
+type LiveChecker interface {
+	// Account tells this account from any other. It holds a secret.
+	Account() string
+	// CheckLive returns nil only if the account delivers. It asks the provider, unless a check has already found that.
+	CheckLive(ctx context.Context) error
+}
+
 // A Provider is a channel's section of the config.
 type Provider interface {
 	// Name is the channel's name in events and answers. It must work on zero settings.
@@ -95,6 +108,10 @@ type Profile struct {
 	Everything, Pages bool
 	// Scopes, if set, has it told only of the requests and asks for those, and their ends.
 	Scopes []string
+	// MinOpen is the least time for which a grant's page stays open, however soon the grant ends.
+	MinOpen time.Duration
+	// Metered means that the provider may charge for each check, so that it is checked only once a day.
+	Metered bool
 }
 
 // Profiled is a [Provider] with a Profile. It must read no secret.
@@ -116,6 +133,8 @@ type Failure struct {
 	// Permanent means that nothing will change until a person acts.
 	Permanent  bool
 	RetryAfter time.Duration
+	// Gone means that the receiver has asked to be sent nothing more.
+	Gone bool
 }
 
 func (f *Failure) Error() string { return f.Reason }

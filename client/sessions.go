@@ -42,6 +42,7 @@ type Session struct {
 	Reason      string   `json:"reason"`
 	IncidentRef string   `json:"incident_ref"`
 	Renews      string   `json:"renews"`
+	RenewedBy   string   `json:"renewed_by,omitempty" doc:"The newest grant that renews it."`
 	Method      string   `json:"method" doc:"How the requester was signed in."`
 	ClientIP    string   `json:"client_ip"`
 	AskID       string   `json:"ask_id,omitempty" doc:"The ask that it answers, in a scope that takes a second person."`
@@ -137,6 +138,17 @@ type Revocation struct {
 	Reason string `json:"reason"`
 }
 
+// A GranteeRevocation is the body of a revoke of all that one person holds.
+type GranteeRevocation struct {
+	Grantee string `json:"grantee"`
+	Reason  string `json:"reason"`
+}
+
+// RevokedSessions are the sessions that such a revoke found live, as they stand after it.
+type RevokedSessions struct {
+	Sessions []Session `json:"sessions"`
+}
+
 // A Review is the body of a review.
 type Review struct {
 	Notes string `json:"review_notes"`
@@ -158,6 +170,13 @@ func (c *Client) Claim(ctx context.Context, id string) (Access, error) {
 // Revoke ends a session. Once it has returned, no gate allows a request that starts later.
 func (c *Client) Revoke(ctx context.Context, id, reason string) (Session, error) {
 	return post[Session](ctx, c, sessionPath(id, "/revoke"), Revocation{reason})
+}
+
+// RevokeAll ends every pending or active session of one grantee, and returns those that there were.
+// If some may not have ended, the error is a [Problem] whose Sessions say how each stands.
+func (c *Client) RevokeAll(ctx context.Context, grantee, reason string) ([]Session, error) {
+	revoked, err := post[RevokedSessions](ctx, c, sessionsPath+"/revoke", GranteeRevocation{grantee, reason})
+	return revoked.Sessions, err
 }
 
 // Review closes an expired or revoked session.

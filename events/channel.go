@@ -8,6 +8,8 @@ type ChannelChecked struct {
 	data
 	Channel string `json:"channel"`
 	Error   string `json:"error,omitempty"`
+	// Refusal is why the channel last refused a message, if it has accepted none since. It then fails until it does.
+	Refusal string `json:"refusal,omitempty"`
 }
 
 // TestAlertSent records a test alert. It passed if no channel has failed.

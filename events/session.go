@@ -51,6 +51,8 @@ type AlertDelivered struct {
 	Detail    string `json:"detail,omitempty"`
 	// OwnID means that the provider gives no ids, and accepted ours.
 	OwnID bool `json:"own_id,omitzero"`
+	// LiveAccount is an HMAC of the provider's account. The first receipt from an account that was seen to deliver has it.
+	LiveAccount string `json:"live_account,omitempty"`
 }
 
 // AlertFailed records why a channel has not accepted the alert.
@@ -112,4 +114,6 @@ type NoticeSent struct {
 	MessageID string `json:"message_id"`
 	// Last means that no other channel is owed this follow-up, but for those in [ChannelsListed].
 	Last bool `json:"last"`
+	// LiveAccount is as in [AlertDelivered].
+	LiveAccount string `json:"live_account,omitempty"`
 }

@@ -132,6 +132,9 @@ func (c *Comparison) Differences(ctx context.Context, st *grant.State) (found []
 	if err := c.compareRows(ctx, sessionsTable, countedSessionColumns, sessions, report); err != nil {
 		return nil, err
 	}
+	if err := c.compareRenewals(ctx, report); err != nil {
+		return nil, err
+	}
 	if err := c.compareRows(ctx, credentialsTable, credentialColumns, people, report); err != nil {
 		return nil, err
 	}

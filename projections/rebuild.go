@@ -69,7 +69,13 @@ func (s *Store) Mend(ctx context.Context) error {
 		return err
 	}
 	_, err = s.pool.Exec(ctx, `INSERT INTO breakglass_position SELECT WHERE NOT EXISTS (TABLE breakglass_position) ON CONFLICT DO NOTHING`)
-	return err
+	if err != nil {
+		return err
+	}
+	return s.Update(ctx, func(t *Tx) error {
+		_, err := t.tx.Exec(ctx, linkRenewals)
+		return err
+	})
 }
 
 // An Extent is how much the tables hold of each session.
@@ -159,7 +165,7 @@ func (t *Tx) Replace(ctx context.Context, st *grant.State, batches iter.Seq2[[]g
 	if err := t.PutHeads(ctx, st.Heads(events.KindGate)); err != nil {
 		return err
 	}
-	_, err = t.tx.Exec(ctx, `UPDATE breakglass_position SET filled = true; ANALYZE rbac_break_glass_sessions`)
+	_, err = t.tx.Exec(ctx, `UPDATE breakglass_position SET filled = true; ANALYZE rbac_break_glass_sessions; `+linkRenewals)
 	return err
 }
 

@@ -3,6 +3,7 @@ package projections
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/jackc/pgx/v5"
@@ -88,6 +89,9 @@ func (t *Tx) PutSessions(ctx context.Context, sessions []grant.Session) error {
 	var batch pgx.Batch
 	for _, s := range sessions {
 		batch.Queue(upsertSession, sessionRow(s)...)
+	}
+	if slices.ContainsFunc(sessions, func(s grant.Session) bool { return s.Renews != "" }) {
+		batch.Queue(linkRenewals)
 	}
 	return t.tx.SendBatch(ctx, &batch).Close()
 }

@@ -1,8 +1,10 @@
 package test
 
 import (
+	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -75,4 +77,39 @@ func BenchmarkTokenWait(b *testing.B) {
 	report(b, "wait/provider", median(alone), delay)
 	report(b, "50-held/wait", median(steady), median(alone))
 	report(b, "50-in-one-instant/wait", median(burst), median(alone))
+}
+
+// Slack takes one message a second after a burst of three, and 60 people ask within a minute.
+func BenchmarkGrantsBesideABacklog(b *testing.B) {
+	const people, endedSessions = 60, 60 // each of those owes Slack three follow-ups
+	granted := func(backlog int) float64 {
+		w := harness.Start(b, options{Manual: true, OwnNATS: true})
+		service := w.Spawn(events.Roles()...)
+		admin := w.Admin(alice)
+		oweFollowUps(b, w, backlog)
+		service.Kill() // so that none of them is backing off
+		w.Slack.RefuseReplies("")
+		w.Slack.SetRateLimit(3)
+		w.Spawn(events.Roles()...)
+		var (
+			count  atomic.Int32
+			asking sync.WaitGroup
+			dice   = rand.New(rand.NewPCG(1, 0))
+		)
+		for range people {
+			r, _ := admin.Signed(ask)
+			after := time.Duration(dice.Int64N(int64(time.Minute)))
+			asking.Go(func() {
+				time.Sleep(after)
+				if _, err := admin.Start(b.Context(), r); err == nil {
+					count.Add(1)
+				}
+			})
+		}
+		asking.Wait()
+		return float64(count.Load())
+	}
+	without := granted(0)
+	report(b, "granted/asked", without, people)
+	report(b, "backlog/none", granted(endedSessions), without)
 }

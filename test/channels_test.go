@@ -81,7 +81,10 @@ func TestPagerIsPagedOnlyForWhatShouldWakeSomeone(t *testing.T) {
 	awaitIncidents(t, w, "channel postmark", false)
 	w.Postmark.FailChecks(nil)
 	awaitIncidents(t, w, "channel postmark", true)
+	awaitNothingOwed(t, w)
+	w.Main.Kill() // it checks PagerDuty when it starts, and then only once a day
 	w.PagerDuty.FailChecks(standin.Answer(400, "Invalid routing key"))
+	w.Serve(events.Roles()...)
 	w.Await(w.Slack, "cannot alert through pagerduty", "Invalid routing key")
 	w.Host("doctor").Want(t, 1, "Invalid routing key")
 	w.PagerDuty.FailChecks(nil)

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"regexp"
 	"strings"
+	"time"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -21,8 +22,9 @@ import (
 
 // Config is [alerts.pagerduty].
 type Config struct {
-	RoutingKey string      `toml:"routing_key,required"`
-	APIURL     setting.URL `toml:"api_url" default:"https://events.pagerduty.com"`
+	RoutingKey string        `toml:"routing_key,required"`
+	APIURL     setting.URL   `toml:"api_url" default:"https://events.pagerduty.com"`
+	MinOpen    setting.Delay `toml:"min_open" default:"0s"`
 }
 
 var routingKey = regexp.MustCompile(`^[A-Za-z0-9]{32}$`)
@@ -40,7 +42,13 @@ func (c *Config) Validate() error {
 func (*Config) Name() string { return "pagerduty" }
 
 // Profile implements [alerting.Profiled].
-func (*Config) Profile() alerting.Profile { return alerting.Profile{Pages: true} }
+func (c *Config) Profile() alerting.Profile {
+	profile := alerting.Profile{Pages: true, Metered: true}
+	if c != nil {
+		profile.MinOpen = time.Duration(c.MinOpen)
+	}
+	return profile
+}
 
 // Open implements [alerting.Provider].
 func (c *Config) Open() alerting.Channel {
@@ -115,7 +123,8 @@ func describe(m alerting.Message) *payload {
 	return p
 }
 
-// Check resolves an incident that there never was, which pages nobody.
+// Check resolves an incident that there never was, which pages nobody. PagerDuty counts it as an event, and accepts
+// it even for an integration that has been deleted.
 func (c *channel) Check(ctx context.Context) error {
 	return c.enqueue(ctx, event{Action: "resolve", DedupKey: "breakglass-check"})
 }

@@ -76,8 +76,8 @@ type channel struct {
 	from   string
 	// addresses are those of to, bare and in lower case.
 	to, addresses []string
-	// sandbox is what the last check found. A sandbox gives ids for mail that it never sends.
-	sandbox atomic.Bool
+	// sandbox and live are what the last check found, if any. A sandbox gives ids for mail that it never sends.
+	sandbox, live atomic.Bool
 }
 
 var errSandbox = &alerting.Failure{Reason: "the server is a sandbox, which delivers nothing; use a live server's token", Permanent: true}
@@ -130,7 +130,18 @@ func inactive(addresses []string) string {
 	return "Postmark has suppressed " + strings.Join(addresses, ", ") + ", and sends nothing there until that is lifted in its console"
 }
 
-func (c *channel) Check(ctx context.Context) error {
+// Account implements [alerting.LiveChecker].
+func (c *channel) Account() string { return c.client.BaseURL + " " + c.client.ServerToken }
+
+// CheckLive implements [alerting.LiveChecker].
+func (c *channel) CheckLive(ctx context.Context) error {
+	if c.live.Load() {
+		return nil
+	}
+	return c.checkServer(ctx)
+}
+
+func (c *channel) checkServer(ctx context.Context) error {
 	ctx, reply := outbound.Watch(ctx)
 	server, err := c.client.GetCurrentServer(ctx)
 	if err = classify(reply, err); err != nil {
@@ -139,8 +150,21 @@ func (c *channel) Check(ctx context.Context) error {
 	if server.ID == 0 {
 		return errors.New("the answer named no server")
 	}
-	if c.sandbox.Store(strings.EqualFold(server.DeliveryType, "Sandbox")); c.sandbox.Load() {
+	sandbox, live := strings.EqualFold(server.DeliveryType, "Sandbox"), strings.EqualFold(server.DeliveryType, "Live")
+	c.sandbox.Store(sandbox)
+	c.live.Store(live)
+	switch {
+	case sandbox:
 		return errSandbox
+	case !live:
+		return errors.New("the answer did not say that the server is live")
+	}
+	return nil
+}
+
+func (c *channel) Check(ctx context.Context) error {
+	if err := c.checkServer(ctx); err != nil {
+		return err
 	}
 	suppressed, err := c.suppressed(ctx)
 	switch {

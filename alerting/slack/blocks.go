@@ -22,6 +22,7 @@ const (
 )
 
 // blocks puts users' text in plain_text objects only, where no mention, link or markup is read.
+// Our link comes before the quote, since Slack's client may still make a link of a URL in it.
 func blocks(m alerting.Message, quote []string) []api.Block {
 	out := []api.Block{api.NewHeaderBlock(plain(split(m.Headline, maxHeader)[0]))}
 	if m.Thread != "" {
@@ -37,15 +38,15 @@ func blocks(m alerting.Message, quote []string) []api.Block {
 		}
 		out = append(out, api.NewSectionBlock(nil, fields, nil))
 	}
-	if len(quote) > 0 {
-		out = append(out, api.NewDividerBlock(), markup("*"+m.QuoteLabel+"*"))
-		out = append(append(out, sections(quote)...), api.NewDividerBlock())
-	}
 	if m.Link != "" {
 		out = append(out, markup("*<"+m.Link+"|"+m.LinkLabel+">*"))
 	}
-	if m.Revokes != "" {
-		out = append(out, button(m.Revokes))
+	if m.Revokes != "" || m.RevokesAll != "" {
+		out = append(out, buttons(m))
+	}
+	if len(quote) > 0 {
+		out = append(out, api.NewDividerBlock(), markup("*"+m.QuoteLabel+"*"))
+		out = append(append(out, sections(quote)...), api.NewDividerBlock())
 	}
 	out = append(out, api.NewContextBlock("", plain(m.Reference)))
 	if m.Checkpoint != "" {
@@ -57,9 +58,24 @@ func blocks(m alerting.Message, quote []string) []api.Block {
 // The ids of the two blocks that a press of the button changes.
 const buttonID, standingID = "breakglass-revoke", "breakglass-standing"
 
-func button(session string) api.Block {
-	confirm := api.NewConfirmationBlockObject(plain("Revoke this access?"), plain("It ends at once, even in the middle of a rescue. Your Slack id goes on record."), plain("Revoke"), plain("Leave it"))
-	return api.NewActionBlock(buttonID, api.NewButtonBlockElement(buttonID, session, plain("Revoke")).WithStyle(api.StyleDanger).WithConfirm(confirm.WithStyle(api.StyleDanger)))
+// revokeAllID is the action of the second button. The first has the id of its block.
+const revokeAllID = "breakglass-revoke-all"
+
+func buttons(m alerting.Message) api.Block {
+	var elements []api.BlockElement
+	if m.Revokes != "" {
+		elements = append(elements, button(buttonID, m.Revokes, "Revoke", "Revoke this access?"))
+	}
+	if m.RevokesAll != "" {
+		elements = append(elements, button(revokeAllID, m.RevokesAll, "Revoke all their grants", "Revoke every grant that this person holds?"))
+	}
+	return api.NewActionBlock(buttonID, elements...)
+}
+
+func button(action, session, label, question string) api.BlockElement {
+	confirm := api.NewConfirmationBlockObject(plain(question),
+		plain("The access ends at once, even in the middle of a rescue. Your Slack id goes on record."), plain("Revoke"), plain("Leave it"))
+	return api.NewButtonBlockElement(action, session, plain(label)).WithStyle(api.StyleDanger).WithConfirm(confirm.WithStyle(api.StyleDanger))
 }
 
 func standing(words string) api.Block {

@@ -34,6 +34,8 @@ type Button struct {
 	Config *Config
 	// Revoke ends a session for the Slack user with this id, who is among the revokers.
 	Revoke func(ctx context.Context, user, session string) Outcome
+	// RevokeAll ends every live session of that session's grantee. If it is nil, presses of that button are ignored.
+	RevokeAll func(ctx context.Context, user, session string) Outcome
 	// Connected is told whenever that changes.
 	Connected func(bool)
 	Logger    *slog.Logger
@@ -104,12 +106,16 @@ func (b Button) connect(ctx context.Context, pressed func(press)) (connected boo
 			case socketmode.EventTypeInteractive:
 				_ = socket.AckCtx(ctx, e.Request.EnvelopeID, nil) // Slack wants it within 3 s; without it the press still counts
 				var p press
-				if json.Unmarshal(e.Request.Payload, &p) == nil && len(p.Actions) == 1 && p.Actions[0].ID == buttonID {
+				if json.Unmarshal(e.Request.Payload, &p) == nil && len(p.Actions) == 1 && b.knows(p.Actions[0].ID) {
 					pressed(p)
 				}
 			}
 		}
 	}
+}
+
+func (b Button) knows(action string) bool {
+	return action == buttonID || (action == revokeAllID && b.RevokeAll != nil)
 }
 
 type press struct {
@@ -148,9 +154,13 @@ func (b Button) answer(ctx context.Context, client *http.Client, p press) {
 		respond(privately(fmt.Sprintf("Nothing was revoked: your Slack id, %s, is not in alerts.slack.revokers. Use the alert's link, and revoke it there.", text.Line(p.User.ID, 40))))
 		return
 	}
+	if p.Actions[0].ID == revokeAllID { // each alert is amended by the alerter
+		respond(publicly("Someone pressed Revoke all.", b.RevokeAll(ctx, p.User.ID, p.Actions[0].Session).Words))
+		return
+	}
 	outcome := b.Revoke(ctx, p.User.ID, p.Actions[0].Session)
 	if !outcome.Ended { // apart from the alert, which may by now show a revoke by another way
-		respond(response{Type: "in_channel", Text: "Nothing was revoked.", Blocks: []json.RawMessage{raw(section(outcome.Words))}})
+		respond(publicly("Nothing was revoked.", outcome.Words))
 		return
 	}
 	if outcome.Already {
@@ -162,6 +172,10 @@ func (b Button) answer(ctx context.Context, client *http.Client, p press) {
 func raw(b api.Block) json.RawMessage {
 	encoded, _ := json.Marshal(b) // it is plain
 	return encoded
+}
+
+func publicly(summary, words string) response {
+	return response{Type: "in_channel", Text: summary, Blocks: []json.RawMessage{raw(section(text.Line(words, 1000)))}}
 }
 
 func privately(words string) response {

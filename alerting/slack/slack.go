@@ -65,12 +65,22 @@ type channel struct {
 func (*channel) Threads() bool { return true }
 
 func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receipt, error) {
-	if !c.hasButton {
-		m.Revokes, m.Amends = "", nil
-	}
-	if m.Amends != nil {
+	if c.hasButton && m.Amends != nil {
 		// An alert that cannot be changed must not keep back its follow-up. A button that stays goes at its next press.
 		_ = c.amend(ctx, m.Thread, *m.Amends)
+	}
+	receipt, err := c.sendWhole(ctx, m)
+	if m.Thread != "" && isThreadClosed(err) {
+		standalone := *cmp.Or(m.Standalone, &m)
+		standalone.Thread = ""
+		return c.sendWhole(ctx, standalone)
+	}
+	return receipt, err
+}
+
+func (c *channel) sendWhole(ctx context.Context, m alerting.Message) (alerting.Receipt, error) {
+	if !c.hasButton {
+		m.Revokes, m.RevokesAll = "", ""
 	}
 	parts := split(m.Quote, maxSection)
 	if len(parts) > maxParts {
@@ -84,9 +94,16 @@ func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receip
 }
 
 // isTooLong is needed because Slack also limits the blocks' total size, and does not say to what.
-func isTooLong(err error) bool {
+func isTooLong(err error) bool { return isRefusal(err, "msg_blocks_too_long") }
+
+// isThreadClosed reports whether Slack takes no reply in a thread, although it may take a message in the channel.
+func isThreadClosed(err error) bool {
+	return isRefusal(err, "restricted_action_thread_locked", "restricted_action_non_threadable_channel", "cannot_reply_to_message")
+}
+
+func isRefusal(err error, codes ...string) bool {
 	refused, ok := errors.AsType[*alerting.Failure](err)
-	return ok && refused.Reason == "msg_blocks_too_long"
+	return ok && slices.Contains(codes, refused.Reason)
 }
 
 // amend takes the button off an alert.
@@ -119,13 +136,19 @@ const continued = " (continued in the thread)"
 func (c *channel) sendInParts(ctx context.Context, m alerting.Message, parts []string) (alerting.Receipt, error) {
 	m.QuoteLabel += continued
 	ts, err := c.postPatiently(ctx, m, blocks(m, parts[:1]))
-	for some := range slices.Chunk(parts[1:], 3) {
-		if err == nil {
-			_, err = c.postPatiently(ctx, alerting.Message{Thread: cmp.Or(m.Thread, ts), Headline: "continued"}, sections(some))
-		}
-	}
 	if err != nil {
 		return alerting.Receipt{}, err
+	}
+	rest := alerting.Message{Thread: cmp.Or(m.Thread, ts), Headline: "continued"}
+	for some := range slices.Chunk(parts[1:], 3) {
+		_, err := c.postPatiently(ctx, rest, sections(some))
+		if isThreadClosed(err) {
+			rest.Thread = ""
+			_, err = c.postPatiently(ctx, rest, sections(some))
+		}
+		if err != nil {
+			return alerting.Receipt{}, err
+		}
 	}
 	return alerting.Receipt{MessageID: ts}, nil
 }
@@ -168,7 +191,7 @@ func (c *channel) post(ctx context.Context, m alerting.Message, blocks []api.Blo
 var permanent = []string{
 	"invalid_auth", "not_authed", "token_revoked", "token_expired", "account_inactive", "missing_scope", "no_permission",
 	"not_allowed_token_type", "channel_not_found", "not_in_channel", "is_archived", "restricted_action",
-	"restricted_action_read_only_channel", "restricted_action_thread_only_channel", "team_access_not_granted", "ekm_access_denied",
+	"restricted_action_read_only_channel", "restricted_action_thread_only_channel", "team_access_not_granted", "ekm_access_denied", "message_limit_exceeded",
 	"invalid_blocks", "invalid_blocks_format", "msg_blocks_too_long", "message_not_found", "cant_update_message", "edit_window_closed", "msg_too_long",
 }
 

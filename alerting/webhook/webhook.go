@@ -109,6 +109,10 @@ func typeOf(event string) string {
 	return strings.Replace(strings.ToLower(wordStart.ReplaceAllString(event, "_$0")), "_", ".", 1)
 }
 
+var errGone = &alerting.Failure{
+	Reason: "HTTP 410 Gone; its messages are kept back until the alerter restarts or it accepts a test alert", Permanent: true, Gone: true,
+}
+
 // Send's receipt is any 2xx to our own id, which is the same on a retry.
 func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receipt, error) {
 	b := body{typeOf(m.Type), m.At, data{
@@ -127,6 +131,9 @@ func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receip
 		return alerting.Receipt{}, err
 	}
 	reply, _, err := outbound.Call(ctx, c.client, http.MethodPost, c.url, signed, content)
+	if reply.Status() == http.StatusGone {
+		return alerting.Receipt{}, errGone
+	}
 	if failure := reply.Failure(err, ""); failure != nil {
 		return alerting.Receipt{}, failure
 	}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"context"
 	"fmt"
 	"strings"
 	"time"
@@ -81,31 +80,46 @@ func showCommand() *cobra.Command {
 	return cmd
 }
 
-// verdictCommand is a command that changes a session, on the strength of some words in one flag.
-func verdictCommand(cmd *cobra.Command, name, help, done string, change func(*client.Client, context.Context, string, string) (client.Session, error)) *cobra.Command {
-	cmd.Args = oneSession
-	cmd.Flags().String(name, "", help)
-	return require(withJSON(remote(cmd, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
-		s, err := change(r.Client, cmd.Context(), cli.SessionID(args[0]), flag(cmd, name))
-		if err != nil {
-			return err
-		}
-		return cli.Print(output(cmd), s, func() { fmt.Fprintln(cmd.OutOrStdout(), done, s.SessionID) })
-	})), name)
-}
-
 func revokeCommand() *cobra.Command {
-	return verdictCommand(&cobra.Command{
-		Use: "revoke SESSION --reason TEXT", Short: "End a session at once", ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
-		Example: `  breakglass revoke 01MABH1PEPTGEH47NX1738JZJF --reason "checkout works again"`,
-	}, "reason", "why it ends", "Revoked", (*client.Client).Revoke)
+	cmd := withJSON(remote(&cobra.Command{
+		Use: "revoke SESSION --reason TEXT", Short: "End a session at once, or all of one person's",
+		ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
+		Example: `  breakglass revoke 01MABH1PEPTGEH47NX1738JZJF --reason "checkout works again"
+  breakglass revoke --user alice@example.com --reason "nobody expected this"`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if !cmd.Flags().Changed("user") {
+				return oneSession(cmd, args)
+			}
+			if len(args) > 0 {
+				return usage("give either a session or --user, and not both")
+			}
+			return nil
+		},
+	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		if len(args) == 0 {
+			return r.RevokeUser(cmd.Context(), output(cmd), flag(cmd, "user"), flag(cmd, "reason"))
+		}
+		return r.RevokeSession(cmd.Context(), output(cmd), cli.SessionID(args[0]), flag(cmd, "reason"))
+	}))
+	cmd.Flags().String("reason", "", "why it ends")
+	cmd.Flags().String("user", "", "in place of one session, end every grant of the person with this `NAME`")
+	return require(cmd, "reason")
 }
 
 func reviewCommand() *cobra.Command {
-	return verdictCommand(&cobra.Command{
-		Use: "review SESSION --notes TEXT", Short: "Review a session that has ended", ValidArgsFunction: completeSessions(client.Filter{Unreviewed: true}),
-		Example: `  breakglass review 01MABH1PEPTGEH47NX1738JZJF --notes "one flag changed, as the reason said"`,
-	}, "notes", "what you found", "Reviewed", (*client.Client).Review)
+	cmd := withJSON(remote(&cobra.Command{
+		Use: "review SESSION --notes TEXT", Short: "Review a session that has ended", Args: oneSession,
+		ValidArgsFunction: completeSessions(client.Filter{Unreviewed: true}),
+		Example:           `  breakglass review 01MABH1PEPTGEH47NX1738JZJF --notes "one flag changed, as the reason said"`,
+	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		s, err := r.Review(cmd.Context(), cli.SessionID(args[0]), flag(cmd, "notes"))
+		if err != nil {
+			return err
+		}
+		return cli.Print(output(cmd), s, func() { fmt.Fprintln(cmd.OutOrStdout(), "Reviewed", s.SessionID) })
+	}))
+	cmd.Flags().String("notes", "", "what you found")
+	return require(cmd, "notes")
 }
 
 func oneSession(_ *cobra.Command, args []string) error {

@@ -41,10 +41,14 @@ func (r *Remote) handOff(ctx context.Context, link, purpose string, whole func(s
 	go func() { failures <- server.Serve(listener) }()
 	defer server.Close()
 	link += fmt.Sprintf("&port=%d&state=%s", listener.Addr().(*net.TCPAddr).Port, state)
-	r.sayf("To %s, go on in your browser. If none opens, use this link on this machine, or --no-browser:\n\n%s\n", purpose, link)
+	r.sayf("To %s, go on in your browser. If none opens, use this link:\n\n%s\n", purpose, link)
+	pasted, stop := r.listenForPaste(whole)
+	defer stop()
 	openBrowser(link)
 	select {
 	case result := <-results:
+		return result, nil
+	case result := <-pasted:
 		return result, nil
 	case err := <-failures:
 		return "", err
@@ -54,34 +58,6 @@ func (r *Remote) handOff(ctx context.Context, link, purpose string, whole func(s
 }
 
 var errNoTouch = errors.New("nothing came back from the browser within 5 minutes")
-
-type paste struct {
-	line string
-	err  error
-}
-
-// awaitPaste leaves its reading to the next call if ctx ends first, since a read cannot be taken back.
-func (r *Remote) awaitPaste(ctx context.Context, whole func(string) bool) (string, error) {
-	for {
-		if r.pasting == nil {
-			r.pasting = make(chan paste, 1)
-			go func(to chan<- paste) {
-				line, err := readLine(r.In)
-				to <- paste{line, err}
-			}(r.pasting)
-		}
-		select {
-		case <-ctx.Done():
-			return "", context.Cause(ctx)
-		case p := <-r.pasting:
-			r.pasting = nil
-			if p.err != nil || whole(p.line) {
-				return p.line, p.err
-			}
-			r.sayf("That is not the whole result from the page. Paste it again:")
-		}
-	}
-}
 
 func receive(state string, results chan<- string) http.HandlerFunc {
 	const page = `<!doctype html><meta charset="utf-8"><meta name="color-scheme" content="light dark"><title>breakglass</title>` +
@@ -108,19 +84,4 @@ func openBrowser(link string) {
 	if cmd := exec.Command(cmp.Or(os.Getenv("BROWSER"), opener), link); cmd.Start() == nil {
 		go func() { _ = cmd.Wait() }()
 	}
-}
-
-// readLine reads the first line that is not blank, and no further, so that the rest is left for a command that exec runs.
-func readLine(in io.Reader) (string, error) {
-	var line []byte
-	for b := make([]byte, 1); len(line) < 64<<10; line = append(line, b[0]) {
-		_, err := io.ReadFull(in, b)
-		if pasted := strings.TrimSpace(string(line)); (err != nil || b[0] == '\n') && pasted != "" {
-			return pasted, nil
-		}
-		if err != nil {
-			return "", errors.New("nothing was pasted")
-		}
-	}
-	return "", errors.New("what was pasted is too long to be the result")
 }

@@ -98,6 +98,9 @@ func PrintSession(w io.Writer, s client.Session, history []client.Event) {
 	if s.Renews != "" {
 		rows = append(rows, []string{"Renews", s.Renews})
 	}
+	if s.RenewedBy != "" {
+		rows = append(rows, []string{"Renewed by", s.RenewedBy})
+	}
 	if s.AskID != "" {
 		rows = append(rows, []string{"Approved by", cmp.Or(s.ApprovedBy, "NOBODY: its asker went on alone")})
 	}

@@ -23,7 +23,8 @@ import (
 var files embed.FS
 
 // contentPolicy is followed by the applications, to which a form carries the token.
-const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
+// The loopback address is where a command that is waiting for the browser listens.
+const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self' http://127.0.0.1:*; " +
 	"base-uri 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; form-action 'self'"
 
 // Options is what the console needs.

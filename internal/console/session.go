@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/view"
 )
@@ -14,7 +15,13 @@ type sessionPage struct {
 	Timeline []view.Entry
 	Token    tokenPanel
 
-	MayRevoke, MayClaim, MayReview, MayRenew, MayPlay bool
+	MayRevoke, MayRevokeAll, MayClaim, MayReview, MayRenew, MayPlay bool
+
+	// Others are the first few of the grantee's other live sessions, and OtherCount is how many there are.
+	Others     []client.Session
+	OtherCount int
+	// Successor is the last in the chain of grants that renew this one, if there is any.
+	Successor *client.Session
 
 	// Recordings are the first few. RecordingsTrouble says why they could not be listed.
 	Recordings        []client.Recording
@@ -52,11 +59,37 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 	p.MayClaim = status == grant.Active && v.Me.User == p.Grantee
 	p.MayReview = p.ReviewDueAt != nil && p.ReviewedAt == nil && v.Can("sessions.review") && (!involved || v.Can("sessions.review_own")) && v.Me.User != p.ApprovedBy
 	p.MayRenew = eligible && involved && status != grant.Pending
+	if err := p.loadRelated(v); err != nil {
+		return p, err
+	}
+	p.MayRevokeAll = p.OtherCount > 0 && (eligible || v.Me.User == p.Grantee || v.Can("sessions.revoke"))
 	if p.IssuedAt != nil {
 		p.Trouble = p.loadUses(v)
 		p.loadRecordings(v)
 	}
 	return p, nil
+}
+
+// loadRelated reads the log alone, so that ops sees all that a person holds with Postgres down.
+func (p *sessionPage) loadRelated(v *visit) error {
+	const maxListed, maxRenewals = 10, 20
+	live, err := v.api.Active(v.r.Context())
+	if err != nil {
+		return err
+	}
+	others := slices.DeleteFunc(live, func(s client.Session) bool { return s.Grantee != p.Grantee || s.SessionID == p.SessionID })
+	p.Others, p.OtherCount = others[:min(len(others), maxListed)], len(others)
+	for next, hops := p.RenewedBy, 0; next != "" && hops < maxRenewals; next, hops = p.Successor.RenewedBy, hops+1 {
+		successor, err := v.api.Session(v.r.Context(), next)
+		if client.Code(err) == string(refusal.Forbidden) {
+			break
+		}
+		if err != nil {
+			return err
+		}
+		p.Successor = &successor
+	}
+	return nil
 }
 
 // loadRecordings asks only where there may be some, since an api with no target may have no permission to look.

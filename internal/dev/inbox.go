@@ -76,7 +76,11 @@ func (s *stack) mountInbox(routes *http.ServeMux) {
 			if m.ID != r.FormValue("message") {
 				continue
 			}
-			if err := s.Slack.Press(m, standin.SlackMember); err != nil {
+			press := s.Slack.Press
+			if r.FormValue("all") != "" {
+				press = s.Slack.PressRevokeAll
+			}
+			if err := press(m, standin.SlackMember); err != nil {
 				http.Error(w, err.Error(), http.StatusConflict)
 				return
 			}

@@ -5,12 +5,21 @@ import (
 	"time"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/refusal"
 )
 
-// A ChannelRefusal is a provider's refusal, for good, of something that was sent.
+// A ChannelRefusal is a provider's refusal of a message, either for good or for so long that a request was denied.
 type ChannelRefusal struct {
 	At    time.Time
 	Error string
+}
+
+// Err returns nil for the zero ChannelRefusal.
+func (r ChannelRefusal) Err() error {
+	if r.At.IsZero() {
+		return nil
+	}
+	return fmt.Errorf("it refused a message at %s, and has accepted none since: %s", r.At.Format("2006-01-02 15:04:05 UTC"), r.Error)
 }
 
 // A channelRecord is how sending on one channel has fared.
@@ -20,41 +29,52 @@ type channelRecord struct {
 }
 
 func (st *State) noteSending(e events.Event) {
-	accepted := func(channel string) { st.channels[channel] = channelRecord{acceptedAt: e.At} }
-	refused := func(d events.AlertFailed) {
-		if d.Permanent {
-			st.channels[d.Channel] = channelRecord{st.channels[d.Channel].acceptedAt, ChannelRefusal{e.At, d.Error}}
+	accepted := func(channel, liveAccount string) {
+		st.channels[channel] = channelRecord{acceptedAt: e.At}
+		if liveAccount != "" {
+			st.liveAccounts[liveAccount] = true
+		}
+	}
+	refused := func(channel, cause string, counts bool) {
+		if counts && cause != "" {
+			st.channels[channel] = channelRecord{st.channels[channel].acceptedAt, ChannelRefusal{e.At, cause}}
 		}
 	}
 	switch d := e.Data.(type) {
 	case events.AlertDelivered:
-		accepted(d.Channel)
+		accepted(d.Channel, d.LiveAccount)
 	case events.AlertFailed:
-		refused(d)
+		refused(d.Channel, d.Error, d.Permanent)
+	case events.GrantDenied:
+		s := st.SessionOn(e.Subject)
+		for _, a := range s.Alerts {
+			refused(a.Channel, a.Error, d.Code == string(refusal.AlertNotDelivered) && (a.GivenUp || !s.InWindow(e.At)))
+		}
+	case events.ChannelChecked:
+		refused(d.Channel, d.Refusal, st.channels[d.Channel].refusal.At.IsZero())
 	case events.NoticeSent:
 		if d.MessageID != "" {
-			accepted(d.Channel)
+			accepted(d.Channel, d.LiveAccount)
 		}
 	case events.TestAlertSent:
 		for _, delivered := range d.Delivered {
-			accepted(delivered.Channel)
+			accepted(delivered.Channel, "")
 		}
 		for _, failed := range d.Failed {
-			refused(failed)
+			refused(failed.Channel, failed.Error, failed.Permanent)
 		}
 	}
 }
 
-// CheckSending fails if a channel has refused a message for good within a day, and accepted none since. A provider's own
-// checks miss some causes, such as a quota that is used up. unlogged is a refusal that only the caller knows of, if any.
-func (st *State) CheckSending(channel string, unlogged ChannelRefusal, now time.Time) error {
+// StandingRefusal returns a channel's last refusal, if it has accepted no message since. A provider's own checks miss
+// some causes, such as a quota that is used up. unlogged is a refusal that only the caller knows of, if any.
+func (st *State) StandingRefusal(channel string, unlogged ChannelRefusal) ChannelRefusal {
 	record := st.channels[channel]
-	last := record.refusal
-	if unlogged.At.After(last.At) && unlogged.At.After(record.acceptedAt) {
-		last = unlogged
+	if unlogged.At.After(record.refusal.At) && unlogged.At.After(record.acceptedAt) {
+		return unlogged
 	}
-	if now.Sub(last.At) > 24*time.Hour {
-		return nil
-	}
-	return fmt.Errorf("it refused a message at %s, and has accepted none since: %s", last.At.Format("2006-01-02 15:04:05 UTC"), last.Error)
+	return record.refusal
 }
+
+// IsLiveAccount reports whether a receipt has said that the provider's account with this HMAC delivers.
+func (st *State) IsLiveAccount(account string) bool { return st.liveAccounts[account] }

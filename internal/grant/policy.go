@@ -148,6 +148,11 @@ func (p Policy) MayReadRecordings(who Identity, s Session) bool {
 	return who.In(p.Reviewers) || who.User == s.Grantee
 }
 
+// MayRevokeAllOf reports whether who may end every session of a grantee, whatever its scope.
+func (p Policy) MayRevokeAllOf(who Identity, grantee string) bool {
+	return who.User == grantee || who.In(p.RevokingGroups())
+}
+
 // MayRevoke reports whether who may end s. A scope's own list narrows who opens it, not who closes it.
 func (p Policy) MayRevoke(who Identity, s Session) bool {
 	return s.Involves(who.User) || who.In(p.Eligible) || who.In(p.Reviewers) || who.In(p.Revokers) ||

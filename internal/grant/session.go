@@ -43,6 +43,8 @@ type Session struct {
 	Caller events.Caller
 	StepUp events.StepUp
 	AskID  string
+	// RenewedBy is the newest grant that renews it.
+	RenewedBy string
 
 	Alerts   []Alert
 	Required int

@@ -30,6 +30,8 @@ type State struct {
 	chain           *Chain
 	sessions        map[string]Session
 	live            map[string]bool
+	// revokedByOthers has, for each grantee, the sessions that someone else has revoked, in that order.
+	revokedByOthers map[string][]string
 	people          map[events.Subject]Person
 	// askers has the subject of each ask.
 	askers  map[string]events.Subject
@@ -40,6 +42,7 @@ type State struct {
 	signIns        map[string]signInRun
 	lockouts       []time.Time
 	channels       map[string]channelRecord
+	liveAccounts   map[string]bool
 	failing        map[string]bool
 	failingTargets map[string]bool
 	// restored is when sign-ins and invites were last ended for everyone, by a restore or an acknowledgement.
@@ -58,6 +61,7 @@ func NewState() *State {
 		chain: NewChain(), sessions: map[string]Session{}, live: map[string]bool{}, askers: map[string]events.Subject{},
 		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, repeats: map[string]repeat{}, failing: map[string]bool{}, failingTargets: map[string]bool{},
 		channels: map[string]channelRecord{}, signIns: map[string]signInRun{}, counter: counter{byScope: map[string]ScopeCounts{}},
+		liveAccounts: map[string]bool{}, revokedByOthers: map[string][]string{},
 	}
 }
 
@@ -102,8 +106,13 @@ func (st *State) apply(e events.Event) error {
 			return err
 		}
 		st.putSession(s)
-		if d, ok := e.Data.(events.GrantRequested); ok {
+		switch d := e.Data.(type) {
+		case events.GrantRequested:
 			st.notePasskeyUse(e, d)
+		case events.GrantIssued:
+			st.noteRenewal(s)
+		case events.GrantRevoked:
+			st.noteRevocation(s)
 		}
 	case events.KindPerson:
 		made, isAsk := e.Data.(events.AskMade)

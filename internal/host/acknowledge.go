@@ -96,7 +96,8 @@ func (h *Host) record(ctx context.Context, l *ledger.Ledger, api *events.Signer,
 		fmt.Fprintln(out, "Next, back up and restore onto a sound disk. NATS cannot mend its store, and after a crash may cut it at a bad record.")
 	}
 	// The gates refuse these already. If this fails, the next api to run revokes them.
-	return l.RevokeAll(ctx, api, Actor, grant.DamageReason, func(s grant.Session) bool { return s.EndOrphan(events.Now()) != nil })
+	_, err := l.RevokeAll(ctx, api, Actor, grant.DamageReason, func(s grant.Session) bool { return s.EndOrphan(events.Now()) != nil })
+	return err
 }
 
 // lostFrom returns the subjects that the rules fold and that may have lost an event, or that it could be any of them.

@@ -115,7 +115,7 @@ func (h *Host) Restore(ctx context.Context, path string) (restored events.LogRes
 	if err != nil {
 		return restored, err
 	}
-	if err := l.RevokeAll(ctx, api, Actor, "the log was restored from a backup, which may lack this session's revocation", func(grant.Session) bool { return true }); err != nil {
+	if _, err := l.RevokeAll(ctx, api, Actor, "the log was restored from a backup, which may lack this session's revocation", func(grant.Session) bool { return true }); err != nil {
 		return restored, err
 	}
 	restored = events.LogRestored{BackupTakenAt: header.TakenAt, LastSeq: end.Messages, CutThrough: header.CutThrough, WithRecordings: header.WithRecordings}

@@ -107,9 +107,11 @@ func (s *Server) startButton(ctx context.Context, signer *events.Signer) {
 		return
 	}
 	gauge := promauto.With(s.metrics).NewGauge(prometheus.GaugeOpts{Name: "break_glass_slack_button_up", Help: "Whether this api is connected to Slack, for the Revoke button."})
-	s.spawn(ctx, slack.Button{Config: &s.config.Alerts.Slack, Revoke: api.RevokeFromSlack(s.ledger, signer), Logger: s.logger, Connected: func(up bool) {
-		gauge.Set(map[bool]float64{true: 1}[up])
-	}}.Listen)
+	s.spawn(ctx, slack.Button{
+		Config: &s.config.Alerts.Slack, Logger: s.logger,
+		Revoke: api.RevokeFromSlack(s.ledger, signer), RevokeAll: api.RevokeAllFromSlack(s.ledger, signer),
+		Connected: func(up bool) { gauge.Set(map[bool]float64{true: 1}[up]) },
+	}.Listen)
 }
 
 func (s *Server) startProjector(ctx context.Context) error {

@@ -34,7 +34,7 @@ func Rewind(s client.Session, t time.Time, reviewWithin time.Duration) client.Se
 			s.Alerts[i] = client.Alert{Channel: a.Channel}
 		}
 	}
-	s.UseCount, s.LastUsedAt = nil, nil
+	s.UseCount, s.LastUsedAt, s.RenewedBy = nil, nil, "" // a row does not say since when these hold
 	return s
 }
 

@@ -2,12 +2,14 @@
 package view
 
 import (
+	"fmt"
 	"time"
 
 	"github.com/go-json-experiment/json"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
@@ -17,7 +19,7 @@ func Session(s grant.Session) client.Session {
 		SessionID: s.ID, Status: string(s.Status), Requester: s.Requester, Grantee: s.Grantee,
 		Scope: s.Scope, Covers: s.Covers, Roles: s.Roles, TTLMinutes: s.TTLMinutes,
 		Reason: s.Reason, IncidentRef: s.IncidentRef, Renews: s.Renews, Method: s.Caller.Method, ClientIP: s.Caller.ClientIP,
-		AskID: s.AskID, ApprovedBy: s.ApprovedBy(), RequestedAt: s.Requested.At, AlertDeadline: s.Deadline,
+		RenewedBy: s.RenewedBy, AskID: s.AskID, ApprovedBy: s.ApprovedBy(), RequestedAt: s.Requested.At, AlertDeadline: s.Deadline,
 		IssuedAt: optional(s.Issued.At), ExpiresAt: optional(s.ExpiresAt), EndedAt: optional(s.Ended.At),
 		DeniedReason: s.Denial.Reason, RevokedBy: s.RevokedBy, RevokeReason: s.RevokeReason,
 		ReviewedAt: optional(s.Reviewed.At), ReviewedBy: s.ReviewedBy, ReviewNotes: s.ReviewNotes,
@@ -34,8 +36,15 @@ func Session(s grant.Session) client.Session {
 	return v
 }
 
-// Standing says in one line how a session has ended. It holds the user's words as they are.
-func Standing(s grant.Session) string {
+// Standing says in one line how a session has ended, and whether its grantee has others. It holds names as they are.
+func Standing(st *grant.State, s grant.Session, now time.Time) string {
+	if left := len(st.LiveSessionsOf(s.Grantee, now)); left > 0 {
+		return fmt.Sprintf("%s ⚠️ At %s, %s still held %s.", ending(s), now.Format("15:04:05 UTC"), s.Grantee, text.Plural(left, "other grant"))
+	}
+	return ending(s)
+}
+
+func ending(s grant.Session) string {
 	at := s.Ended.At.UTC().Format("15:04:05 UTC")
 	switch s.Status {
 	case grant.Revoked:

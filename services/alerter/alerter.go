@@ -4,13 +4,10 @@ import (
 	"context"
 	"log/slog"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
 	"github.com/prometheus/client_golang/prometheus"
-	"github.com/prometheus/client_golang/prometheus/promauto"
-	"golang.org/x/time/rate"
 
 	"github.com/breakglass/breakglass/alerting"
 	"github.com/breakglass/breakglass/events"
@@ -36,51 +33,23 @@ type Options struct {
 
 type alerter struct {
 	Options
-	channels []*channel
-	election *election
+	channels  []*channel
+	election  *election
+	startedAt time.Time
 	// fingerprint is that of the keys which this process trusts.
 	fingerprint string
 	// counts has a slot for each grant whose uses are being counted.
 	counts chan struct{}
 }
 
-type channel struct {
-	alerting.Channel
-	alerting.Profile
-	name string
-	// limiter keeps follow-ups from using up the provider's rate limit, which alerts share.
-	limiter *rate.Limiter
-	// alerts counts deliveries under way, which follow-ups wait for.
-	alerts inFlight
-	// refusal is the last time that it refused a follow-up for good, which is not in the log.
-	refusal atomic.Pointer[grant.ChannelRefusal]
-	// pageArrivedBy is when a pager's last unclear attempt can no longer be on its way.
-	pageArrivedBy atomic.Pointer[time.Time]
-
-	latency  prometheus.Observer
-	failures prometheus.Counter
-	up       prometheus.Gauge
-}
-
 // New returns the alerter's loop, which runs until its context ends.
 // Delivery is at least once: after a crash a message may be repeated.
 func New(o Options) (run func(context.Context), err error) {
-	a, meter := &alerter{Options: o, election: newElection(o), fingerprint: o.Ledger.Keys.Fingerprint(), counts: make(chan struct{}, maxCounts)}, promauto.With(o.Metrics)
+	a := &alerter{
+		Options: o, election: newElection(o), startedAt: time.Now(), fingerprint: o.Ledger.Keys.Fingerprint(), counts: make(chan struct{}, maxCounts),
+	}
 	for _, p := range o.Channels {
-		label := prometheus.Labels{"channel": p.Name()}
-		a.channels = append(a.channels, &channel{
-			Channel: p.Open(), Profile: alerting.ProfileOf(p), name: p.Name(), limiter: rate.NewLimiter(1, 10),
-			latency: meter.NewHistogram(prometheus.HistogramOpts{
-				Name: "break_glass_alert_seconds", Help: "From a request to the channel's acceptance of its alert.", ConstLabels: label,
-				Buckets: []float64{.1, .25, .5, 1, 2.5, 5, 10, 20, 30},
-			}),
-			up: meter.NewGauge(prometheus.GaugeOpts{
-				Name: "break_glass_channel_up", Help: "Whether the channel passed its last check.", ConstLabels: label,
-			}),
-			failures: meter.NewCounter(prometheus.CounterOpts{
-				Name: "break_glass_alert_failures_total", Help: "Attempts to send that the channel did not accept.", ConstLabels: label,
-			}),
-		})
+		a.channels = append(a.channels, newChannel(o, p))
 	}
 	announce, err := a.election.join()
 	// The channels are listed before the process serves, so that a new one misses nothing.
@@ -99,7 +68,7 @@ func (a *alerter) run(ctx context.Context, announce func(context.Context), liste
 	wg.Go(func() { a.watchSpace(ctx) })
 	wg.Go(func() { a.watchDamage(ctx) })
 	for _, ch := range a.channels {
-		wg.Go(func() { a.watchChannel(ctx, ch) })
+		wg.Go(func() { (&channelWatch{alerter: a, channel: ch}).run(ctx) })
 	}
 	a.Ledger.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {
 		a.planAlerts(st, plan)

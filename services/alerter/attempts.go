@@ -2,7 +2,6 @@ package alerter
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
@@ -17,6 +16,7 @@ const maxFailureEvents = 3
 // A delivery is the timing of one alert's attempts on one channel.
 type delivery struct {
 	requestedAt, deadline time.Time
+	scheduler             *scheduler
 
 	send func(context.Context) (alerting.Receipt, error)
 	// wanted reports whether the session is still live.
@@ -36,6 +36,7 @@ type attempt struct {
 func (d delivery) run(ctx context.Context) error {
 	window, cancel := context.WithDeadline(ctx, d.deadline)
 	defer cancel()
+	defer d.scheduler.openAlert()()
 	var (
 		hangsAfter = max(d.deadline.Sub(d.requestedAt)/3, time.Second)
 		pauses     = &backoff.ExponentialBackOff{InitialInterval: 100 * time.Millisecond, Multiplier: 2, MaxInterval: hangsAfter / 5, RandomizationFactor: 0.2}
@@ -43,7 +44,15 @@ func (d delivery) run(ctx context.Context) error {
 		next       = time.NewTimer(0)
 		underWay   = 0
 		noted      = map[string]bool{}
+		// queued is the next attempt's turn while it waits, and ready is that turn's channel.
+		queued *turn
+		ready  <-chan struct{}
 	)
+	defer func() {
+		if queued != nil {
+			queued.cancel()
+		}
+	}()
 	note := func(cause string) {
 		if !noted[cause] && len(noted) < maxFailureEvents {
 			noted[cause] = true
@@ -55,14 +64,24 @@ func (d delivery) run(ctx context.Context) error {
 		case <-window.Done():
 			return nil
 		case <-next.C:
-			if wanted := d.wanted(); !wanted && underWay == 0 {
-				return nil
-			} else if !wanted { // those under way may yet give a receipt
-				continue
+			if queued == nil {
+				queued = d.scheduler.enqueue(alertRank, d.deadline)
+				ready = queued.ready
+			}
+		case <-ready:
+			turn := queued
+			queued, ready = nil, nil
+			if !d.wanted() {
+				turn.cancel()
+				if underWay == 0 {
+					return nil
+				}
+				continue // those under way may yet give a receipt
 			}
 			underWay++
 			go func() {
 				receipt, err := d.send(window)
+				turn.finish(err)
 				select {
 				case results <- attempt{receipt, err}:
 				case <-window.Done():
@@ -81,20 +100,23 @@ func (d delivery) run(ctx context.Context) error {
 			if window.Err() != nil {
 				return nil
 			}
-			pause, permanent := retryAfter(result.err)
-			if underWay == 0 && (permanent || pause >= time.Until(d.deadline)) {
-				return d.failed(events.AlertFailed{Error: result.err.Error(), Final: true, Permanent: permanent})
+			failure := failureIn(result.err)
+			if underWay == 0 && (failure.Permanent || failure.RetryAfter >= time.Until(d.deadline)) {
+				return d.failed(events.AlertFailed{Error: result.err.Error(), Final: true, Permanent: failure.Permanent})
 			}
 			unanswered = false
-			next.Reset(max(pause, pauses.NextBackOff()))
+			if failure.RetryAfter < time.Until(d.deadline) { // otherwise only an attempt under way can succeed
+				next.Reset(pauseAfter(failure, pauses))
+			}
 			note(result.err.Error())
 		}
 	}
 }
 
-func retryAfter(err error) (pause time.Duration, permanent bool) {
-	if f, ok := errors.AsType[*alerting.Failure](err); ok {
-		return f.RetryAfter, f.Permanent
+// pauseAfter returns how long a message stays out of the queue. It waits out a Retry-After in the queue, to keep its place.
+func pauseAfter(failure alerting.Failure, pauses backoff.BackOff) time.Duration {
+	if failure.RetryAfter > 0 {
+		return 0
 	}
-	return 0, false
+	return pauses.NextBackOff()
 }

@@ -57,7 +57,7 @@ func TestAttempts(t *testing.T) {
 					began = time.Now()
 				)
 				err := delivery{
-					requestedAt: began, deadline: began.Add(30 * time.Second), wanted: func() bool { return true },
+					scheduler: newScheduler(), requestedAt: began, deadline: began.Add(30 * time.Second), wanted: func() bool { return true },
 					send: func(ctx context.Context) (alerting.Receipt, error) {
 						a := c.answers[min(int(calls.Add(1)), len(c.answers))-1]
 						if !wait.For(ctx, a.after) {
@@ -82,7 +82,7 @@ func TestAttempts(t *testing.T) {
 
 func TestNoAttemptForASessionThatHasEnded(t *testing.T) {
 	err := delivery{
-		requestedAt: time.Now(), deadline: time.Now().Add(time.Hour), wanted: func() bool { return false },
+		scheduler: newScheduler(), requestedAt: time.Now(), deadline: time.Now().Add(time.Hour), wanted: func() bool { return false },
 		send:     func(context.Context) (alerting.Receipt, error) { return alerting.Receipt{}, nil },
 		accepted: func(alerting.Receipt) error { return errors.New("it was sent") },
 	}.run(t.Context())

@@ -2,7 +2,6 @@ package alerter
 
 import (
 	"context"
-	"errors"
 	"time"
 
 	"github.com/breakglass/breakglass/alerting"
@@ -32,18 +31,10 @@ func needsAlert(s grant.Session, ch *channel, now time.Time) bool {
 
 // deliver gets s's alert accepted by a channel if it can, and records what happened.
 func (a *alerter) deliver(ctx context.Context, ch *channel, s grant.Session) error {
-	defer ch.alerts.enter()()
-	var message alerting.Message
-	a.Ledger.View(func(st *grant.State) { message = a.alert(st, s) })
+	var alert *outgoing
+	a.Ledger.View(func(st *grant.State) { alert = ch.prepare(st, a.alert(st, s, events.Now())) })
 	return delivery{
-		requestedAt: s.Requested.At, deadline: s.Deadline,
-		send: func(ctx context.Context) (alerting.Receipt, error) {
-			receipt, err := ch.Send(ctx, message)
-			if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
-				ch.failures.Inc()
-			}
-			return receipt, err
-		},
+		requestedAt: s.Requested.At, deadline: s.Deadline, scheduler: ch.scheduler, send: alert.send,
 		wanted: func() bool { return a.Ledger.Session(s.ID).Live() },
 		accepted: func(receipt alerting.Receipt) error {
 			ch.latency.Observe(time.Since(s.Requested.At).Seconds())
@@ -54,9 +45,11 @@ func (a *alerter) deliver(ctx context.Context, ch *channel, s grant.Session) err
 }
 
 func (a *alerter) recordReceipt(ctx context.Context, ch *channel, id string, r alerting.Receipt) error {
-	return a.recordAlert(ctx, ch, id, events.AlertDelivered{
+	delivered := events.AlertDelivered{
 		Channel: ch.name, MessageID: text.Line(r.MessageID, maxProviderText), Detail: text.Line(r.Detail, maxProviderText), OwnID: r.OwnID,
-	})
+	}
+	a.Ledger.View(func(st *grant.State) { delivered.LiveAccount = ch.newAccount(st) })
+	return a.recordAlert(ctx, ch, id, delivered)
 }
 
 func (a *alerter) recordFailure(ctx context.Context, ch *channel, id string, failure events.AlertFailed) error {

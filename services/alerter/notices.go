@@ -3,180 +3,213 @@ package alerter
 import (
 	"context"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
 
-	"github.com/breakglass/breakglass/alerting"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
-	"github.com/breakglass/breakglass/internal/store/ledger"
 )
 
-// A follow-up gets time for all the parts of a long one, and gives way to alerts only for so long.
-const noticeTimeout, noticeDelay = 45 * time.Second, 10 * time.Second
+const (
+	// noticeTimeout leaves time for all the parts of a long message. An alarm gives up a dead connection sooner at first.
+	noticeTimeout, firstAlarmTimeout = 45 * time.Second, 5 * time.Second
+	// A new alarm is tried again every second for so long. Anything else backs off to once a minute.
+	eagerFor = 10 * time.Minute
+)
 
-// planNotices sends a subject's notices in order, since only one job of a name runs at a time.
-func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
-	for _, n := range st.Notices(plan.Subject) {
-		queue := "notify "
-		if n.WithCheckpoint {
-			// It has a queue of its own, so that a checkpoint that is late holds up no other notice.
-			if queue = "witness "; st.Checkpoint.Size < n.Seq {
-				plan.WakeAt(plan.Now.Add(max(plan.Now.Sub(n.At)/2, 100*time.Millisecond)))
-				continue
-			}
-		}
-		for _, ch := range a.pendingChannels(st, n) {
-			switch {
-			case a.election.leavesToLeader(plan, ch.name, n.At.Add(takeoverDelay(n))):
-			case ch.Pages && plan.Now.Before(resolvableAt(st, ch, n)):
-				plan.WakeAt(resolvableAt(st, ch, n))
-			default:
-				plan.Do(queue+ch.name, func(ctx context.Context) error { return a.notify(ctx, ch, n) })
-			}
-		}
-	}
+// A notification is the job that gets the next message of one topic accepted by one channel.
+type notification struct {
+	*alerter
+	channel *channel
+	subject events.Subject
+	topic   topic
+
+	// notices are those that the message tells of, as they were when the state was last read.
+	notices []grant.Notice
+	rank    rank
+	// isObsolete means that they need no sending any more, and ends that one of them ends a session or an ask.
+	isObsolete, ends bool
+	// endedGrant is set if one of them ends a grant, and used then says how much that was used.
+	endedGrant *grant.Session
+	used       string
+	outgoing   *outgoing
 }
 
-// takeoverDelay is how long a notice is left to an older alerter that is alive. Someone is waiting for an ask's.
-func takeoverDelay(n grant.Notice) time.Duration {
-	if _, isAsk := n.Data.(events.AskMade); isAsk {
-		return grant.MaxAlertWait / 2
+// run tries for as long as it takes: even a refusal for good ends when someone mends the channel.
+// It may return before anything is sent, since the plan then starts another job.
+func (j *notification) run(ctx context.Context) error {
+	if j.topic == targetsTopic && j.channel.isForPeople() {
+		j.gather(ctx)
 	}
-	return 10 * time.Minute
-}
-
-func (a *alerter) planReminder(st *grant.State, plan *ledger.Plan) {
-	if s := st.SessionOn(plan.Subject); s.Remind(plan.Now) != nil {
-		plan.Do("remind", func(ctx context.Context) error {
-			return a.record(ctx, plan.Subject, func(st *grant.State, now time.Time) events.Data { return st.Session(s.ID).Remind(now) })
-		})
-	} else if s.AwaitsReview() && !s.Reminded {
-		plan.WakeAt(s.ReviewDue())
-	}
-}
-
-// pendingChannels returns the channels that have still to accept n.
-func (a *alerter) pendingChannels(st *grant.State, n grant.Notice) []*channel {
-	return slices.DeleteFunc(slices.Clone(a.channels), func(ch *channel) bool {
-		if ch.isListed() {
-			return !slices.Contains(n.Listed, ch.name)
-		}
-		// A channel that missed the alert hears of the grant when it is back.
-		_, issued := n.Data.(events.GrantIssued)
-		alert, named := st.SessionOn(n.Subject).Alert(ch.name)
-		missed := issued && named && !alert.Delivered()
-		check, _ := n.Data.(events.ChannelChecked)
-		dead := check.Channel == ch.name && check.Error != ""
-		return n.Closed || dead || slices.Contains(n.SentOn, ch.name) || (!n.AllChannels && !ch.Threads() && !missed)
-	})
-}
-
-// notify tries for as long as it takes: even a refusal for good ends when someone mends the channel.
-func (a *alerter) notify(ctx context.Context, ch *channel, n grant.Notice) error {
-	var used string
-	if s := a.Ledger.Session(n.Subject.Key()); s.Issued.Happened() && s.Ended.Seq == n.Seq && !n.WithCheckpoint {
-		var err error
-		if used, err = a.usage(ctx, s); err != nil {
-			return err
-		}
-	}
-	pauses := &backoff.ExponentialBackOff{InitialInterval: 250 * time.Millisecond, Multiplier: 2, MaxInterval: time.Minute, RandomizationFactor: 0.2}
-	timeout := noticeTimeout
-	if _, isAsk := n.Data.(events.AskMade); isAsk { // someone is waiting, so a dead connection is given up sooner
-		timeout, pauses.MaxInterval = noticeTimeout/8, 5*time.Second
-	}
+	var (
+		pauses  = &backoff.ExponentialBackOff{InitialInterval: 250 * time.Millisecond, Multiplier: 2, MaxInterval: time.Minute, RandomizationFactor: 0.2}
+		timeout = firstAlarmTimeout
+		// failedAt sends a message that was refused to the back of its queue, so that it blocks no other.
+		failedAt time.Time
+	)
 	for ; ; timeout = min(2*timeout, noticeTimeout) {
-		if err := ch.limiter.Wait(ctx); err != nil {
+		turn, err := j.awaitTurn(ctx, failedAt)
+		if turn == nil {
 			return err
 		}
-		ch.alerts.wait(ctx, noticeDelay)
-		message, owed := a.compose(ch, n, used)
-		if !owed {
-			return a.markSent(ctx, ch, n, "")
-		}
-		ch.awaitDelayedPage(ctx, message)
-		limited, cancel := context.WithTimeout(ctx, timeout)
-		receipt, err := ch.Send(limited, message)
-		cancel()
-		ch.noteAttempt(message, err)
+		messageID, err := j.attempt(ctx, turn, timeout)
 		if err == nil {
-			return a.recordWithRetry(ctx, ch, func() error { return a.markSent(ctx, ch, n, text.Line(receipt.MessageID, maxProviderText)) })
+			return j.recordWithRetry(ctx, j.channel, func() error { return j.markAll(ctx, messageID) })
 		}
-		if ctx.Err() == nil {
-			ch.failures.Inc()
-			a.Logger.Warn("a channel did not accept a follow-up", "subject", n.Subject, "channel", ch.name, "error", err)
+		failure := failureIn(err)
+		if failure.RetryAfter == 0 {
+			failedAt = time.Now()
 		}
-		pause, permanent := retryAfter(err)
-		if permanent {
-			ch.refusal.Store(&grant.ChannelRefusal{At: events.Now(), Error: err.Error()})
+		pause := pauseAfter(failure, pauses)
+		if j.rank == alarmRank && time.Since(j.notices[0].At) < eagerFor {
+			pause = min(pause, time.Second)
 		}
-		if !wait.For(ctx, max(min(pause, time.Hour), pauses.NextBackOff())) {
+		if !wait.For(ctx, pause) {
 			return ctx.Err()
 		}
 	}
 }
 
-func (a *alerter) compose(ch *channel, n grant.Notice, used string) (m alerting.Message, owed bool) {
-	a.Ledger.View(func(st *grant.State) {
-		if n, owed = st.Notice(n.Subject, n.ID); owed {
-			m, owed = a.notice(st, ch, n, used), slices.Contains(a.pendingChannels(st, n), ch)
-			owed = owed && (!ch.Pages || !isStalePage(st, ch, n, events.Now()))
+// gather waits until no more targets are being reported, so that an outage of many makes one message.
+func (j *notification) gather(ctx context.Context) {
+	const limit = 15 * time.Second
+	if j.channel.targetNews.Wait(ctx) != nil {
+		return
+	}
+	j.Ledger.View(j.read)
+	for began, quiet := time.Now(), time.Second; time.Since(began) < limit; quiet = 3 * time.Second {
+		before := len(j.notices)
+		if !wait.For(ctx, quiet) {
+			return
 		}
-	})
-	return m, owed
+		j.Ledger.View(j.read)
+		if len(j.notices) <= before {
+			return
+		}
+	}
+}
+
+// read finds what the message is to tell of. One that the provider has taken already stays as it is.
+func (j *notification) read(st *grant.State) {
+	if j.outgoing.wasAccepted() {
+		return
+	}
+	now := events.Now()
+	ready, _ := sendable(st, j.channel, j.subject, now)
+	j.notices, j.rank, j.ends, j.endedGrant = j.nextMessage(j.channel, j.topic, ready[j.topic], now), followUpRank, false, nil
+	s := st.SessionOn(j.subject)
+	for _, n := range j.notices {
+		j.rank = min(j.rank, rankOf(st, j.channel, n))
+		j.isObsolete = j.channel.Pages && isStalePage(st, j.channel, n, now)
+		j.ends = j.ends || endsItsTopic(s, n)
+		if endsItsTopic(s, n) && s.Issued.Happened() {
+			j.endedGrant = &s
+		}
+	}
+}
+
+// endsItsTopic reports whether n ends the session s, an ask, or a channel's failure.
+func endsItsTopic(s grant.Session, n grant.Notice) bool {
+	switch d := n.Data.(type) {
+	case events.AskClosed:
+		return true
+	case events.ChannelChecked:
+		return d.Error == ""
+	}
+	return s.Ended.Seq == n.Seq && !n.WithCheckpoint
+}
+
+func (j *notification) lacksUsage() bool { return j.endedGrant != nil && j.used == "" }
+
+// awaitTurn waits for the channel, and only then writes the message, so that it is true when it is sent.
+// It returns no turn if there is nothing to send as things stand.
+func (j *notification) awaitTurn(ctx context.Context, failedAt time.Time) (_ *turn, err error) {
+	j.Ledger.View(j.read)
+	switch {
+	case len(j.notices) == 0:
+		return nil, nil
+	case j.isObsolete:
+		return nil, j.markAll(ctx, "")
+	case j.lacksUsage():
+		j.used, err = j.usage(ctx, *j.endedGrant)
+		if err != nil {
+			return nil, err
+		}
+	}
+	if j.ends {
+		j.channel.awaitDelayedPage(ctx)
+	}
+	turn := j.channel.scheduler.enqueue(j.rank, latest(j.notices[0].At, failedAt))
+	select {
+	case <-turn.ready:
+	case <-ctx.Done():
+		turn.cancel()
+		return nil, ctx.Err()
+	}
+	var isWritten bool
+	j.Ledger.View(func(st *grant.State) { isWritten = j.write(st) })
+	if !isWritten {
+		turn.cancel()
+		return nil, nil
+	}
+	return turn, nil
+}
+
+func (j *notification) write(st *grant.State) (ok bool) {
+	if j.outgoing.wasAccepted() {
+		return true
+	}
+	j.read(st)
+	if len(j.notices) == 0 || j.isObsolete || j.lacksUsage() {
+		return false
+	}
+	j.outgoing = j.channel.prepare(st, j.message(st, j.channel, j.notices, j.used, events.Now()))
+	return true
+}
+
+func (j *notification) attempt(ctx context.Context, turn *turn, timeout time.Duration) (messageID string, err error) {
+	if j.rank != alarmRank {
+		timeout = noticeTimeout
+	}
+	limited, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	receipt, err := j.outgoing.send(limited)
+	if err != nil && ctx.Err() == nil {
+		j.Logger.Warn("a channel did not accept a follow-up", "subject", j.subject, "channel", j.channel.name, "error", err)
+		j.channel.noteDelayedPage(j.outgoing.message, err)
+		j.channel.noteRefusal(err)
+	}
+	turn.finish(err)
+	if failureIn(err).Gone {
+		j.channel.requestCheck()
+	}
+	return text.Line(receipt.MessageID, maxProviderText), err
+}
+
+func (j *notification) markAll(ctx context.Context, messageID string) error {
+	for ; len(j.notices) > 0; j.notices = j.notices[1:] {
+		if err := j.markSent(ctx, j.channel, j.notices[0], messageID); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // markSent records a notice's receipt. With no id, it only closes a notice that needs no sending any more.
 func (a *alerter) markSent(ctx context.Context, ch *channel, n grant.Notice, messageID string) error {
 	return a.record(ctx, n.Subject, func(st *grant.State, _ time.Time) events.Data {
 		n, open := st.Notice(n.Subject, n.ID)
-		last := !ch.isListed() && !slices.ContainsFunc(a.pendingChannels(st, n), func(other *channel) bool { return other != ch && !other.isListed() })
-		closes := (last && !n.Closed) || slices.Contains(n.Listed, ch.name)
+		sent := events.NoticeSent{About: n.ID, Channel: ch.name, MessageID: messageID, Last: !ch.isListed() && !a.isOwedToBuiltIn(st, n, ch)}
+		closes := (sent.Last && !n.Closed) || slices.Contains(n.Listed, ch.name)
 		if !open || (messageID == "" && !closes) {
 			return nil
 		}
-		return events.NoticeSent{About: n.ID, Channel: ch.name, MessageID: messageID, Last: last}
-	})
-}
-
-// inFlight counts work under way.
-type inFlight struct {
-	mu    sync.Mutex
-	count int
-	idle  chan struct{}
-}
-
-func (b *inFlight) enter() (leave func()) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.count++; b.count == 1 {
-		b.idle = make(chan struct{})
-	}
-	return func() {
-		b.mu.Lock()
-		defer b.mu.Unlock()
-		if b.count--; b.count == 0 {
-			close(b.idle)
+		if messageID != "" {
+			sent.LiveAccount = ch.newAccount(st)
 		}
-	}
-}
-
-// wait returns when nothing is under way, or after limit, so that a stream of requests cannot silence the follow-ups.
-func (b *inFlight) wait(ctx context.Context, limit time.Duration) {
-	b.mu.Lock()
-	idle := b.idle
-	b.mu.Unlock()
-	if idle == nil {
-		return
-	}
-	select {
-	case <-idle:
-	case <-time.After(limit):
-	case <-ctx.Done():
-	}
+		return sent
+	})
 }

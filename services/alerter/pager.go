@@ -20,7 +20,8 @@ func isStalePage(st *grant.State, ch *channel, n grant.Notice, now time.Time) bo
 	alert, _ := s.Alert(ch.name)
 	switch d := n.Data.(type) {
 	case events.GrantRequested, events.GrantIssued:
-		return alert.Delivered() || !s.At(now).Live()
+		isHeldOpen := s.Issued.Happened() && now.Before(s.Issued.At.Add(ch.MinOpen))
+		return alert.Delivered() || (!s.At(now).Live() && !isHeldOpen)
 	case events.AskMade:
 		return st.Ask(d.AskID, now).Status != grant.AskOpen
 	case events.ChannelChecked:
@@ -30,25 +31,31 @@ func isStalePage(st *grant.State, ch *channel, n grant.Notice, now time.Time) bo
 }
 
 // resolvableAt returns when a pager may be sent n.
-func resolvableAt(st *grant.State, ch *channel, n grant.Notice) time.Time {
+func resolvableAt(st *grant.State, ch *channel, n grant.Notice) (at time.Time) {
 	s := st.SessionOn(n.Subject)
 	alert, named := s.Alert(ch.name)
-	if !named || s.Ended.Seq != n.Seq || (alert.Delivered() && !alert.Retried) {
-		return time.Time{}
+	if s.Ended.Seq != n.Seq {
+		return at
 	}
-	return s.Deadline.Add(maxPageDelay)
+	if named && (!alert.Delivered() || alert.Retried) {
+		at = s.Deadline.Add(maxPageDelay)
+	}
+	if s.Issued.Happened() && ch.MinOpen > 0 { // or a holder who is quick could stop their own page from escalating
+		at = latest(at, latest(s.Issued.At, alert.DeliveredAt).Add(ch.MinOpen))
+	}
+	return at
 }
 
-// noteAttempt remembers a page that was not accepted and not refused either. The log has those of an alert, but not of a follow-up.
-func (ch *channel) noteAttempt(m alerting.Message, err error) {
-	if _, permanent := retryAfter(err); ch.Pages && !m.Ends && err != nil && !permanent {
+// noteDelayedPage remembers a page that was not accepted and not refused either. The log has those of an alert, but not of a notice.
+func (ch *channel) noteDelayedPage(m alerting.Message, err error) {
+	if ch.Pages && !m.Ends && !failureIn(err).Permanent {
 		ch.pageArrivedBy.Store(new(time.Now().Add(maxPageDelay)))
 	}
 }
 
 // awaitDelayedPage delays resolving an incident until no earlier page can still arrive and reopen it.
-func (ch *channel) awaitDelayedPage(ctx context.Context, m alerting.Message) {
-	if by := ch.pageArrivedBy.Load(); by != nil && m.Ends {
+func (ch *channel) awaitDelayedPage(ctx context.Context) {
+	if by := ch.pageArrivedBy.Load(); by != nil {
 		wait.For(ctx, time.Until(*by))
 	}
 }

@@ -10,17 +10,19 @@ import (
 	"github.com/breakglass/breakglass/internal/view"
 )
 
-func (a *alerter) askNotice(d *messageBuilder, ask grant.Ask, ch *channel, n grant.Notice) {
+func (a *alerter) askNotice(d *messageBuilder, st *grant.State, ask grant.Ask, ch *channel, n grant.Notice) {
 	d.About, d.Ask, d.Reference = ask.AskID, new(view.Ask(ask)), "Ask "+ask.AskID
 	closed, ends := n.Data.(events.AskClosed)
-	if receipt := ask.Receipt(ch.name); ends && receipt.Delivered() && ch.Threads() {
-		d.Thread = receipt.MessageID
-	} else {
+	receipt, link := ask.Receipt(ch.name), a.PublicURL+"/asks/"+ask.AskID
+	isThreaded := ends && receipt.Delivered() && ch.Threads()
+	if !isThreaded {
+		d.earlierRevocations(st, ask.Made, ask.User)
+		d.otherSessions(st, "Also holds", ask.User, "")
 		d.fact("Who", ask.User)
 		d.terms(ask.Terms)
 		d.fact("From", origin(ask.Caller))
 		d.quote("Reason, as typed", ask.Reason)
-		d.LinkLabel, d.Link = "Open the ask", a.PublicURL+"/asks/"+ask.AskID
+		d.LinkLabel, d.Link = "Open the ask", link
 	}
 	if ends {
 		d.Ends = true
@@ -28,6 +30,9 @@ func (a *alerter) askNotice(d *messageBuilder, ask grant.Ask, ch *channel, n gra
 		d.fact("Session", closed.SessionID)
 		if closed.Reason != "" {
 			d.remark("Why", closed.Reason)
+		}
+		if isThreaded {
+			d.inThread(receipt.MessageID, "an ask that was made at "+clock(ask.Made.At), "Open the ask", link)
 		}
 		return
 	}

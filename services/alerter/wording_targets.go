@@ -1,6 +1,9 @@
 package alerter
 
 import (
+	"maps"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/breakglass/breakglass/events"
@@ -9,15 +12,53 @@ import (
 	"github.com/breakglass/breakglass/internal/store/broker"
 )
 
-func targetNotice(d *messageBuilder, n grant.Notice) {
-	switch e := n.Data.(type) {
-	case events.TargetChecked:
-		d.headline("Break-glass can log in to %s again", e.Target)
-		if e.Error != "" {
-			d.headline("🚨 Break-glass cannot log in to %s: a grant would not open it", e.Target)
-			d.fact("Cause", e.Error)
-			d.fact("What to do", "mend it now, and check with breakglass doctor on the gate's host")
+// targetsNotice tells in one message how each of the targets in these notices stands at their end.
+func targetsNotice(d *messageBuilder, notices []grant.Notice) {
+	const maxCauses = 3
+	causes := map[string]string{}
+	for _, n := range notices {
+		check := n.Data.(events.TargetChecked)
+		causes[check.Target] = check.Error
+	}
+	var down, back []string
+	for _, target := range slices.Sorted(maps.Keys(causes)) {
+		if causes[target] == "" {
+			back = append(back, target)
+		} else {
+			down = append(down, target)
 		}
+	}
+	switch {
+	case len(down) == 1:
+		d.headline("🚨 Break-glass cannot log in to %s: a grant would not open it", down[0])
+		d.fact("Cause", causes[down[0]])
+	case len(down) > 1:
+		d.headline("🚨 Break-glass cannot log in to %d targets: a grant would not open them", len(down))
+		for _, target := range down[:min(len(down), maxCauses)] {
+			d.fact("Cause", target+": "+causes[target])
+		}
+	case len(back) == 1:
+		d.headline("Break-glass can log in to %s again", back[0])
+	default:
+		d.headline("Break-glass can log in to %d targets again", len(back))
+	}
+	if len(down) > 0 {
+		d.fact("What to do", "mend it now, and check with breakglass doctor on the gate's host")
+	}
+	if len(causes) > 1 {
+		d.quote("Targets", strings.TrimSpace(nameList("Failing", down)+nameList("Working again", back)))
+	}
+}
+
+func nameList(label string, names []string) string {
+	if len(names) == 0 {
+		return ""
+	}
+	return label + ": " + strings.Join(names, ", ") + "\n"
+}
+
+func gateNotice(d *messageBuilder, n grant.Notice) {
+	switch e := n.Data.(type) {
 	case events.StopFailed:
 		d.headline("🚨 Break-glass could not stop what a grant began on %s: it may still be running", e.Target)
 		d.fact("Cause", e.Error)

@@ -1,6 +1,7 @@
 package alerter
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -8,6 +9,7 @@ import (
 
 	"github.com/breakglass/breakglass/alerting"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/test/logbook"
 )
 
@@ -29,7 +31,7 @@ func TestAlertSaysWhoWhatAndWhy(t *testing.T) {
 	id := b.Ask("admin", func(terms *events.Terms) {
 		terms.Grantee, terms.Covers, terms.TTLMinutes, terms.Reason = "helper", []string{"*"}, 90, "a pasted \x1b[31mlog\nin two lines"
 	})
-	m := both.alert(b.State, b.Session(id))
+	m := both.alert(b.State, b.Session(id), b.Now)
 	if want := "🚨 Break-glass: admin asks for 1 h 30 min of org access for helper (INC-7)"; m.Headline != want {
 		t.Errorf("headline: %q", m.Headline)
 	}
@@ -87,10 +89,12 @@ func TestFollowUps(t *testing.T) {
 		e := happen(b)
 		n, _ := b.Notice(e.Subject, e.ID)
 		var owed []string
-		for _, ch := range both.pendingChannels(b.State, n) {
-			owed = append(owed, ch.name)
+		for _, ch := range both.channels {
+			if isOwed(b.State, ch, n) {
+				owed = append(owed, ch.name)
+			}
 		}
-		if got := strings.Join(owed, " ") + ": " + both.notice(b.State, chat, n, "").Headline; got != want {
+		if got := strings.Join(owed, " ") + ": " + both.message(b.State, chat, []grant.Notice{n}, "", b.Now).Headline; got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
 		}
 	}
@@ -100,17 +104,17 @@ func TestFollowUpStandsAloneWhereThereIsNoThread(t *testing.T) {
 	b := logbook.New(t)
 	e := b.On(b.Grant("admin"), "ops", events.GrantRevoked{Reason: "done"})
 	n, _ := b.Notice(e.Subject, e.ID)
-	if m := both.notice(b.State, chat, n, ""); m.Thread != "slack-1" || m.Quote != "done" {
+	if m := both.message(b.State, chat, []grant.Notice{n}, "", b.Now); m.Thread != "slack-1" || m.Quote != "done" {
 		t.Errorf("in a thread: %+v", m)
 	}
-	if m := both.notice(b.State, mail, n, ""); m.Thread != "" || m.Quote != logbook.Reason || !slices.Contains(m.Facts, alerting.Fact{Label: "Why revoked", Value: "done"}) {
+	if m := both.message(b.State, mail, []grant.Notice{n}, "", b.Now); m.Thread != "" || m.Quote != logbook.Reason || !slices.Contains(m.Facts, alerting.Fact{Label: "Why revoked", Value: "done"}) {
 		t.Errorf("alone: %+v", m)
 	}
 }
 
 func TestAlertWarnsOfNewPasskeys(t *testing.T) {
 	warnings := func(b *logbook.Book, id string) (found []string) {
-		for _, fact := range both.alert(b.State, b.Session(id)).Facts {
+		for _, fact := range both.alert(b.State, b.Session(id), b.Now).Facts {
 			if fact.Label == "New passkey" {
 				found = append(found, fact.Value)
 			}
@@ -137,5 +141,90 @@ func TestAlertWarnsOfNewPasskeys(t *testing.T) {
 	want := `one that could claim this as helper was added 0 min before, by their passkey "laptop", which goes back to an invite from mallory`
 	if got := warnings(b, b.Ask("admin", func(terms *events.Terms) { terms.Grantee = "helper" })); !slices.Equal(got, []string{want}) {
 		t.Errorf("got %q", got)
+	}
+}
+
+func words(m alerting.Message) string { return fmt.Sprintln(m.Headline, m.Facts, m.Quote) }
+
+func wantWords(t *testing.T, m alerting.Message, wanted ...string) {
+	t.Helper()
+	for _, want := range wanted {
+		if !strings.Contains(words(m), want) {
+			t.Errorf("%q is not in %s", want, words(m))
+		}
+	}
+}
+
+func TestTheEndOfOneGrantNamesThoseThatAreLeft(t *testing.T) {
+	b := logbook.New(t)
+	first, second, pending := b.Grant("admin"), b.Grant("admin"), b.Ask("admin")
+	b.Grant("someone else")
+	e := b.On(first, "ops", events.GrantRevoked{})
+	n, _ := b.Notice(e.Subject, e.ID)
+	m := both.message(b.State, chat, []grant.Notice{n}, "", b.Now)
+	wantWords(t, m, "Revoked by ops: one grant has ended, but admin still holds 2 others", second, pending)
+	if m.RevokesAll != first || !m.Resurface || !strings.Contains(m.Amends.Standing, "admin still held 2 other grants") {
+		t.Errorf("got %+v", m)
+	}
+	b.On(pending, "granter", events.GrantDenied{})
+	wantWords(t, both.message(b.State, chat, []grant.Notice{n}, "", b.Now.Add(time.Hour)), "admin has no org access now")
+}
+
+func TestAlertWarnsOfARevokeInTheLastDay(t *testing.T) {
+	b := logbook.New(t)
+	alert := func() alerting.Message {
+		id := b.Ask("admin")
+		defer b.On(id, "admin", events.GrantRevoked{})
+		return both.alert(b.State, b.Session(id), b.Now)
+	}
+	alert()
+	if m := alert(); strings.Contains(words(m), "evoke") || m.RevokesAll != "" {
+		t.Errorf("after their own revoke: %s", words(m))
+	}
+	revoked, held := b.Grant("admin"), b.Grant("admin")
+	b.On(revoked, "ops", events.GrantRevoked{Reason: "not expected"})
+	b.Now = b.Now.Add(19 * time.Second)
+	wantWords(t, alert(), "🚨 Break-glass AGAIN, after a revoke: admin asks for", "ops revoked the org access of admin 19s before", revoked, "not expected", "Also holds", held)
+	b.Now = b.Now.Add(24 * time.Hour)
+	if m := alert(); strings.Contains(words(m), "evoke") {
+		t.Errorf("after a day: %s", words(m))
+	}
+}
+
+func TestTargetsAreToldOfAsTheyStandAtTheEnd(t *testing.T) {
+	for checks, want := range map[string][]string{
+		"-a":          {"cannot log in to a: a grant would not open it", "a is down"},
+		"-a +a":       {"can log in to a again"},
+		"-b -a -c +c": {"cannot log in to 2 targets", "a: a is down", "Failing: a, b\nWorking again: c"},
+		"+a +b":       {"can log in to 2 targets again", "Working again: a, b"},
+	} {
+		b := logbook.New(t)
+		for check := range strings.FieldsSeq(checks) {
+			d := events.TargetChecked{Target: check[1:]}
+			if check[0] == '-' {
+				d.Error = d.Target + " is down"
+			}
+			b.Add(events.TargetsSubject, "gate", d)
+		}
+		wantWords(t, both.message(b.State, mail, b.Notices(events.ChannelsSubject), "", b.Now), want...)
+	}
+}
+
+func TestAPageStaysOpenHoweverSoonTheGrantEnds(t *testing.T) {
+	pager := &channel{name: "pagerduty", Profile: alerting.Profile{Pages: true, MinOpen: 15 * time.Minute}}
+	b := logbook.New(t)
+	request := b.Signed("admin")
+	request.Alerts.Channels = append(request.Alerts.Channels, pager.name)
+	id := request.StepUp.ID
+	b.On(id, "admin", request)
+	b.Deliver(id, "slack", "postmark")
+	issued := grant.Notice{Event: b.On(id, "granter", events.GrantIssued{ExpiresAt: b.Now.Add(time.Minute)})}
+	ended := grant.Notice{Event: b.On(id, "admin", events.GrantRevoked{})}
+	if at := resolvableAt(b.State, pager, ended); !at.Equal(issued.At.Add(pager.MinOpen)) {
+		t.Errorf("it is resolved at %v", at)
+	}
+	// The pager missed the alert, and is paged although the grant is over.
+	if isStalePage(b.State, pager, issued, b.Now.Add(time.Minute)) || !isStalePage(b.State, pager, issued, b.Now.Add(time.Hour)) {
+		t.Error("the page is not sent exactly while it would be held open")
 	}
 }

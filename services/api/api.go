@@ -77,6 +77,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "POST "+sessions+"/start", signedIn, 200, a.start, "Ask for emergency access, and wait until ops is alerted")
 	serve(a, "POST "+sessions+"/{id}/claim", signedIn, 200, a.claim, "Take a token for a grant, in place of any earlier one")
 	serve(a, "POST "+sessions+"/{id}/revoke", signedInDespiteDamage, 200, a.revoke, "End a pending or active session")
+	serve(a, "POST "+sessions+"/revoke", signedInDespiteDamage, 200, a.revokeAll, "End every pending or active session of one grantee")
 	serve(a, "POST "+sessions+"/{id}/review", signedIn, 200, a.review, "Review an expired or revoked session")
 	serve(a, "GET "+sessions+"/{id}", signedIn, 200, a.show, "Read a session from the log")
 	serve(a, "GET "+sessions+"/{id}/events", signedIn, 200, a.history, "Read a session's events from the log")

@@ -46,7 +46,10 @@ func (g *gate) watchTarget(ctx context.Context, t relay.Target, up prometheus.Ga
 		failures int
 		reported *bool
 	)
-	for ok := true; ok; ok = wait.For(ctx, time.Duration(g.Config.CheckInterval)) {
+	// A ticker keeps all the targets' checks in step, so that ops hears of an outage of many in one message.
+	ticker := time.NewTicker(time.Duration(g.Config.CheckInterval))
+	defer ticker.Stop()
+	for ok := true; ok; ok = wait.Tick(ctx, ticker) {
 		result := events.TargetChecked{Target: string(t.Name)}
 		limited, cancel := context.WithTimeout(ctx, 10*time.Second)
 		_, err := t.Provider.Check(limited)

@@ -197,6 +197,13 @@ func writeWhatIsNew(t *testing.T, w *harness.World, upgraded, oldProjector *harn
 	w.Forge(events.API, events.Event{Subject: events.PersonSubject(bob), Data: events.AskReleased{OfAsk: of}})
 	w.Forge(events.Alerter, events.Event{Subject: events.SessionSubject(greedy.SessionID), Data: events.AlertDelivered{Channel: "pagerduty", MessageID: "ours", OwnID: true}})
 
+	// The live account on each kind of receipt, and ChannelChecked.refusal
+	live := events.AlertDelivered{Channel: "postmark", MessageID: "1", LiveAccount: "00"}
+	w.Forge(events.Alerter, events.Event{Subject: events.SessionSubject(greedy.SessionID), Data: live})
+	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.TestAlertSent{Delivered: []events.AlertDelivered{live}}})
+	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.NoticeSent{Channel: "postmark", LiveAccount: "00"}})
+	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.ChannelChecked{Channel: "webhook", Error: "gone", Refusal: "gone"}})
+
 	// ChannelsListed
 	team := events.ListedChannel{Name: "slack:C1", Hears: events.HearsAccess, Scopes: []string{"other"}, Copy: true}
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.ChannelsListed{Channels: []events.ListedChannel{team}}})

@@ -70,6 +70,19 @@ func (d *Duration) UnmarshalText(b []byte) error {
 	return nil
 }
 
+// A Delay is a [Duration] that may also be zero.
+type Delay time.Duration
+
+// UnmarshalText implements [encoding.TextUnmarshaler].
+func (d *Delay) UnmarshalText(b []byte) error {
+	parsed, err := time.ParseDuration(string(b))
+	if err != nil || parsed < 0 {
+		return fmt.Errorf(`must be a duration like "15m", or "0s" for none, not %q`, b)
+	}
+	*d = Delay(parsed)
+	return nil
+}
+
 // A Span is a longer [Duration], which may also be written like "400d".
 type Span time.Duration
 

@@ -41,12 +41,33 @@ const decode = (text) => Uint8Array.from(atob(text.replaceAll("-", "+").replaceA
 const encode = (buffer) => btoa(String.fromCharCode(...new Uint8Array(buffer))).replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "");
 const withIDs = (list = []) => list.map((item) => ({ ...item, id: decode(item.id) }));
 
+// focused waits until the page has the focus, since browsers refuse to ask for a passkey in any other.
+export async function focused() {
+  if (document.hasFocus()) return;
+  const { title } = document;
+  document.title = `Click this page to go on · ${title}`;
+  await new Promise((resolve) => addEventListener("focus", resolve, { once: true }));
+  document.title = title;
+}
+
+// Browsers give one error for many causes, and only its message tells them apart.
+function whyNotAllowed({ message }) {
+  if (/certificate/i.test(message)) {
+    return "this browser refuses passkeys on a site whose certificate it does not trust. Have it trust the certificate, restart it, and try again";
+  }
+  if (/focus/i.test(message)) return "the browser did not ask for your passkey, because this page was not in front. Click the page, and try again";
+  if (/gesture|activation/i.test(message)) return "this browser asks for a passkey only right after a click. Press the button again";
+  return "the passkey prompt was cancelled or timed out, or this device has none of your passkeys. Nothing was sent; try again when you are ready. " +
+    `The browser said: ${message.replace(/ See: .*/, "")}`;
+}
+
 async function ceremony(kind, publicKey, fields) {
   if (!window.PublicKeyCredential) throw new Problem({ detail: "this browser cannot use passkeys on this address" });
+  await focused();
   const credential = await navigator.credentials[kind]({ publicKey: { ...publicKey, challenge: decode(publicKey.challenge) } }).catch((error) => {
     throw new Problem({
       detail: {
-        NotAllowedError: "the passkey prompt was cancelled or timed out. Nothing was sent; try again when you are ready",
+        NotAllowedError: whyNotAllowed(error),
         InvalidStateError: "this device holds one of your passkeys already; use another",
         SecurityError: `passkeys here work only at ${publicKey.rpId ?? publicKey.rp.id}`,
       }[error.name] ?? error.message,

@@ -1,7 +1,7 @@
 // Waiting for a second person.
 
 import { showToken } from "./access.js";
-import { call, post, sessions } from "./api.js";
+import { call, focused, post, sessions } from "./api.js";
 import { $, element, msUntil, pause, tick } from "./page.js";
 
 const path = () => `${sessions}/asks/${$("#ask").dataset.id}`;
@@ -39,7 +39,7 @@ export async function followAsk({ id, status, own }) {
   // Only the page that saw the approval come asks for the passkey by itself, since each claim ends the last token.
   if (sessionStorage.getItem("approved") === id) {
     sessionStorage.removeItem("approved");
-    $("#claim")?.requestSubmit();
+    focused().then(() => $("#claim")?.requestSubmit()); // a challenge that was fetched sooner might expire
   }
   if ($("#ask-link")) $("#ask-link").textContent = location.origin + location.pathname;
   for (let wait = "0s"; status === "open"; wait = "2s") {

@@ -4,14 +4,20 @@
 import { Problem, call, sign } from "./api.js";
 import { $, complain, element, fragment, reveal } from "./page.js";
 
+// The page stays where it is and always shows the result, since a browser may refuse to reach the port.
 function deliver(form, result) {
-  const port = fragment.get("port") ?? "";
-  if (/^\d{1,5}$/.test(port)) {
-    return location.assign(`http://127.0.0.1:${port}/?${new URLSearchParams({ state: fragment.get("state"), result })}`);
-  }
   form.hidden = true;
   $("#result-value").textContent = result;
   reveal($("#result"));
+  const port = fragment.get("port") ?? "";
+  if (!/^\d{1,5}$/.test(port)) return;
+  const terminal = `http://127.0.0.1:${port}/?${new URLSearchParams({ state: fragment.get("state"), result })}`;
+  $("#result-link a").href = terminal;
+  $("#result-link").hidden = false;
+  fetch(terminal, { mode: "no-cors", credentials: "omit" }).then(() => {
+    $("#result h2").textContent = "Done. Go back to your terminal";
+    $("#result-link").textContent = "If it is still waiting, paste this into it:";
+  }, () => {});
 }
 
 let options;

@@ -19,7 +19,7 @@ func mountPostmark(s *Server) {
 	s.routes.Handle("POST /email", s.sending(s.sendEmail))
 	s.routes.Handle("GET /server", s.checking(func(w http.ResponseWriter, r *http.Request) {
 		if postmarkAuth(w, r) {
-			reply(w, http.StatusOK, postmarkServer{1, "stand-in", "Live"})
+			reply(w, http.StatusOK, postmarkServer{1, "stand-in", s.deliveryType()})
 		}
 	}))
 	s.routes.Handle("GET /message-streams/outbound/suppressions/dump", s.checking(func(w http.ResponseWriter, r *http.Request) {
@@ -32,6 +32,18 @@ func mountPostmark(s *Server) {
 		}
 		reply(w, http.StatusOK, dump)
 	}))
+}
+
+// SetSandbox makes the Postmark stand-in a sandbox. That answers a mail exactly as a live server does.
+func (s *Server) SetSandbox(sandbox bool) { s.update(func() { s.sandbox = sandbox }) }
+
+func (s *Server) deliveryType() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.sandbox {
+		return "Sandbox"
+	}
+	return "Live"
 }
 
 // Suppress has the Postmark stand-in skip these addresses and no others, as if mail to them had bounced.

@@ -54,6 +54,39 @@ func (s *Server) conversation() conversation {
 	return conversation{SlackChannel, SlackChannelName, true, s.readOnly}
 }
 
+// Refusals of Slack's that no check can foresee.
+const (
+	// MessageLimitExceeded is the answer to every post, in a free workspace that has used up its messages.
+	MessageLimitExceeded = "message_limit_exceeded"
+	// ThreadLocked and NonThreadable are answers to a reply in a thread.
+	ThreadLocked  = "restricted_action_thread_locked"
+	NonThreadable = "restricted_action_non_threadable_channel"
+)
+
+// RefusePosts has the Slack stand-in answer every post with this error. "" mends it.
+func (s *Server) RefusePosts(code string) { s.update(func() { s.refusal = code }) }
+
+// RefuseReplies is [Server.RefusePosts] for the posts in a thread.
+func (s *Server) RefuseReplies(code string) { s.update(func() { s.threadRefusal = code }) }
+
+func (s *Server) refusalOf(form url.Values) string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.readOnly {
+		return "restricted_action_read_only_channel"
+	}
+	if form.Get("thread_ts") != "" {
+		return cmp.Or(s.refusal, s.threadRefusal)
+	}
+	return s.refusal
+}
+
+// SetRateLimit has Slack's stand-in take one message a second, after a burst of this many.
+func (s *Server) SetRateLimit(burst int) {
+	s.pace.SetLimit(1)
+	s.pace.SetBurst(burst)
+}
+
 // LiftRateLimit lets Slack's or PagerDuty's stand-in take a load that the real service would not.
 func (s *Server) LiftRateLimit() { s.pace.SetLimit(rate.Inf) }
 
@@ -116,10 +149,7 @@ func (s *Server) postMessage(w http.ResponseWriter, r *http.Request, body []byte
 	if strings.TrimPrefix(form.Get("channel"), "#") == SlackChannelName { // only here does Slack take a name
 		form.Set("channel", SlackChannel)
 	}
-	if s.conversation().IsReadOnly {
-		invalid = "restricted_action_read_only_channel"
-	}
-	if refused := cmp.Or(slackAuth(r, form), slackChannel(form), invalid); refused != "" {
+	if refused := cmp.Or(slackAuth(r, form), slackChannel(form), s.refusalOf(form), invalid); refused != "" {
 		answerSlack(w, slackAnswer{Error: refused})
 		return
 	}
@@ -149,8 +179,29 @@ type block struct {
 }
 
 type button struct {
+	Action  string `json:"action_id"`
 	Value   string
 	Confirm *struct{ Title, Text textObject }
+}
+
+// The actions of the two buttons.
+const revokeAction, revokeAllAction = "breakglass-revoke", "breakglass-revoke-all"
+
+// takeButtons reports whether Slack would take them.
+func (m *Message) takeButtons(elements json.RawMessage) bool {
+	var buttons []button
+	if json.Unmarshal(elements, &buttons) != nil {
+		return false
+	}
+	values := map[string]string{}
+	for _, b := range buttons {
+		if b.Confirm == nil || len(b.Confirm.Title.Text) > 100 || len(b.Confirm.Text.Text) > 300 || values[b.Action] != "" {
+			return false
+		}
+		values[b.Action] = b.Value
+	}
+	m.Button, m.RevokeAll = values[revokeAction], values[revokeAllAction]
+	return len(buttons) > 0
 }
 
 type textObject struct {
@@ -178,18 +229,14 @@ func readBlocks(raw string) (m Message, refused string) {
 	}
 	ids := map[string]bool{}
 	for i, b := range blocks {
-		var (
-			elements []textObject
-			buttons  []button
-		)
+		var elements []textObject
 		if b.Type == "context" {
 			_ = json.Unmarshal(b.Elements, &elements) // with none it shows nothing
 		}
 		repeated := b.ID != "" && ids[b.ID]
 		ids[b.ID] = true
 		switch {
-		case b.Type == "actions" && json.Unmarshal(b.Elements, &buttons) == nil && len(buttons) == 1 && buttons[0].Confirm != nil && len(buttons[0].Confirm.Text.Text) <= 300:
-			m.Button = buttons[0].Value
+		case b.Type == "actions" && m.takeButtons(b.Elements):
 		case b.Type == "actions" || repeated || len(b.Fields) > 10 || len(elements) > 10 || b.Type == "header" && (b.Text == nil || b.Text.Type != "plain_text"):
 			return m, "invalid_blocks"
 		case b.Type == "header":

@@ -62,7 +62,7 @@ func (s *Server) replace(ts, blocks string) (refused string) {
 		if i < 0 {
 			refused = "message_not_found"
 		} else if m := &s.messages[i]; refused == "" {
-			m.Text, m.Markup, m.Button, m.blocks = shown.Text, shown.Markup, shown.Button, shown.blocks
+			m.Text, m.Markup, m.Button, m.RevokeAll, m.blocks = shown.Text, shown.Markup, shown.Button, shown.RevokeAll, shown.blocks
 		}
 	})
 	return refused
@@ -102,18 +102,25 @@ func (s *Server) Sockets() int {
 }
 
 // Press has a member press the button in a message, as they last saw it. Like Slack, it picks any connection, and wants an answer within 3 s.
-func (s *Server) Press(m Message, user string) error {
+func (s *Server) Press(m Message, user string) error { return s.press(m, user, revokeAction, m.Button) }
+
+// PressRevokeAll is [Server.Press] for the button that revokes all of a person's grants.
+func (s *Server) PressRevokeAll(m Message, user string) error {
+	return s.press(m, user, revokeAllAction, m.RevokeAll)
+}
+
+func (s *Server) press(m Message, user, action, value string) error {
 	s.mu.Lock()
 	sockets := slices.Clone(s.sockets)
 	s.mu.Unlock()
-	if m.Button == "" || len(sockets) == 0 {
+	if value == "" || len(sockets) == 0 {
 		return errors.New("the message has no button, or the app is not connected")
 	}
 	c, id := sockets[rand.N(len(sockets))], fmt.Sprint(rand.Uint64())
 	quoted := func(s string) []byte { encoded, _ := json.Marshal(s); return encoded }
 	if err := c.send(ws.OpText, fmt.Appendf(nil, `{"envelope_id":%q,"type":"interactive","accepts_response_payload":false,"payload":{"type":"block_actions","user":{"id":%s},
-		"actions":[{"type":"button","block_id":"breakglass-revoke","action_id":"breakglass-revoke","value":%s}],"message":{"ts":%q,"text":%s,"blocks":%s},"response_url":%s}}`,
-		id, quoted(user), quoted(m.Button), m.ID, quoted(m.Headline), m.blocks, quoted(s.URL()+"/actions/"+m.ID+"/"+user))); err != nil {
+		"actions":[{"type":"button","block_id":"breakglass-revoke","action_id":%q,"value":%s}],"message":{"ts":%q,"text":%s,"blocks":%s},"response_url":%s}}`,
+		id, quoted(user), action, quoted(value), m.ID, quoted(m.Headline), m.blocks, quoted(s.URL()+"/actions/"+m.ID+"/"+user))); err != nil {
 		return err
 	}
 	select {

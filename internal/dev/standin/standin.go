@@ -4,6 +4,7 @@
 package standin
 
 import (
+	"bytes"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -28,8 +29,8 @@ type Message struct {
 	Headline string
 	// Text is all that a reader would see, and Markup the part of it in which Slack reads mentions and links.
 	Text, Markup string
-	// Button is the value of its button, if it has one.
-	Button string
+	// Button is the value of its Revoke button, and RevokeAll that of the one for all of a person's grants, if it has them.
+	Button, RevokeAll string
 
 	blocks string
 }
@@ -84,10 +85,14 @@ type Server struct {
 	faults     int // how many more calls get the fault; negative for all
 	changed    chan struct{}
 	checks     Fault
-	readOnly   bool       // Slack
-	sockets    []*socket  // Slack
-	suppressed []string   // Postmark
-	incidents  []Incident // PagerDuty
+	checkCalls int
+	readOnly   bool // Slack
+	// refusal is Slack's answer to every post, and threadRefusal its answer to every reply, if they are set.
+	refusal, threadRefusal string
+	sandbox                bool       // Postmark
+	sockets                []*socket  // Slack
+	suppressed             []string   // Postmark
+	incidents              []Incident // PagerDuty
 }
 
 func newServer(addr string, mount func(*Server)) *Server {
@@ -171,6 +176,7 @@ func (s *Server) sending(handle func(http.ResponseWriter, *http.Request, []byte)
 			http.Error(w, err.Error(), http.StatusRequestEntityTooLarge)
 			return
 		}
+		r.Body = io.NopCloser(bytes.NewReader(body)) // for a fault that picks its messages
 		var fault Fault
 		s.update(func() {
 			if s.calls++; s.faults != 0 {
@@ -186,6 +192,7 @@ func (s *Server) checking(handle http.HandlerFunc) http.HandlerFunc {
 		_ = r.ParseForm() // an unreadable form has no token, and is refused as such
 		s.mu.Lock()
 		fault := s.checks
+		s.checkCalls++
 		s.mu.Unlock()
 		fault.run(w, r, func() { handle(w, r) })
 	}
@@ -224,6 +231,13 @@ func (s *Server) Calls() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.calls
+}
+
+// Checks returns how many calls have arrived that post nothing.
+func (s *Server) Checks() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.checkCalls
 }
 
 // Await returns the first message that contains all the words, once there is one.

@@ -105,7 +105,7 @@ func (d *doctor) sending(channel string) (err error) {
 		return nil
 	}
 	d.ledger.View(func(st *grant.State) {
-		err = st.CheckSending(channel, grant.ChannelRefusal{}, events.Now())
+		err = st.StandingRefusal(channel, grant.ChannelRefusal{}).Err()
 		if err == nil && st.Failing(channel) {
 			err = errors.New("the alerter has it as failing, and has told ops why; once it is mended, the alerter agrees at its next check")
 		}

@@ -116,7 +116,7 @@ func TestNobodyIsToldOfARevocationWhileAnOldLeaderCanHideIt(t *testing.T) {
 		})
 	}
 	first, second := revoke(), revoke()
-	all := l.RevokeAll(t.Context(), api, "b", "not expected", func(grant.Session) bool { return true })
+	_, all := l.RevokeAll(t.Context(), api, "b", "not expected", func(grant.Session) bool { return true })
 	for _, err := range []error{first, second, all} {
 		if refusal.CodeOf(err) != refusal.Unavailable {
 			t.Errorf("got %v", err)
