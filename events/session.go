@@ -51,7 +51,7 @@ type AlertDelivered struct {
 	Detail    string `json:"detail,omitempty"`
 	// OwnID means that the provider gives no ids, and accepted ours.
 	OwnID bool `json:"own_id,omitzero"`
-	// LiveAccount is an HMAC of the provider's account. The first receipt from an account that was seen to deliver has it.
+	// LiveAccount is an HMAC of the provider's account. The first receipts from an account that was seen to deliver have it.
 	LiveAccount string `json:"live_account,omitempty"`
 }
 

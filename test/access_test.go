@@ -40,6 +40,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 		{"POST " + sessions + "/start", `{"scope":"global"}`, "owner"},
 		{"POST " + sessions + "/{id}/claim", `{}`, "grantee"},
 		{"POST " + sessions + "/{id}/revoke", `{}`, "eligible grantee requester reviewer"},
+		{"POST " + sessions + "/revoke", `{"grantee":"admin","reason":"it holds nothing"}`, "admin eligible reviewer"},
 		{"POST " + sessions + "/{id}/review", `{}`, "reviewer"},
 		{"GET " + sessions + "/{id}", "", sees},
 		{"GET " + sessions + "/{id}/events", "", sees},

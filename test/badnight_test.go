@@ -54,7 +54,7 @@ func TestAnOutageOfManyTargetsMakesOneMessage(t *testing.T) {
 	w := startAlone(t, options{Alerts: `check_interval = "50ms"`, Sections: "[gate]\ncheck_interval = \"1s\"\n" + targets.String()})
 	w.Slack.FailChecks(standin.Answer(200, `{"ok":false,"error":"token_revoked"}`))
 	w.Await(w.Postmark, "cannot alert through slack", "token_revoked")
-	w.Await(w.Postmark, "cannot log in to 300 targets", "app-0,", "app-299,", "refused")
+	w.Await(w.Postmark, "cannot log in to 300 targets", "app-0,", "app-299,", "refuses connections")
 	awaitNothingOwed(t, w)
 	check(t, upstream.Listen())
 	w.Await(w.Postmark, "can log in to 300 targets again", "app-299,")

@@ -66,6 +66,7 @@ func TestEmergencyKey(t *testing.T) {
 	id := root.Enrolled().Granted().SessionID
 	equal(t, must(root.Session(ctx, id))(t).Method, "emergency")
 	contains(t, w.Await(w.Slack, id).Text, "signed in by emergency")
+	awaitOnBoth(w, "fallback sign-in")
 	equal(t, len(w.Slack.Messages("fallback sign-in")), 1)
 	equal(t, len(w.Postmark.Messages("fallback sign-in")), 1)
 	must(from("198.51.100.7", officeKey).Me(ctx))(t)

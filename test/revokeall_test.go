@@ -127,6 +127,7 @@ func TestConsoleShowsAPersonsOtherGrantsAndTheRenewal(t *testing.T) {
 	wantRevoked(t, w, third, other)
 
 	eventually(t, w.TablesEqualLog)
+	w.AwaitMetrics(w.URL, "notices_owed 0", "projector_lag 0") // or the projector would mend it
 	must(w.SQL().Exec(ctx, `UPDATE rbac_break_glass_sessions SET renewed_by = $1 WHERE session_id = $2`, other.SessionID, first.SessionID))(t)
 	w.Host("verify").Want(t, 1, first.SessionID+", in renewed_by")
 	w.Host("rebuild").Want(t, 0)

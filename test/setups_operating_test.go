@@ -61,7 +61,7 @@ func TestRefusedFollowUpCountsAgainstAChannel(t *testing.T) {
 	w.Postmark.Fail(standin.Answer(422, `{"ErrorCode":405,"Message":"the month's mails are used up"}`))
 	must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
 	w.Await(w.Slack, "cannot alert through postmark", "used up")
-	w.Host("doctor").Want(t, 1, "the alerter has it as failing")
+	w.Host("doctor").Want(t, 1, "has accepted none since", "used up")
 }
 
 // The unit of the first release does not restart after exit code 2, which is also a Go panic's.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -156,7 +157,8 @@ func (d *drill) withoutSlack(ctx context.Context) error {
 	d.show("granted on the receipts of %s and %s", accepted[0].Channel, accepted[1].Channel)
 	d.Slack.Fail(nil)
 	told, err := d.Slack.Await(ctx, s.SessionID, "Granted")
-	d.show("Slack, once it is back: %s", told.Headline)
+	// If the revoke is owed by then too, one message tells of both.
+	d.show("Slack, once it is back: %s", regexp.MustCompile(`Granted.*`).FindString(told.Text))
 	return err
 }
 

@@ -70,6 +70,7 @@ func (st *State) trackNotices(e events.Event) {
 		st.noteLockout(e.At)
 		st.queueNotice(loud)
 	case events.NoticeSent:
+		st.noteLateAlert(e, d)
 		st.markSent(e.Subject, d)
 	}
 	if s := st.SessionOn(e.Subject); s.Issued.Happened() && s.Ended.Seq == e.Seq {
@@ -99,6 +100,17 @@ func (st *State) queueUnlessRepeated(n Notice, key string) {
 	r.count++
 	r.lastAt = n.At
 	st.repeats[key] = r
+}
+
+func (st *State) noteLateAlert(e events.Event, d events.NoticeSent) {
+	n, _ := st.Notice(e.Subject, d.About)
+	s := st.SessionOn(e.Subject)
+	_, isOfIssue := n.Data.(events.GrantIssued)
+	if i := s.alertIndex(d.Channel); isOfIssue && d.MessageID != "" && i >= 0 && !s.Alerts[i].Delivered() {
+		s.Alerts = slices.Clone(s.Alerts)
+		s.Alerts[i].ToldLateAt = e.At
+		st.putSession(s)
+	}
 }
 
 func (st *State) markSent(subject events.Subject, d events.NoticeSent) {

@@ -87,6 +87,8 @@ type Alert struct {
 	GivenUp     bool
 	// Retried means that an attempt failed or hung, and so may have been accepted unseen.
 	Retried bool
+	// ToldLateAt is when a channel that missed the alert accepted the news of the grant.
+	ToldLateAt time.Time
 }
 
 // Delivered reports whether the channel gave a receipt in time.

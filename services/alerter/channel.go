@@ -67,54 +67,80 @@ func newChannel(o Options, p alerting.Provider) *channel {
 // A pager and a program each expect one for each event.
 func (ch *channel) isForPeople() bool { return !ch.Pages && !ch.Everything }
 
-// newAccount returns what a receipt must say to put it on record that the channel's account is live, or "".
-func (ch *channel) newAccount(st *grant.State) string {
-	if st.IsLiveAccount(ch.account) {
-		return ""
-	}
-	return ch.account
-}
-
 // An outgoing is one message on its way to one channel.
 type outgoing struct {
 	channel *channel
 	message alerting.Message
-	// isDoubtful is set if the channel's account was not known to be live when the message was written.
-	isDoubtful bool
-	accepted   atomic.Pointer[alerting.Receipt]
+	// isDoubtful is set if the log did not know the channel's account to be live when the message was written,
+	// and isConfirmed once the provider has said that it is.
+	isDoubtful  bool
+	isConfirmed atomic.Bool
+	accepted    atomic.Pointer[alerting.Receipt]
 }
 
 func (ch *channel) prepare(st *grant.State, m alerting.Message) *outgoing {
-	return &outgoing{channel: ch, message: m, isDoubtful: ch.newAccount(st) != ""}
+	return &outgoing{channel: ch, message: m, isDoubtful: ch.account != "" && !st.IsLiveAccount(ch.account)}
 }
 
-// send makes one attempt, and is the only way to a receipt. If the account is in doubt, it sends the message while
-// it asks about that. Once the message has been accepted, later attempts only ask.
-func (o *outgoing) send(ctx context.Context) (receipt alerting.Receipt, err error) {
-	defer func() {
-		if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
-			o.channel.failures.Inc()
-		}
-	}()
-	if !o.isDoubtful {
-		return o.channel.Send(ctx, o.message)
-	}
-	live := make(chan error, 1)
-	go func() { live <- o.channel.Channel.(alerting.LiveChecker).CheckLive(ctx) }()
-	if !o.wasAccepted() {
-		receipt, err := o.channel.Send(ctx, o.message)
-		if err != nil {
-			return alerting.Receipt{}, err
-		}
-		o.accepted.Store(&receipt)
+// send makes one attempt at a message whose receipt counts toward a grant. If the account is in doubt, it sends the
+// message while it asks about that. Once the message has been accepted, later attempts only ask.
+func (o *outgoing) send(ctx context.Context) (alerting.Receipt, error) {
+	receipt, live, err := o.sendAndAsk(ctx)
+	if err != nil {
+		return alerting.Receipt{}, err
 	}
 	if err := <-live; err != nil {
 		return alerting.Receipt{}, fmt.Errorf("it took the message, but is not known to deliver any: %w", err)
 	}
-	return *o.accepted.Load(), nil
+	return receipt, nil
+}
+
+// sendUnconfirmed is for a message on which no grant rests. It waits only a moment to hear that the account is live.
+func (o *outgoing) sendUnconfirmed(ctx context.Context) (alerting.Receipt, error) {
+	receipt, live, err := o.sendAndAsk(ctx)
+	if err != nil {
+		return alerting.Receipt{}, err
+	}
+	select {
+	case <-live:
+	case <-time.After(time.Second):
+	}
+	return receipt, nil
+}
+
+func (o *outgoing) sendAndAsk(ctx context.Context) (_ alerting.Receipt, live <-chan error, _ error) {
+	answer := make(chan error, 1)
+	if o.isDoubtful {
+		go func() {
+			err := o.channel.Channel.(alerting.LiveChecker).CheckLive(ctx)
+			o.isConfirmed.CompareAndSwap(false, err == nil)
+			answer <- err
+		}()
+	} else {
+		close(answer)
+	}
+	if !o.wasAccepted() {
+		receipt, err := o.channel.Send(ctx, o.message)
+		if err != nil {
+			if !errors.Is(ctx.Err(), context.Canceled) {
+				o.channel.failures.Inc()
+			}
+			return alerting.Receipt{}, nil, err
+		}
+		o.accepted.Store(&receipt)
+	}
+	return *o.accepted.Load(), answer, nil
 }
 
 func (o *outgoing) wasAccepted() bool { return o != nil && o.accepted.Load() != nil }
+
+// liveAccount returns what the receipt must say to put it on record that the channel's account is live, or "".
+func (o *outgoing) liveAccount() string {
+	if o.isConfirmed.Load() {
+		return o.channel.account
+	}
+	return ""
+}
 
 // failureIn returns what err says about trying again. The zero Failure means soon.
 func failureIn(err error) alerting.Failure {

@@ -32,24 +32,23 @@ func needsAlert(s grant.Session, ch *channel, now time.Time) bool {
 // deliver gets s's alert accepted by a channel if it can, and records what happened.
 func (a *alerter) deliver(ctx context.Context, ch *channel, s grant.Session) error {
 	var alert *outgoing
-	a.Ledger.View(func(st *grant.State) { alert = ch.prepare(st, a.alert(st, s, events.Now())) })
+	a.Ledger.View(func(st *grant.State) { alert = ch.prepare(st, a.alert(st, ch, s, events.Now())) })
 	return delivery{
 		requestedAt: s.Requested.At, deadline: s.Deadline, scheduler: ch.scheduler, send: alert.send,
 		wanted: func() bool { return a.Ledger.Session(s.ID).Live() },
 		accepted: func(receipt alerting.Receipt) error {
 			ch.latency.Observe(time.Since(s.Requested.At).Seconds())
-			return a.recordWithRetry(ctx, ch, func() error { return a.recordReceipt(ctx, ch, s.ID, receipt) })
+			return a.recordWithRetry(ctx, ch, func() error { return a.recordReceipt(ctx, alert, s.ID, receipt) })
 		},
 		failed: func(failure events.AlertFailed) error { return a.recordFailure(ctx, ch, s.ID, failure) },
 	}.run(ctx)
 }
 
-func (a *alerter) recordReceipt(ctx context.Context, ch *channel, id string, r alerting.Receipt) error {
-	delivered := events.AlertDelivered{
-		Channel: ch.name, MessageID: text.Line(r.MessageID, maxProviderText), Detail: text.Line(r.Detail, maxProviderText), OwnID: r.OwnID,
-	}
-	a.Ledger.View(func(st *grant.State) { delivered.LiveAccount = ch.newAccount(st) })
-	return a.recordAlert(ctx, ch, id, delivered)
+func (a *alerter) recordReceipt(ctx context.Context, alert *outgoing, id string, r alerting.Receipt) error {
+	return a.recordAlert(ctx, alert.channel, id, events.AlertDelivered{
+		Channel: alert.channel.name, MessageID: text.Line(r.MessageID, maxProviderText), Detail: text.Line(r.Detail, maxProviderText),
+		OwnID: r.OwnID, LiveAccount: alert.liveAccount(),
+	})
 }
 
 func (a *alerter) recordFailure(ctx context.Context, ch *channel, id string, failure events.AlertFailed) error {

@@ -4,7 +4,8 @@
 //
 // # Invariants
 //
-//   - A receipt is recorded only after the provider has accepted the message, from an account that is known to deliver.
+//   - A receipt is recorded only after the provider has accepted the message. One that counts toward a grant comes
+//     only from an account that is known to deliver.
 //   - Delivery is at least once. A crash or a retry may repeat a message, and never loses one.
 //   - There is no queue. The work that is owed is derived from the ledger's state, so whatever a crash left undone
 //     is found again at the next start.

@@ -14,8 +14,9 @@ import (
 )
 
 const (
-	// noticeTimeout leaves time for all the parts of a long message. An alarm gives up a dead connection sooner at first.
-	noticeTimeout, firstAlarmTimeout = 45 * time.Second, 5 * time.Second
+	// noticeTimeout leaves time for all the parts of a long message. An ask, for which someone is waiting,
+	// gives up a dead connection sooner at first, at the risk of a duplicate.
+	noticeTimeout, firstAskTimeout = 45 * time.Second, 5 * time.Second
 	// A new alarm is tried again every second for so long. Anything else backs off to once a minute.
 	eagerFor = 10 * time.Minute
 )
@@ -45,19 +46,19 @@ func (j *notification) run(ctx context.Context) error {
 		j.gather(ctx)
 	}
 	var (
-		pauses  = &backoff.ExponentialBackOff{InitialInterval: 250 * time.Millisecond, Multiplier: 2, MaxInterval: time.Minute, RandomizationFactor: 0.2}
-		timeout = firstAlarmTimeout
+		pauses     = &backoff.ExponentialBackOff{InitialInterval: 250 * time.Millisecond, Multiplier: 2, MaxInterval: time.Minute, RandomizationFactor: 0.2}
+		askTimeout = firstAskTimeout
 		// failedAt sends a message that was refused to the back of its queue, so that it blocks no other.
 		failedAt time.Time
 	)
-	for ; ; timeout = min(2*timeout, noticeTimeout) {
+	for ; ; askTimeout = min(2*askTimeout, noticeTimeout) {
 		turn, err := j.awaitTurn(ctx, failedAt)
 		if turn == nil {
 			return err
 		}
-		messageID, err := j.attempt(ctx, turn, timeout)
+		messageID, err := j.attempt(ctx, turn, askTimeout)
 		if err == nil {
-			return j.recordWithRetry(ctx, j.channel, func() error { return j.markAll(ctx, messageID) })
+			return j.recordWithRetry(ctx, j.channel, func() error { return j.markAll(ctx, messageID, j.outgoing.liveAccount()) })
 		}
 		failure := failureIn(err)
 		if failure.RetryAfter == 0 {
@@ -132,7 +133,7 @@ func (j *notification) awaitTurn(ctx context.Context, failedAt time.Time) (_ *tu
 	case len(j.notices) == 0:
 		return nil, nil
 	case j.isObsolete:
-		return nil, j.markAll(ctx, "")
+		return nil, j.markAll(ctx, "", "")
 	case j.lacksUsage():
 		j.used, err = j.usage(ctx, *j.endedGrant)
 		if err != nil {
@@ -170,13 +171,15 @@ func (j *notification) write(st *grant.State) (ok bool) {
 	return true
 }
 
-func (j *notification) attempt(ctx context.Context, turn *turn, timeout time.Duration) (messageID string, err error) {
-	if j.rank != alarmRank {
-		timeout = noticeTimeout
+func (j *notification) attempt(ctx context.Context, turn *turn, askTimeout time.Duration) (messageID string, err error) {
+	send, timeout := j.outgoing.sendUnconfirmed, noticeTimeout
+	// The receipts of an ask start the time after which its asker may go on alone.
+	if made, isAsk := j.notices[0].Data.(events.AskMade); isAsk && j.Ledger.Ask(made.AskID).Status == grant.AskOpen {
+		send, timeout = j.outgoing.send, askTimeout
 	}
 	limited, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	receipt, err := j.outgoing.send(limited)
+	receipt, err := send(limited)
 	if err != nil && ctx.Err() == nil {
 		j.Logger.Warn("a channel did not accept a follow-up", "subject", j.subject, "channel", j.channel.name, "error", err)
 		j.channel.noteDelayedPage(j.outgoing.message, err)
@@ -189,9 +192,9 @@ func (j *notification) attempt(ctx context.Context, turn *turn, timeout time.Dur
 	return text.Line(receipt.MessageID, maxProviderText), err
 }
 
-func (j *notification) markAll(ctx context.Context, messageID string) error {
+func (j *notification) markAll(ctx context.Context, messageID, liveAccount string) error {
 	for ; len(j.notices) > 0; j.notices = j.notices[1:] {
-		if err := j.markSent(ctx, j.channel, j.notices[0], messageID); err != nil {
+		if err := j.markSent(ctx, j.channel, j.notices[0], messageID, liveAccount); err != nil {
 			return err
 		}
 	}
@@ -199,16 +202,15 @@ func (j *notification) markAll(ctx context.Context, messageID string) error {
 }
 
 // markSent records a notice's receipt. With no id, it only closes a notice that needs no sending any more.
-func (a *alerter) markSent(ctx context.Context, ch *channel, n grant.Notice, messageID string) error {
+func (a *alerter) markSent(ctx context.Context, ch *channel, n grant.Notice, messageID, liveAccount string) error {
 	return a.record(ctx, n.Subject, func(st *grant.State, _ time.Time) events.Data {
 		n, open := st.Notice(n.Subject, n.ID)
-		sent := events.NoticeSent{About: n.ID, Channel: ch.name, MessageID: messageID, Last: !ch.isListed() && !a.isOwedToBuiltIn(st, n, ch)}
+		sent := events.NoticeSent{
+			About: n.ID, Channel: ch.name, MessageID: messageID, LiveAccount: liveAccount, Last: !ch.isListed() && !a.isOwedToBuiltIn(st, n, ch),
+		}
 		closes := (sent.Last && !n.Closed) || slices.Contains(n.Listed, ch.name)
 		if !open || (messageID == "" && !closes) {
 			return nil
-		}
-		if messageID != "" {
-			sent.LiveAccount = ch.newAccount(st)
 		}
 		return sent
 	})

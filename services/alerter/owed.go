@@ -145,7 +145,7 @@ func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 func (a *alerter) planClosing(st *grant.State, plan *ledger.Plan) {
 	for _, n := range st.Notices(plan.Subject) {
 		if !n.Closed && !a.isOwedToBuiltIn(st, n, nil) {
-			plan.Do("close", func(ctx context.Context) error { return a.markSent(ctx, a.channels[0], n, "") })
+			plan.Do("close", func(ctx context.Context) error { return a.markSent(ctx, a.channels[0], n, "", "") })
 		}
 	}
 }

@@ -41,7 +41,7 @@ func resolvableAt(st *grant.State, ch *channel, n grant.Notice) (at time.Time) {
 		at = s.Deadline.Add(maxPageDelay)
 	}
 	if s.Issued.Happened() && ch.MinOpen > 0 { // or a holder who is quick could stop their own page from escalating
-		at = latest(at, latest(s.Issued.At, alert.DeliveredAt).Add(ch.MinOpen))
+		at = latest(at, latest(s.Issued.At, latest(alert.DeliveredAt, alert.ToldLateAt)).Add(ch.MinOpen))
 	}
 	return at
 }

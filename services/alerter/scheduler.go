@@ -21,8 +21,8 @@ const (
 )
 
 const (
-	// Follow-ups may use one message a second, which is Slack's limit, after a short burst.
-	followUpsPerSecond, followUpBurst = 1, 10
+	// Slack, whose limit is the tightest, takes one message a second after a burst that it does not state.
+	messagesPerSecond, assumedBurst = 1, 5
 	// stallTime is how long an attempt that has no answer holds up the next.
 	stallTime = time.Second
 	// failedAlarmPause keeps many alarms from hammering a provider that is down.
@@ -33,8 +33,8 @@ const (
 // A scheduler decides which message one channel sends next, since all of them share the provider's rate limit.
 //
 // Alerts go at once and side by side. If the provider says to slow down, they go one at a time, nearest deadline first.
-// Alarms go one at a time, when no alert is waiting. Follow-ups go only when no alert is under way, at a pace that
-// leaves the provider's allowance for a burst to the alerts.
+// Alarms go one at a time, when no alert is waiting. Follow-ups go only when no alert is under way, and only while
+// the provider's allowance for a burst is full, so that alerts which come later find all but one message of it.
 type scheduler struct {
 	mu      sync.Mutex
 	waiting [ranks][]*turn
@@ -64,7 +64,7 @@ type turn struct {
 }
 
 func newScheduler() *scheduler {
-	s := &scheduler{allowance: rate.NewLimiter(followUpsPerSecond, followUpBurst)}
+	s := &scheduler{allowance: rate.NewLimiter(messagesPerSecond, assumedBurst)}
 	s.timer = time.AfterFunc(time.Hour, func() { s.update(func() {}) })
 	s.timer.Stop()
 	return s
@@ -143,9 +143,8 @@ func (s *scheduler) delay(r rank, now time.Time) time.Duration {
 		delay = max(delay, stallTime-now.Sub(s.current.beganAt))
 	}
 	if r == followUpRank {
-		// A long backlog would use up any burst, so it moves only while the allowance is full.
-		missing := float64(min(len(s.waiting[r]), followUpBurst)) - s.allowance.TokensAt(now)
-		delay = max(delay, time.Duration(missing/followUpsPerSecond*float64(time.Second)))
+		missing := assumedBurst - s.allowance.TokensAt(now)
+		delay = max(delay, time.Duration(missing/messagesPerSecond*float64(time.Second)))
 	}
 	return delay
 }

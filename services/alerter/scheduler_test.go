@@ -97,15 +97,18 @@ func TestABacklogOfFollowUpsCostsNoGrant(t *testing.T) {
 			loads[name] = append(loads[name], time.Duration(dice.Int64N(int64(time.Minute))))
 		}
 	}
+	loads["as many at once as fit"] = make([]time.Duration, 31)
 	for name, arrivals := range loads {
-		synctest.Test(t, func(t *testing.T) {
-			n := newNight(t)
-			n.owe(180)
-			time.Sleep(20*time.Second + time.Millisecond)
-			if got := n.granted(arrivals); got != len(arrivals) {
-				t.Errorf("%s: %d of %d were granted", name, got, len(arrivals))
-			}
-		})
+		for _, owed := range []int{3, 9, 180} {
+			synctest.Test(t, func(t *testing.T) {
+				n := newNight(t)
+				n.owe(owed)
+				time.Sleep(2300 * time.Millisecond)
+				if got := n.granted(arrivals); got != len(arrivals) {
+					t.Errorf("%s, with %d owed: %d of %d were granted", name, owed, got, len(arrivals))
+				}
+			})
+		}
 	}
 }
 

@@ -17,6 +17,8 @@ type messageBuilder struct {
 	alerting.Message
 	// now is when it is written. It says how things stand then.
 	now time.Time
+	// scopes, if set, are the only ones of which its readers may be told.
+	scopes []string
 }
 
 func (d *messageBuilder) headline(format string, args ...any) {
@@ -54,10 +56,10 @@ func (d *messageBuilder) terms(t events.Terms) {
 // message tells of one notice, or of several on the same topic.
 func (a *alerter) message(st *grant.State, ch *channel, notices []grant.Notice, used string, now time.Time) alerting.Message {
 	n := notices[len(notices)-1]
-	d := messageBuilder{now: now, Message: alerting.Message{Reference: "Event " + n.ID, ID: n.ID, Type: events.TypeOf(n.Data), Actor: n.Actor, At: n.At}}
+	d := messageBuilder{now: now, scopes: ch.Scopes, Message: alerting.Message{Reference: "Event " + n.ID, ID: n.ID, Type: events.TypeOf(n.Data), Actor: n.Actor, At: n.At}}
 	switch e := n.Data.(type) {
 	case events.GrantRequested:
-		return a.alert(st, st.SessionOn(n.Subject), now)
+		return a.alert(st, ch, st.SessionOn(n.Subject), now)
 	case events.AskEvent:
 		a.askNotice(&d, st, st.Ask(e.Ask(), d.now), ch, n)
 	case events.TargetChecked:

@@ -14,8 +14,8 @@ import (
 )
 
 // alert is what wakes someone up. The headline alone says who, what and why.
-func (a *alerter) alert(st *grant.State, s grant.Session, now time.Time) alerting.Message {
-	d := messageBuilder{now: now, Message: alerting.Message{
+func (a *alerter) alert(st *grant.State, ch *channel, s grant.Session, now time.Time) alerting.Message {
+	d := messageBuilder{now: now, scopes: ch.Scopes, Message: alerting.Message{
 		ID: s.ID, Type: events.TypeOf(events.GrantRequested{}), Actor: s.Requester, At: s.Requested.At, About: s.ID, Session: new(view.Session(s)), Revokes: s.ID,
 	}}
 	what, title := fmt.Sprintf("%s of %s access", text.Span(s.TTL()), s.Scope), "Break-glass"
@@ -62,10 +62,14 @@ func (a *alerter) describe(d *messageBuilder, st *grant.State, s grant.Session) 
 	d.Reference = "Session " + s.ID
 }
 
+func (d *messageBuilder) mayMention(s grant.Session) bool {
+	return d.scopes == nil || slices.ContainsFunc(d.scopes, s.Opens)
+}
+
 // earlierRevocations warns if someone else has lately revoked a grant of one of these people, and reports whether it did.
 func (d *messageBuilder) earlierRevocations(st *grant.State, before grant.Moment, people ...string) (warned bool) {
 	for _, user := range slices.Compact(people) {
-		if s, found := st.LatelyRevoked(user, before); found {
+		if s, found := st.LatelyRevoked(user, before); found && d.mayMention(s) {
 			ago := max(before.At.Sub(s.Ended.At), 0).Round(time.Second)
 			d.fact("⚠️ Revoked before", fmt.Sprintf("%s revoked the %s access of %s %v before this (%s, %s): %s",
 				s.RevokedBy, s.Scope, user, ago, text.Line(s.IncidentRef, 60), s.ID, text.Line(s.RevokeReason, 300)))
@@ -78,7 +82,7 @@ func (d *messageBuilder) earlierRevocations(st *grant.State, before grant.Moment
 // otherSessions lists a person's live sessions, apart from one, and returns how many there are.
 func (d *messageBuilder) otherSessions(st *grant.State, label, user, apartFrom string) int {
 	const maxListed = 5
-	ids := slices.DeleteFunc(st.LiveSessionsOf(user, d.now), func(id string) bool { return id == apartFrom })
+	ids := slices.DeleteFunc(st.LiveSessionsOf(user, d.now), func(id string) bool { return id == apartFrom || (d.scopes != nil && !d.mayMention(st.Session(id))) })
 	for _, id := range ids[:min(len(ids), maxListed)] {
 		s := st.Session(id)
 		until := "until " + clock(s.ExpiresAt)
@@ -96,7 +100,8 @@ func (d *messageBuilder) otherSessions(st *grant.State, label, user, apartFrom s
 	return len(ids)
 }
 
-// followUp tells of one or several steps of a session. If it has ended, that is the headline, and the rest are facts.
+// followUp tells of one or several steps of a session. The headline is its end, or else a grant that the channel
+// has not heard of, or else the last step. The rest are facts.
 func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, notices []grant.Notice, used string) {
 	s := st.SessionOn(notices[0].Subject)
 	d.About, d.Session, d.Reference = s.ID, new(view.Session(s)), "Session "+s.ID
@@ -114,34 +119,46 @@ func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, noti
 	main := slices.IndexFunc(notices, func(n grant.Notice) bool { return endsItsTopic(s, n) })
 	d.Ends = main >= 0
 	if !d.Ends {
+		main = slices.IndexFunc(notices, func(n grant.Notice) bool { return replacesAlert(st, ch, n) })
+	}
+	if main < 0 {
 		main = len(notices) - 1
 	}
-	a.sessionNotice(d, st, s, notices[main])
+	a.sessionNotice(d, st, ch, s, notices[main])
 	d.fact("Used", used)
-	for i, n := range notices {
-		if i != main {
-			a.addStep(d, st, s, n)
-		}
-	}
+	a.addSteps(d, st, ch, s, slices.Delete(slices.Clone(notices), main, main+1))
 	if !isThreaded {
 		return
 	}
 	if d.Ends {
-		d.Amends = new(a.alert(st, s, d.now))
+		d.Amends = new(a.alert(st, ch, s, d.now))
 		d.Amends.Revokes, d.Amends.Standing, d.Amends.LinkLabel = "", view.Standing(st, s, d.now), "Open the session"
 	}
 	d.inThread(alert.MessageID, fmt.Sprintf("the %s access of %s (%s)", s.Scope, s.Grantee, s.IncidentRef), "Open the session", a.link(s))
 }
 
-// addStep adds a notice to a message that has its headline already.
-func (a *alerter) addStep(d *messageBuilder, st *grant.State, s grant.Session, n grant.Notice) {
-	headline, at := d.Headline, len(d.Facts)
-	a.sessionNotice(d, st, s, n)
-	d.Facts = slices.Insert(d.Facts, at, alerting.Fact{Label: "At " + n.At.UTC().Format("15:04:05 UTC"), Value: d.Headline})
+// addSteps adds notices to a message that has its headline already. Only claims can be many, so most of those are counted.
+func (a *alerter) addSteps(d *messageBuilder, st *grant.State, ch *channel, s grant.Session, notices []grant.Notice) {
+	const maxClaims = 5
+	headline, claims := d.Headline, 0
+	for _, n := range notices {
+		if _, isClaim := n.Data.(events.GrantClaimed); isClaim {
+			claims++
+			if claims > maxClaims {
+				continue
+			}
+		}
+		at := len(d.Facts)
+		a.sessionNotice(d, st, ch, s, n)
+		d.Facts = slices.Insert(d.Facts, at, alerting.Fact{Label: "At " + n.At.UTC().Format("15:04:05 UTC"), Value: d.Headline})
+	}
+	if claims > maxClaims {
+		d.fact("Claimed again", text.Plural(claims-maxClaims, "more time")+"; the session's page lists each")
+	}
 	d.Headline = headline
 }
 
-func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, s grant.Session, n grant.Notice) {
+func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel, s grant.Session, n grant.Notice) {
 	if n.WithCheckpoint {
 		d.headline("Break-glass record sealed: the %s access of %s has ended (%s)", s.Scope, s.Grantee, s.IncidentRef)
 		d.fact("Key fingerprint", a.fingerprint)
@@ -150,7 +167,7 @@ func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, s grant.Sess
 	}
 	switch e := n.Data.(type) {
 	case events.GrantRequested:
-		d.Headline = a.alert(st, s, d.now).Headline
+		d.Headline = a.alert(st, ch, s, d.now).Headline
 	case events.GrantIssued:
 		if current := s.At(d.now); current.Live() {
 			d.headline("Granted: %s has %s access until %s", s.Grantee, s.Scope, clock(e.ExpiresAt))

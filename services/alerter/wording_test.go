@@ -31,7 +31,7 @@ func TestAlertSaysWhoWhatAndWhy(t *testing.T) {
 	id := b.Ask("admin", func(terms *events.Terms) {
 		terms.Grantee, terms.Covers, terms.TTLMinutes, terms.Reason = "helper", []string{"*"}, 90, "a pasted \x1b[31mlog\nin two lines"
 	})
-	m := both.alert(b.State, b.Session(id), b.Now)
+	m := both.alert(b.State, chat, b.Session(id), b.Now)
 	if want := "🚨 Break-glass: admin asks for 1 h 30 min of org access for helper (INC-7)"; m.Headline != want {
 		t.Errorf("headline: %q", m.Headline)
 	}
@@ -114,7 +114,7 @@ func TestFollowUpStandsAloneWhereThereIsNoThread(t *testing.T) {
 
 func TestAlertWarnsOfNewPasskeys(t *testing.T) {
 	warnings := func(b *logbook.Book, id string) (found []string) {
-		for _, fact := range both.alert(b.State, b.Session(id), b.Now).Facts {
+		for _, fact := range both.alert(b.State, chat, b.Session(id), b.Now).Facts {
 			if fact.Label == "New passkey" {
 				found = append(found, fact.Value)
 			}
@@ -175,7 +175,7 @@ func TestAlertWarnsOfARevokeInTheLastDay(t *testing.T) {
 	alert := func() alerting.Message {
 		id := b.Ask("admin")
 		defer b.On(id, "admin", events.GrantRevoked{})
-		return both.alert(b.State, b.Session(id), b.Now)
+		return both.alert(b.State, chat, b.Session(id), b.Now)
 	}
 	alert()
 	if m := alert(); strings.Contains(words(m), "evoke") || m.RevokesAll != "" {
@@ -226,5 +226,41 @@ func TestAPageStaysOpenHoweverSoonTheGrantEnds(t *testing.T) {
 	// The pager missed the alert, and is paged although the grant is over.
 	if isStalePage(b.State, pager, issued, b.Now.Add(time.Minute)) || !isStalePage(b.State, pager, issued, b.Now.Add(time.Hour)) {
 		t.Error("the page is not sent exactly while it would be held open")
+	}
+	b.Now = b.Now.Add(10 * time.Minute)
+	b.On(id, "alerter", events.NoticeSent{About: issued.ID, Channel: pager.name, MessageID: id})
+	if at := resolvableAt(b.State, pager, ended); !at.Equal(b.Now.Add(pager.MinOpen)) {
+		t.Errorf("a late page is resolved at %v", at)
+	}
+}
+
+func TestARouteIsToldOnlyOfItsOwnScopes(t *testing.T) {
+	b, team := logbook.New(t), &channel{name: "postmark:team", Channel: threading{}, Profile: alerting.Profile{Scopes: []string{"org"}}}
+	inHR := func(terms *events.Terms) { terms.Scope = "hr" }
+	b.On(b.Grant("admin", inHR), "ops", events.GrantRevoked{Reason: "read the salaries"})
+	b.Grant("admin", inHR)
+	own := b.Grant("admin")
+	m := both.alert(b.State, team, b.Session(b.Ask("admin")), b.Now)
+	wantWords(t, m, own)
+	if strings.Contains(words(m), "hr access") || strings.Contains(m.Headline, "AGAIN") {
+		t.Errorf("got %s", words(m))
+	}
+}
+
+func TestABacklogOfClaimsHidesNoGrantAndFitsOneMessage(t *testing.T) {
+	b := logbook.New(t)
+	request := b.Signed("admin")
+	request.Alerts.Required = 1
+	id := request.StepUp.ID
+	b.On(id, "admin", request)
+	b.Deliver(id, "postmark")
+	b.On(id, "granter", events.GrantIssued{ExpiresAt: b.Now.Add(time.Minute)})
+	for range 100 {
+		b.On(id, "admin", events.GrantClaimed{})
+	}
+	m := both.message(b.State, chat, b.Notices(events.SessionSubject(id)), "", b.Now)
+	wantWords(t, m, "95 more times")
+	if !strings.HasPrefix(m.Headline, "Granted: admin has org access") || len(words(m)) > 3000 {
+		t.Errorf("got %s", words(m))
 	}
 }

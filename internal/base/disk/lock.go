@@ -30,3 +30,9 @@ func Lock(dir string) (*os.File, error) {
 	}
 	return f, nil
 }
+
+// Unlock releases a lock. Closing its file would not be enough while a child process that is being started has a copy.
+func Unlock(lock *os.File) {
+	_ = syscall.Flock(int(lock.Fd()), syscall.LOCK_UN) // it fails only if the file is closed
+	lock.Close()
+}

@@ -123,7 +123,7 @@ func (e *Embedded) stop() {
 // Close stops the server and releases its folder.
 func (e *Embedded) Close() {
 	e.stop()
-	e.lock.Close()
+	disk.Unlock(e.lock)
 }
 
 // serverLog passes on the server's warnings and errors.
