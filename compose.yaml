@@ -166,7 +166,10 @@ services:
     restart: unless-stopped
     depends_on:
       provision: {condition: service_completed_successfully}
-    environment: {POSTGRES_PASSWORD_FILE: /docker-entrypoint-initdb.d/superuser-password}
+    environment:
+      POSTGRES_PASSWORD_FILE: /docker-entrypoint-initdb.d/superuser-password
+      # From version 18, the image refuses a volume at this place unless it is named here.
+      PGDATA: /var/lib/postgresql/data
     # Without nocopy, the empty volume would take this image's owner before provision could write to it.
     volumes: ["postgres-secrets:/docker-entrypoint-initdb.d:ro,nocopy", "postgres:/var/lib/postgresql/data"]
     healthcheck: {test: [CMD, pg_isready, -h, 127.0.0.1, -U, postgres], interval: 5s}

@@ -129,6 +129,11 @@ func (c *Client) RedeemLogin(ctx context.Context, code, verifier string) (*http.
 	return cookieFrom(ctx, c, "/auth/cli/token", CodeLogin{code, verifier})
 }
 
+// KeepSignedIn returns a cookie for whatever signs c in now, such as an emergency key.
+func (c *Client) KeepSignedIn(ctx context.Context) (*http.Cookie, error) {
+	return cookieFrom(ctx, c, "/auth/session", nothing{})
+}
+
 func cookieFrom[In any](ctx context.Context, c *Client, path string, in In) (*http.Cookie, error) {
 	body, err := json.Marshal(in)
 	if err != nil {

@@ -115,26 +115,33 @@ func (f *follower) fetch(ctx context.Context) error {
 // consume reads a plain consumer that needs no acknowledgements, and checks its order itself.
 // The library's ordered consumer would hide an outage behind its own long back-off.
 func (f *follower) consume(ctx context.Context, consumer jetstream.Consumer) error {
-	// Up to 256 messages at a time, but no more than 4 MiB: batches of uses are large.
-	messages, err := consumer.Messages(jetstream.PullMaxMessagesWithBytesLimit(256, 4<<20),
+	ctx, stop := context.WithCancelCause(ctx)
+	defer stop(nil)
+	// The library's iterator has room for exactly the messages that it has asked for, and so drops one whenever the
+	// server sends a status as well. With a callback it drops none.
+	messages := make(chan jetstream.Msg)
+	consuming, err := consumer.Consume(func(msg jetstream.Msg) {
+		select {
+		case messages <- msg:
+		case <-ctx.Done():
+		}
+	}, jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { stop(err) }),
+		jetstream.PullMaxMessagesWithBytesLimit(256, 4<<20), // batches of uses are large
 		jetstream.PullHeartbeat(time.Second), jetstream.PullExpiry(10*time.Second))
 	if err != nil {
 		return err
 	}
-	defer messages.Stop()
-	reconnected := f.js.Conn().StatusChanged(nats.CONNECTED)
+	defer consuming.Stop()
+	reconnected := f.js.Conn().StatusChanged(nats.CONNECTED, nats.CLOSED)
 	defer f.js.Conn().RemoveStatusListener(reconnected)
-	go func() {
-		select {
-		case <-reconnected: // the consumer may have gone with its server
-		case <-ctx.Done():
-		}
-		messages.Stop()
-	}()
 	for delivered := uint64(1); ; delivered++ {
-		msg, err := messages.Next()
-		if err != nil {
-			return errors.Join(ctx.Err(), err)
+		var msg jetstream.Msg
+		select {
+		case msg = <-messages:
+		case <-reconnected: // the consumer may have gone with its server
+			return errors.New("the connection to NATS has changed")
+		case <-ctx.Done():
+			return context.Cause(ctx)
 		}
 		meta, err := msg.Metadata()
 		if err != nil {

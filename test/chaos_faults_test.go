@@ -1,7 +1,6 @@
 package test
 
 import (
-	"errors"
 	"fmt"
 	random "math/rand/v2"
 	"slices"
@@ -95,7 +94,8 @@ func (s *storm) inject(t *testing.T, kind string, dice *random.Rand) fault {
 	return f
 }
 
-// settle readies the cluster for the next fault. If that takes too long it kills every node, so that the run can still show whether a promise was broken.
+// settle readies the cluster for the next fault. If that takes too long the run has failed. It then restarts every node,
+// so that the run can still show whether a promise was broken.
 func (s *storm) settle(t *testing.T) {
 	s.settling.Store(new(time.Now()))
 	defer s.settling.Store(nil)
@@ -103,11 +103,7 @@ func (s *storm) settle(t *testing.T) {
 	if err == nil {
 		return
 	}
-	t.Logf("restarting NATS: %v", err)
-	s.restarts++
-	if !errors.Is(err, harness.ErrCatchingUp) {
-		t.Errorf("the cluster did not settle:\n%s", s.top.Logs.Tail(16<<10))
-	}
+	t.Errorf("the cluster did not settle: %v\n%s", err, s.top.Logs.Tail(16<<10))
 	for _, node := range harness.NATSNodes {
 		s.top.Kill(node)
 		s.top.Up(node)

@@ -39,7 +39,8 @@ type storm struct {
 	gates []string
 	// settling is when the last fault was mended, until the cluster is well again.
 	settling atomic.Pointer[time.Time]
-	restarts int
+	// splitVotes counts the faults that were allowed a second election.
+	splitVotes int
 
 	mu     sync.Mutex
 	seen   harness.Observed
@@ -169,13 +170,15 @@ func (s *storm) outlast(t *testing.T, f fault, full bool) (recovered time.Durati
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	launch := func() {
-		after := time.Since(began)
+		probe, victim := harness.Probe{Fault: f.kind + " " + f.victim, After: time.Since(began), Bound: f.bound}, cmp.Or(f.stranded, f.victim)
 		go func() {
-			results <- harness.Probe{Fault: f.kind + " " + f.victim, After: after, Bound: f.bound, Err: s.probe(ctx, cmp.Or(f.stranded, f.victim))}
+			probe.Err = s.probe(ctx, victim)
+			results <- probe
 		}()
 	}
 	again, bound := time.NewTicker(time.Second), time.After(f.bound)
 	defer again.Stop()
+	isExtended := false
 	for launch(); ; {
 		select {
 		case <-again.C:
@@ -183,6 +186,14 @@ func (s *storm) outlast(t *testing.T, f fault, full bool) (recovered time.Durati
 				launch()
 			}
 		case <-bound:
+			if recovered == 0 && !isExtended && s.top.Elections.SplitVote(began, f.victim) {
+				t.Logf("the vote was split, so a second election is allowed")
+				s.splitVotes++
+				isExtended = true
+				f.bound += harness.ElectionTimeout
+				bound = time.After(harness.ElectionTimeout)
+				continue
+			}
 			launch()
 		case probe := <-results:
 			s.note(func(o *harness.Observed) { o.Probes = append(o.Probes, probe) })
@@ -269,7 +280,7 @@ func TestChaos(t *testing.T) {
 	}
 	t.Logf("seed %d: %d faults, %d tokens, %d denials, %d revokes, %d allowed uses, %d asks approved and %d declined, %d statements, commands and lines run",
 		*chaosSeed, *faultCount, len(seen.Tokens), len(seen.Denials), len(seen.Revokes), len(seen.Allows), len(seen.Approvals), len(seen.Declines), len(seen.Ran))
-	t.Logf("restarts of NATS, for a node that had not caught up: %d", s.restarts)
+	t.Logf("split votes that were allowed a second election: %d", s.splitVotes)
 	for _, kind := range slices.Sorted(maps.Keys(slowest)) {
 		t.Logf("slowest first success, %s: %v", kind, slowest[kind].Round(100*time.Millisecond))
 	}

@@ -47,6 +47,7 @@ func TestComposeAsPlainProcesses(t *testing.T) {
 		equal(t, strings.Count(top.Logs.String(), headline), copies)
 	}
 	harness.Finish(t, top.Command("alerter-1", "doctor", "--roles", "alerter", "--send")).Want(t, 0, "3 replicas", "unknown", "accepted the test alert")
+	harness.Finish(t, top.Command("granter-1", "doctor", "--roles", "granter")).Want(t, 0, "the leaders move to a node that reaches both")
 	harness.Finish(t, top.Command("api-1", "doctor", "--roles", "api")).Want(t, 0, "1 account can get a grant")
 	harness.Finish(t, top.Command("api-1", "backup", "--out", filepath.Join(t.TempDir(), "backup"))).Want(t, 0, "Saved")
 	must(admin.SignInStatus(ctx))(t)

@@ -48,7 +48,9 @@ func TestRottenRevocationClosesUntilItIsAcknowledged(t *testing.T) {
 	before := w.Await(w.Postmark, first, "record sealed")
 	revoked := admin.Granted()
 	must(admin.Revoke(ctx, revoked.SessionID, "the real reason"))(t)
-	across := w.Await(w.Postmark, revoked.SessionID, "record sealed")
+	w.Await(w.Postmark, revoked.SessionID, "record sealed")
+	// That one's checkpoint may end at the very message that is to be lost, and would then pin nothing.
+	across := w.Await(w.Postmark, must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t).SessionID, "record sealed")
 	live := admin.Granted()
 	earlier := filepath.Join(t.TempDir(), "backup.gz")
 	w.Host("backup", "--out", earlier).Want(t, 0)

@@ -40,6 +40,7 @@ func stage(t *testing.T, w *harness.World) (i incident) {
 	last := i.admin.Granted()
 	check(t, w.Use(last.Token).Err())
 	i.active = last.SessionID
+	awaitNothingOwed(t, w)
 	return i
 }
 

@@ -390,11 +390,14 @@ func TestUpstreamMayBeAPooler(t *testing.T) {
 	r := newRelayed(t, harness.NewTarget(t, harness.Pooler(t, direct, "session")), options{})
 	r.Host("doctor").Want(t, 0, "a statement runs on if the gate dies")
 	conn, watcher, ended := r.open(), harness.Connect(t, direct), make(chan error)
-	go func() { ended <- sql(conn, "SELECT pg_sleep(600)") }()
+	const catchesACancel = "DO $$ BEGIN LOOP BEGIN PERFORM pg_sleep(600); EXCEPTION WHEN query_canceled THEN END; END LOOP; END $$"
+	go func() { ended <- sql(conn, catchesACancel) }()
 	awaitSleepers(t, watcher, "1")
 	r.revoke()
 	wantPgError(t, <-ended, "28000")
-	awaitSleepers(t, watcher, "0")
+	awaitValue(t, watcher, "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'breakglass:"+r.SessionID+"' AND state = 'active'", "0")
+	r.admin.Recorded(r.SessionID)
+	lacks(t, r.Logs.String(), "could not be stopped")
 }
 
 func TestNoticeOfAPreparedStatementComesOnce(t *testing.T) {

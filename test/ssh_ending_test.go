@@ -237,3 +237,44 @@ func TestShellSurvivesAnElection(t *testing.T) {
 	shell.Type("exit $n")
 	shell.Result().Want(t, 2)
 }
+
+// That many is sshd's default MaxSessions, so the connection has no session left for the gate's own command.
+func TestRevokeEndsTenCommandsOnOneConnection(t *testing.T) {
+	forEachAccount(t, options{}, func(t *testing.T, f fleet) {
+		conn := f.host.Dial(f.Token)
+		var pids []int
+		for range 10 {
+			session := must(conn.NewSession())(t)
+			output := must(session.StdoutPipe())(t)
+			check(t, session.Start(`nohup sh -c 'trap "" TERM; echo $$; exec sleep 600 >/dev/null' 2>/dev/null; echo`))
+			var pid int
+			must(fmt.Fscan(output, &pid))(t)
+			defer kill(pid)
+			pids = append(pids, pid)
+		}
+		f.revoke()
+		awaitGone(t, pids...)
+	})
+}
+
+func TestACommandWithNoEnvironmentEndsWithItsClient(t *testing.T) {
+	forEachAccount(t, options{}, func(t *testing.T, f fleet) {
+		command := f.begin(f.remote(), "exec env -i /bin/sh "+must(f.host.Home.WriteFile("job.sh", stubbornCommand))(t))
+		pid := processOf(t, command)
+		defer kill(pid)
+		command.Kill()
+		awaitGone(t, pid)
+		f.admin.Recorded(f.SessionID)
+		lacks(t, f.Logs.String(), "could not be stopped")
+	})
+}
+
+func TestOpsIsToldOfACommandThatOutlivesItsClient(t *testing.T) {
+	t.Parallel()
+	accounts := harness.Accounts(t)
+	f := newFleet(t, accounts[len(accounts)-1], options{}, `ForceCommand [ "$SSH_ORIGINAL_COMMAND" = anything ] || exit; `+stubbornCommand)
+	command := f.begin(f.remote(), "anything")
+	defer kill(processOf(t, command))
+	command.Kill()
+	f.Await(f.Postmark, "could not stop what a grant began on fleet", f.host.User())
+}

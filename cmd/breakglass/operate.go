@@ -41,7 +41,7 @@ func doctorCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return doctor.Print(output(cmd), append(doctor.Examine(cmd.Context(), cfg, roles, send), doctor.TryHosts(cmd.Context(), cfg, hosts)...))
+			return doctor.Print(output(cmd), append(doctor.Examine(cmd.Context(), cfg, roles, send, cmd.ErrOrStderr()), doctor.TryHosts(cmd.Context(), cfg, hosts)...))
 		},
 	}))
 	rolesFlag(cmd, &names, "the roles that run on this host")

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"os"
 	"os/exec"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/cli"
@@ -14,6 +17,9 @@ import (
 func remote(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, r *cli.Remote) error) *cobra.Command {
 	cmd.Flags().String("server", "", "the service's `URL` (default $BREAKGLASS_SERVER, or that of the last login)")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if err := checkEncoding(cmd); err != nil {
+			return err
+		}
 		r, err := cli.Connect(flag(cmd, "server"))
 		if err != nil {
 			return usageError{err}
@@ -22,6 +28,16 @@ func remote(cmd *cobra.Command, run func(cmd *cobra.Command, args []string, r *c
 		return cli.Advise(run(cmd, args, r))
 	}
 	return cmd
+}
+
+// checkEncoding refuses text that JSON would silently change on its way to the server.
+func checkEncoding(cmd *cobra.Command) (err error) {
+	cmd.Flags().Visit(func(f *pflag.Flag) {
+		if !utf8.ValidString(f.Value.String()) {
+			err = usage("--%s is not valid UTF-8; set your terminal to UTF-8, or convert the text with iconv", f.Name)
+		}
+	})
+	return err
 }
 
 // flag returns a flag's value, or "" if cmd has no such flag.
@@ -89,7 +105,10 @@ func optionalRequestFlags(cmd *cobra.Command, r *client.Request) *cobra.Command 
 	cmd.Flags().StringVar(&r.Reason, "reason", "", "what is broken and what you will do, in at least 20 characters")
 	cmd.Flags().StringVar(&r.IncidentRef, "incident", "", "the incident's `REFERENCE`")
 	cmd.Flags().StringVar(&r.Scope, "scope", "", "what to open (default: the server's first scope)")
-	cmd.Flags().StringVar(&r.Renews, "renews", "", "the earlier `SESSION` that this one follows")
+	cmd.Flags().Func("renews", "the earlier `SESSION` that this one follows", func(typed string) error {
+		r.Renews = cmp.Or(cli.SessionID(typed), typed) // the server explains anything else
+		return nil
+	})
 	cmd.Flags().Func("ttl", "the `DURATION` of the grant, like 45m or 1h30m (default: the server's)", func(s string) (err error) {
 		r.TTLMinutes, err = cli.ParseMinutes(s)
 		return err

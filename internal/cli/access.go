@@ -131,6 +131,10 @@ func (r *Remote) End(ctx context.Context, id, reason string) bool {
 			return true
 		}
 		if code == "unauthenticated" || code == "forbidden" || !wait.For(ctx, 500*time.Millisecond) {
+			if code == "not_found" { // for longer than a request can be on its way to the log
+				r.sayf("Session %s never began, so there is nothing to revoke.", id)
+				return true
+			}
 			r.sayf("Session %s could NOT be revoked: %v\nRun: breakglass revoke %[1]s --reason …", id, err)
 			return false
 		}

@@ -130,7 +130,7 @@ func (r *Remote) offerToGoAlone(ctx context.Context, ask client.Ask) (access cli
 		r.sayf("%v\nThe ask is still open.", err)
 		return access, !wait.For(ctx, time.Second), err
 	}
-	overtaken := client.Code(err) == string(refusal.Conflict) || errors.Is(err, errNoTouch) || errors.Is(err, context.Canceled)
+	overtaken := client.Code(err) == string(refusal.Conflict) || errors.Is(err, errNoTouch) || errors.Is(err, context.Canceled) || isOutage(err)
 	return access, !overtaken || !wait.For(ctx, 500*time.Millisecond), err
 }
 

@@ -48,6 +48,7 @@ func Connect(server string) (*Remote, error) {
 		return nil, err
 	}
 	r := &Remote{Client: &client.Client{Server: server, Header: http.Header{}}, In: os.Stdin, Err: os.Stderr, saved: saved}
+	r.HTTP = r.newHTTPClient()
 	switch key, bearer := strings.TrimSpace(os.Getenv(emergencyKeyVariable)), strings.TrimSpace(os.Getenv(bearerVariable)); {
 	case key != "":
 		r.Header.Set("X-Emergency-Key", key)

@@ -7,12 +7,14 @@ import (
 	"slices"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/grant"
 )
 
 // RevokeSession ends one session, and warns if its grantee holds others.
 func (r *Remote) RevokeSession(ctx context.Context, out Output, id, reason string) error {
-	s, err := r.Revoke(ctx, id, reason)
+	s, err := r.revokeThroughOutage(ctx, id, reason)
 	if err != nil {
 		return err
 	}
@@ -26,9 +28,32 @@ func (r *Remote) RevokeSession(ctx context.Context, out Output, id, reason strin
 	return nil
 }
 
+func (r *Remote) revokeThroughOutage(ctx context.Context, id, reason string) (s client.Session, err error) {
+	repeated, err := insist(ctx, func() (err error) {
+		s, err = r.Revoke(ctx, id, reason)
+		return err
+	})
+	if isOutage(err) {
+		return s, fmt.Errorf("session %s is NOT known to be revoked, and its grant may still work; run this again: %w", id, err)
+	}
+	if repeated && client.Code(err) == string(refusal.Conflict) {
+		if s, unread := r.Session(ctx, id); unread == nil && s.Status == string(grant.Revoked) {
+			return s, nil
+		}
+	}
+	return s, err
+}
+
 // RevokeUser ends every live session of one grantee. If it fails, it still prints how each of them stands.
 func (r *Remote) RevokeUser(ctx context.Context, out Output, user, reason string) error {
-	sessions, err := r.RevokeAll(ctx, user, reason)
+	var sessions []client.Session
+	repeated, err := insist(ctx, func() (err error) {
+		sessions, err = r.RevokeAll(ctx, user, reason)
+		return err
+	})
+	if isOutage(err) {
+		err = fmt.Errorf("the grants of %s are NOT known to be revoked, and may still work; run this again: %w", user, err)
+	}
 	if problem, ok := errors.AsType[*client.Problem](err); ok {
 		sessions = problem.Sessions
 	}
@@ -36,10 +61,13 @@ func (r *Remote) RevokeUser(ctx context.Context, out Output, user, reason string
 		return err
 	}
 	return errors.Join(err, Print(out, client.RevokedSessions{Sessions: sessions}, func() {
-		if len(sessions) == 0 {
+		switch {
+		case len(sessions) > 0:
+			PrintSessions(out, sessions)
+		case repeated:
+			r.sayf("%s holds no grant now. The first answer was lost, so `breakglass list` shows what was revoked.", user)
+		default:
 			r.sayf("Nothing was revoked: %s holds no grant. If you expected one, look at `breakglass list --active`.", user)
-			return
 		}
-		PrintSessions(out, sessions)
 	}))
 }

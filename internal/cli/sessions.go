@@ -31,7 +31,7 @@ func SessionID(typed string) string {
 
 // Suggest returns sessions for shell completion, each as its id, a tab and a description.
 func (r *Remote) Suggest(ctx context.Context, f client.Filter) (suggestions []string) {
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	ctx, cancel := context.WithTimeout(quietly(ctx), 2*time.Second)
 	defer cancel()
 	list, _ := r.List(ctx, f) // no answer, no suggestions
 	for _, s := range list.Sessions {
@@ -42,7 +42,7 @@ func (r *Remote) Suggest(ctx context.Context, f client.Filter) (suggestions []st
 
 // SuggestTargets returns their names, for shell completion.
 func (r *Remote) SuggestTargets(ctx context.Context) (names []string) {
-	ctx, cancel := context.WithTimeout(ctx, 2*time.Second)
+	ctx, cancel := context.WithTimeout(quietly(ctx), 2*time.Second)
 	defer cancel()
 	targets, _ := r.Targets(ctx) // no answer, no suggestions
 	for _, t := range targets {

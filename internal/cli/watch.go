@@ -3,9 +3,11 @@ package cli
 import (
 	"context"
 	"fmt"
+	"net/http"
 	"sync"
 	"time"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -15,9 +17,12 @@ import (
 // stop looks a last time, since a client that was cut off may exit at once, with only a network error to show.
 func (r *Remote) watch(ctx context.Context, id string) (ended <-chan struct{}, stop func()) {
 	said := make(chan struct{})
-	watching, cancel := context.WithCancel(ctx)
+	watching, cancel := context.WithCancel(quietly(ctx))
 	var watcher sync.WaitGroup
 	watcher.Go(func() {
+		ctx := quietly(ctx)
+		r, signOut := r.forPolling(ctx)
+		defer signOut()
 		for wait.For(watching, 300*time.Millisecond) {
 			if r.sayIfEnded(watching, id) {
 				close(said)
@@ -31,6 +36,26 @@ func (r *Remote) watch(ctx context.Context, id string) (ended <-chan struct{}, s
 	return said, func() {
 		cancel()
 		watcher.Wait()
+	}
+}
+
+// forPolling trades an emergency key for a cookie, since each call with the key is logged as a sign-in.
+func (r *Remote) forPolling(ctx context.Context) (polling *Remote, signOut func()) {
+	const timeout = 2 * time.Second
+	if r.Header.Get("X-Emergency-Key") == "" {
+		return r, func() {}
+	}
+	limited, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	cookie, err := r.KeepSignedIn(limited)
+	if err != nil {
+		return r, func() {}
+	}
+	withCookie := &client.Client{Server: r.Server, HTTP: r.HTTP, Header: http.Header{"Cookie": {cookie.Name + "=" + cookie.Value}}}
+	return &Remote{Client: withCookie, Err: r.Err}, func() {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), timeout)
+		defer cancel()
+		_ = withCookie.Logout(ctx) // nobody else has the cookie, and it expires by itself
 	}
 }
 

@@ -18,7 +18,7 @@ const (
 	maxLines    = 3000
 	maxFilmWork = 3 * time.Second
 	// maxTranscriptWork bounds a search, which reads on however few lines match.
-	maxTranscriptWork = 10 * time.Second
+	maxTranscriptWork = 30 * time.Second
 	// runUp is how much output before a stretch is drawn, to have its first screen.
 	runUp = 128 << 10
 )

@@ -2,17 +2,26 @@ package console
 
 import (
 	"bufio"
+	"cmp"
+	"context"
 	"io"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/view"
 )
 
-// A page shows so many statements, each up to so long. One by itself is shown whole.
-const statementsPerPage, excerptLength = 200, 4 << 10
+// A page shows so many statements, each up to so long. One by itself may be longer.
+const statementsPerPage, excerptLength, soleLength = 200, 4 << 10, 1 << 20
+
+// maxPageTime bounds the reading for one page, since it may lie at the end of a large recording.
+const maxPageTime = 45 * time.Second
+
+var errPageTooSlow = refusal.New(refusal.Unavailable, "this part of the recording takes too long to show here; read it with `breakglass play`")
 
 type recordingPage struct {
 	Session, ID string
@@ -40,7 +49,14 @@ func recording(v *visit) (p recordingPage, err error) {
 	p = recordingPage{Session: v.r.PathValue("id"), ID: v.r.PathValue("recording"), Only: query.Get("statement")}
 	from, _ := strconv.Atoi(query.Get("from")) // anything else is the start
 	v.Section = "sessions"
-	content, err := v.api.OpenRecording(v.r.Context(), p.Session, p.ID)
+	ctx, cancel := context.WithTimeoutCause(v.r.Context(), maxPageTime, errPageTooSlow)
+	defer func() {
+		if err != nil {
+			err = cmp.Or(context.Cause(ctx), err)
+		}
+		cancel()
+	}()
+	content, err := v.api.OpenRecording(ctx, p.Session, p.ID)
 	if err != nil {
 		return p, err
 	}
@@ -86,8 +102,11 @@ func (p *recordingPage) read(content io.Reader, from int) error {
 				return nil
 			}
 		case hasText:
-			// A stream's lines are bounded as they are recorded.
-			e := entryOf(line, p.Only != "" || line.Type == client.LineStream)
+			room := excerptLength
+			if p.Only != "" || line.Type == client.LineStream { // a stream's lines are bounded as they are recorded
+				room = soleLength
+			}
+			e := entryOf(line, room)
 			p.Entries = append(p.Entries, e)
 			if line.Type == client.LineStatement {
 				e.HasTransaction = isSQL && line.Write
@@ -121,11 +140,12 @@ func (entries incompleteEntries) complete(line client.RecordedLine) {
 	}
 }
 
-func entryOf(line client.RecordedLine, whole bool) *recordedEntry {
-	e, room := &recordedEntry{RecordedLine: line}, excerptLength
+func entryOf(line client.RecordedLine, room int) *recordedEntry {
+	const labelLength = 8 // or countless empty parameters would fit
+	e := &recordedEntry{RecordedLine: line}
 	excerpt := func(s string) string {
-		if whole || len(s) <= room {
-			room -= len(s)
+		if len(s) <= room && room > 0 {
+			room = max(room-len(s)-labelLength, 0)
 			return s
 		}
 		s, room, e.Cut = strings.ToValidUTF8(strings.Clone(s[:room]), ""), 0, true

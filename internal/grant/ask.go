@@ -91,8 +91,13 @@ func (p Person) Ask(id string, now time.Time) Ask {
 	return a
 }
 
+// askIndex begins with the newest, which is nearly always the one that is wanted.
 func (p Person) askIndex(id string) int {
-	return slices.IndexFunc(p.asks, func(a Ask) bool { return a.AskID == id })
+	i := len(p.asks) - 1
+	for i >= 0 && p.asks[i].AskID != id {
+		i--
+	}
+	return i
 }
 
 func (p *Person) applyAsk(e events.Event, d events.AskEvent) error {
@@ -172,6 +177,19 @@ func (st *State) Asks(now time.Time) (asks []Ask) {
 	for id := range st.askers {
 		asks = append(asks, st.Ask(id, now))
 	}
-	slices.SortFunc(asks, func(a, b Ask) int { return cmp.Compare(b.Made.Seq, a.Made.Seq) })
+	slices.SortFunc(asks, newestAskFirst)
 	return asks
 }
+
+// OpenAsks is [State.Asks] for those that are open. It does not read the others.
+func (st *State) OpenAsks(now time.Time) (asks []Ask) {
+	for id := range st.unclosedAsks {
+		if ask := st.Ask(id, now); ask.Status == AskOpen {
+			asks = append(asks, ask)
+		}
+	}
+	slices.SortFunc(asks, newestAskFirst)
+	return asks
+}
+
+func newestAskFirst(a, b Ask) int { return cmp.Compare(b.Made.Seq, a.Made.Seq) }

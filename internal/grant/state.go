@@ -34,9 +34,10 @@ type State struct {
 	revokedByOthers map[string][]string
 	people          map[events.Subject]Person
 	// askers has the subject of each ask.
-	askers  map[string]events.Subject
-	notices map[events.Subject][]Notice
-	listed  []events.ListedChannel
+	askers       map[string]events.Subject
+	unclosedAsks map[string]bool
+	notices      map[events.Subject][]Notice
+	listed       []events.ListedChannel
 	// repeats holds the things that make one alert however often they happen.
 	repeats        map[string]repeat
 	signIns        map[string]signInRun
@@ -61,7 +62,7 @@ func NewState() *State {
 		chain: NewChain(), sessions: map[string]Session{}, live: map[string]bool{}, askers: map[string]events.Subject{},
 		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, repeats: map[string]repeat{}, failing: map[string]bool{}, failingTargets: map[string]bool{},
 		channels: map[string]channelRecord{}, signIns: map[string]signInRun{}, counter: counter{byScope: map[string]ScopeCounts{}},
-		liveAccounts: map[string]bool{}, revokedByOthers: map[string][]string{},
+		liveAccounts: map[string]bool{}, unclosedAsks: map[string]bool{}, revokedByOthers: map[string][]string{},
 	}
 }
 
@@ -125,7 +126,10 @@ func (st *State) apply(e events.Event) error {
 		}
 		st.people[e.Subject] = p
 		if isAsk {
-			st.askers[made.AskID] = e.Subject
+			st.askers[made.AskID], st.unclosedAsks[made.AskID] = e.Subject, true
+		}
+		if closed, ok := e.Data.(events.AskClosed); ok {
+			delete(st.unclosedAsks, closed.AskID)
 		}
 	}
 	switch d := e.Data.(type) {

@@ -8,6 +8,7 @@ import (
 	"net/netip"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 )
 
 // A Client is a network connection to a target's port. It starts with a deadline of 10 s, in which to show a token.
@@ -17,6 +18,7 @@ type Client struct {
 	listener *listener
 	from     netip.Addr
 	id       string
+	seat     *budget.Seat
 	// conns are those that are open. They are guarded by the listener's lock.
 	conns map[*Conn]bool
 }
@@ -46,7 +48,7 @@ func (c *Client) Open(ctx context.Context, r Request) (*Conn, error) {
 	if ref.Number == 0 {
 		return nil, err
 	}
-	conn := &Conn{TokenRef: ref, ID: c.id, listener: l, token: r.Token, shared: events.Use{
+	conn := &Conn{TokenRef: ref, ID: c.id, listener: l, token: r.Token, memory: l.Budget.ForGrant(ref.Session), shared: events.Use{
 		Scope: string(l.Scope), Target: string(l.Name), ConnectionID: c.id, Host: r.Host, ClientIP: cmp.Or(r.From, c.from).String(),
 	}}
 	err = cmp.Or(err, r.Refusal)
@@ -73,8 +75,7 @@ func (c *Client) serve() {
 	c.Close()
 }
 
-// network is what one party can be assumed to hold: an address, or in IPv6 a /64.
-func (c *Client) network() netip.Prefix {
-	network, _ := c.from.Prefix(min(c.from.BitLen(), 64)) // the length is within the address's
-	return network
+// NewSeat is for a protocol in which one connection can have many unauthenticated requests, each of this many bytes.
+func (c *Client) NewSeat(bytes int, evict func()) *budget.Seat {
+	return c.listener.Budget.Requests.NewSeat(c.from, bytes, evict)
 }

@@ -7,8 +7,10 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
@@ -24,6 +26,7 @@ type Conn struct {
 
 	listener *listener
 	token    string
+	memory   *budget.Holding
 	// shared holds the fields that all of its uses have in common.
 	shared events.Use
 	ctx    context.Context
@@ -73,6 +76,28 @@ func (c *Conn) Err() error {
 	return context.Cause(c.ctx)
 }
 
+// freeBytes is what a connection may hold beside its grant's share, so that ordinary work never waits for large work.
+const freeBytes = 32 << 10
+
+// Reserve waits until the connection may hold this many bytes of its client's in all. It may refuse instead.
+func (c *Conn) Reserve(bytes int) error { return c.memory.Reserve(c.ctx, max(bytes-freeBytes, 0)) }
+
+// Holds says how many bytes of its client's the connection holds now.
+func (c *Conn) Holds(bytes int) { c.memory.Set(max(bytes-freeBytes, 0)) }
+
+// KeepAliveInterval is how often a protocol shows that a silent connection is alive. Balancers drop one that is not.
+const KeepAliveInterval = 10 * time.Second
+
+// KeepAlive calls send at each [KeepAliveInterval], until the connection ends.
+func (c *Conn) KeepAlive(send func()) {
+	time.AfterFunc(KeepAliveInterval, c.Guard(func() {
+		if c.ctx.Err() == nil {
+			send()
+			c.KeepAlive(send)
+		}
+	}))
+}
+
 // OnEnd runs stop, on a goroutine of its own, when the connection ends. If stop fails or panics, ops is told
 // that work may still be running. [Conn.Close] waits for it.
 func (c *Conn) OnEnd(stop func(why error) error) (done <-chan struct{}) {
@@ -114,6 +139,7 @@ func (c *Conn) Close(why error) {
 		for _, r := range recordings {
 			r.Close()
 		}
+		c.memory.Set(0)
 		c.listener.remove(c)
 		c.listener.detach(c.client, c)
 	})

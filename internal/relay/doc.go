@@ -21,6 +21,7 @@
 //     work on the target, and reports it if it cannot.
 //   - Content is stored before the use that refers to it.
 //   - Every permit gets a result. [Conn.Close] supplies those that the protocol did not.
+//   - A protocol reserves memory with [Conn.Reserve] before it reads anything large.
 //   - A panic ends one connection. Protocols start goroutines and timers only through a [Supervisor].
 //
 // # Goroutines
@@ -33,5 +34,5 @@
 //
 // Recording.storing is held while a recording waits for the gate, and comes before all other locks. server.mu is
 // held while the watcher reads the gate's cache. No other lock is held during a call to the gate or to a protocol,
-// or while another is taken.
+// or while another is taken, apart from the budget's own, which come last.
 package relay

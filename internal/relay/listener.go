@@ -14,22 +14,18 @@ import (
 	"github.com/breakglass/breakglass/internal/base/wait"
 )
 
-const (
-	// loginTimeout is how long a client may take to show a token.
-	loginTimeout       = 10 * time.Second
-	maxUnauthenticated = 256
-)
+// loginTimeout is how long a client may take to show a token.
+const loginTimeout = 10 * time.Second
 
-// A listener accepts one target's clients, and limits how many of them may be there without a token.
+// A listener accepts one target's clients, and counts those with no open [Conn] as unauthenticated.
 type listener struct {
 	*server
 	Target
 	open   prometheus.Gauge
 	panics prometheus.Counter
 
-	mu sync.Mutex
-	// unauthenticated are the clients that have no open [Conn], oldest first.
-	unauthenticated []*Client
+	mu      sync.Mutex
+	clients map[*Client]bool
 }
 
 func (l *listener) run() {
@@ -51,34 +47,12 @@ func (l *listener) newClient(socket net.Conn) *Client {
 	peer, _ := netip.ParseAddrPort(socket.RemoteAddr().String()) // it is TCP
 	c := &Client{Conn: socket, listener: l, from: peer.Addr().Unmap(), id: ulid.Make().String(), conns: map[*Conn]bool{}}
 	_ = socket.SetDeadline(time.Now().Add(loginTimeout)) // it fails only if closed
+	c.seat = l.Budget.Connections.NewSeat(c.from, 1, func() { c.Close() })
+	c.seat.Take()
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.addUnauthenticated(c)
+	l.clients[c] = true
 	return c
-}
-
-// addUnauthenticated makes room by closing the oldest client of the network that has the most,
-// so that a flood from one network keeps nobody else out.
-func (l *listener) addUnauthenticated(c *Client) {
-	if len(l.unauthenticated) >= maxUnauthenticated {
-		i := oldestOfBusiestNetwork(l.unauthenticated)
-		l.unauthenticated[i].Close()
-		l.unauthenticated = slices.Delete(l.unauthenticated, i, i+1)
-	}
-	l.unauthenticated = append(l.unauthenticated, c)
-}
-
-func oldestOfBusiestNetwork(clients []*Client) (index int) {
-	counts := map[netip.Prefix]int{}
-	for _, c := range clients {
-		counts[c.network()]++
-	}
-	for i, c := range clients {
-		if counts[c.network()] > counts[clients[index].network()] {
-			index = i
-		}
-	}
-	return index
 }
 
 func (l *listener) attach(c *Client, conn *Conn) {
@@ -86,7 +60,7 @@ func (l *listener) attach(c *Client, conn *Conn) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c.conns[conn] = true
-	l.removeUnauthenticated(c)
+	c.seat.Leave()
 }
 
 // detach counts a client with no other Conn as unauthenticated again. That bounds the HTTP connections which are
@@ -97,7 +71,7 @@ func (l *listener) detach(c *Client, conn *Conn) {
 	defer l.mu.Unlock()
 	delete(c.conns, conn)
 	if len(c.conns) == 0 {
-		l.addUnauthenticated(c)
+		c.seat.Take()
 	}
 }
 
@@ -110,17 +84,16 @@ func (l *listener) connsOf(c *Client) []*Conn {
 func (l *listener) forget(c *Client) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.removeUnauthenticated(c)
-}
-
-func (l *listener) removeUnauthenticated(c *Client) {
-	l.unauthenticated = slices.DeleteFunc(l.unauthenticated, func(other *Client) bool { return other == c })
+	delete(l.clients, c)
+	c.seat.Leave()
 }
 
 func (l *listener) closeUnauthenticated() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	for _, c := range l.unauthenticated {
-		c.Close()
+	for c := range l.clients {
+		if len(c.conns) == 0 {
+			c.Close()
+		}
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"testing"
 	"time"
+
+	"github.com/breakglass/breakglass/internal/base/budget"
 )
 
 func TestAClientHasTenSecondsToShowAToken(t *testing.T) {
@@ -24,7 +26,7 @@ func TestAFloodOfUnauthenticatedClientsCostsOnlyItsOwnNetwork(t *testing.T) {
 	} {
 		run(t, func(f *fixture) {
 			authenticated, bystander, first := f.connect(token), f.dial("198.51.100.1"), f.dial(address(0))
-			for i := range 300 {
+			for i := range budget.MaxUnauthenticated {
 				f.dial(address(i + 1))
 			}
 			f.equal(first.isClosed(), true)

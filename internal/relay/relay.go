@@ -7,12 +7,15 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/breakglass/breakglass/internal/base/budget"
 )
 
 // Options is what the relays need.
 type Options struct {
 	Targets []Target
 	Gate    Gate
+	Budget  *budget.Budget
 	Metrics prometheus.Registerer
 	Logger  *slog.Logger
 }
@@ -48,7 +51,7 @@ func New(o Options) (run func(context.Context)) {
 		var running sync.WaitGroup
 		for _, t := range o.Targets {
 			name := string(t.Name)
-			l := &listener{server: s, Target: t, open: open.WithLabelValues(name), panics: panics.WithLabelValues(name)}
+			l := &listener{server: s, Target: t, open: open.WithLabelValues(name), panics: panics.WithLabelValues(name), clients: map[*Client]bool{}}
 			running.Go(l.run)
 		}
 		running.Go(s.keepStoringResults)

@@ -6,15 +6,14 @@ import (
 	"github.com/breakglass/breakglass/internal/base/refusal"
 )
 
-// A grant may have only a part of a gate's connections, so that another can still get in.
-const maxPerGrant, maxConnections = 1024, 4096
-
 func (s *server) add(c *Conn) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.serving.Err() != nil {
 		return ErrStopping
 	}
+	// A grant may have only a part of a gate's connections, so that another can still get in.
+	maxPerGrant, maxConnections := s.Budget.Relayed/4, s.Budget.Relayed
 	if len(s.connections[c.TokenRef]) >= maxPerGrant || s.count >= maxConnections {
 		return refusal.New(refusal.RateLimited, "a gate takes %d connections of one grant, and %d in all; close some", maxPerGrant, maxConnections)
 	}

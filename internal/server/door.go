@@ -7,6 +7,7 @@ import (
 	"net"
 	"net/http"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -19,6 +20,7 @@ type door struct {
 	listener net.Listener
 	routes   atomic.Pointer[http.ServeMux]
 	server   *http.Server
+	visitors visitors
 }
 
 func (s *Server) openDoor(key, address string, secure *tls.Config) (*door, error) {
@@ -29,9 +31,13 @@ func (s *Server) openDoor(key, address string, secure *tls.Config) (*door, error
 	if secure != nil {
 		listener = tls.NewListener(listener, secure)
 	}
-	d := &door{listener: listener}
+	d := &door{listener: listener, visitors: visitors{crowd: s.budget.Connections}}
 	d.routes.Store(startingRoutes())
-	d.server = s.httpServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { d.routes.Load().ServeHTTP(w, r) }))
+	d.server = s.httpServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		noteRequest(r)
+		d.routes.Load().ServeHTTP(w, r)
+	}))
+	d.visitors.watch(d.server)
 	s.doors = append(s.doors, d)
 	return d, nil
 }
@@ -60,10 +66,13 @@ func (s *Server) openDoors() (err error) {
 	return err
 }
 
-// closeDoors takes no more requests at any of them, and waits for those under way.
+// closeDoors takes no more requests at any of them, and waits for the changes that are under way. Everything else is
+// cut after a moment, since nobody can revoke until another process has taken this one's place.
 func (s *Server) closeDoors(ctx context.Context) error {
+	const readersGrace = 500 * time.Millisecond
 	var closing errgroup.Group
 	for _, d := range s.doors {
+		defer time.AfterFunc(readersGrace, d.visitors.cutAllButChanges).Stop()
 		closing.Go(func() error { return d.server.Shutdown(ctx) })
 	}
 	return closing.Wait()

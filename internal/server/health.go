@@ -3,12 +3,15 @@ package server
 import (
 	"context"
 	"crypto/tls"
+	"encoding/json"
 	"errors"
+	"io"
 	"net"
 	"net/http"
 	"net/netip"
 	"time"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/web"
@@ -25,6 +28,7 @@ func startingRoutes() *http.ServeMux {
 	return baseRoutes(
 		func(context.Context) error { return errStarting },
 		func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Retry-After", "1") // which tells the command line that nothing was done
 			if web.WantsPage(r) {
 				web.Page{Title: "Not ready yet", Says: []string{errStarting.Error()}}.Serve(w, http.StatusServiceUnavailable)
 				return
@@ -53,6 +57,9 @@ func (s *Server) readiness(ctx context.Context) error {
 	defer cancel()
 	if err := s.ledger.Damaged(); err != nil {
 		return err
+	}
+	if err := s.storeFailure(); err != nil {
+		return refusal.New(refusal.Unavailable, "%v", err)
 	}
 	if err := s.ledger.Sync(ctx, events.KindSession.All()); err != nil {
 		return err
@@ -87,7 +94,9 @@ func AskReady(ctx context.Context, cfg *config.Config) error {
 	}
 	defer res.Body.Close()
 	if res.StatusCode != http.StatusOK {
-		return errors.New("not ready: " + res.Status)
+		problem := client.Problem{Detail: res.Status}
+		_ = json.NewDecoder(io.LimitReader(res.Body, 1<<20)).Decode(&problem) // then the status must do
+		return errors.New("not ready: " + problem.Detail)
 	}
 	return nil
 }

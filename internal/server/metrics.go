@@ -31,6 +31,7 @@ func (s *Server) serveMetrics(routes *http.ServeMux) error {
 		}
 		routes = http.NewServeMux()
 		server := s.httpServer(routes)
+		(&visitors{crowd: s.budget.Connections}).watch(server)
 		go func() { _ = server.Serve(listener) }() // ends with Close
 		s.closers = append(s.closers, func() { server.Close() })
 	}

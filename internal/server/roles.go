@@ -16,6 +16,7 @@ import (
 	"github.com/breakglass/breakglass/internal/console"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity"
+	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/projections"
 	"github.com/breakglass/breakglass/services/alerter"
 	"github.com/breakglass/breakglass/services/api"
@@ -33,7 +34,7 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 	case events.Alerter:
 		run, err := alerter.New(alerter.Options{
 			Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), CheckInterval: time.Duration(s.config.Alerts.CheckInterval),
-			NATS: s.conn.JS.Conn(), Space: s.space, PublicURL: site.Origin(), Metrics: s.metrics, Logger: s.logger,
+			NATS: s.conn.JS.Conn(), Space: s.space, StoreFailure: s.storeFailure, PublicURL: site.Origin(), Metrics: s.metrics, Logger: s.logger,
 		})
 		if err != nil {
 			return err
@@ -45,13 +46,14 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 			own.Quorum = grant.Quorum{}
 		}
 		s.workers.Go(func() { granter.Run(ctx, s.ledger, signer, own) })
+		s.workers.Go(func() { broker.HandOverLeaderships(ctx, s.config.NATS, s.logger) })
 	case events.Projector:
 		s.spawn(ctx, projector.Checkpoints(s.ledger, signer, s.metrics, s.logger))
 		return s.startProjector(ctx)
 	case events.Gate:
 		run, relays := gate.MountWithRelays(s.starting, routes, gate.Options{
 			Config: s.config.Gate, Ledger: s.ledger, Signer: signer, Proxies: web.NewProxies(s.config.Server.TrustedProxies),
-			PublicURL: site.Origin(), UserHeader: s.config.Auth.UserHeader(), Space: s.space, Draining: s.draining, Metrics: s.metrics, Logger: s.logger,
+			PublicURL: site.Origin(), UserHeader: s.config.Auth.UserHeader(), Space: s.space, Budget: s.budget, Draining: s.draining, Metrics: s.metrics, Logger: s.logger,
 			Targets: s.targets, Conn: s.conn, Recordings: s.config.Recordings,
 		})
 		s.spawn(ctx, run)
@@ -96,7 +98,7 @@ func (s *Server) startAPI(ctx context.Context, signer *events.Signer, site webau
 	s.workers.Go(func() { api.ConcludeAsks(ctx, s.ledger, signer) })
 	s.startButton(ctx, signer)
 	return api.Mount(routes, api.Options{
-		Lifetime: ctx, Draining: s.draining, Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,
+		Lifetime: ctx, Draining: s.draining, Budget: s.budget, Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,
 		SignIn: signIn, Proxies: proxies, Tables: tables, Space: s.space, Conn: s.conn, Targets: targets, Unlisted: s.config.Unlisted,
 		StepUpsPerMinute: s.config.Policy.MaxRequestsPerMinute, Logger: s.logger,
 	})

@@ -6,14 +6,18 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log"
 	"log/slog"
 	"net/http"
+	"regexp"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/config"
@@ -32,6 +36,7 @@ type Server struct {
 	config  *config.Config
 	logger  *slog.Logger
 	ring    *events.Keyring
+	budget  *budget.Budget
 	signers map[events.Role]*events.Signer
 
 	front, gate     *door
@@ -39,7 +44,7 @@ type Server struct {
 	doors           []*door
 	targets         []relay.Target
 	ready, draining chan struct{}
-	failed          chan error // from a listener or the ledger
+	failed          chan error // from a listener, the ledger or the store
 	metrics         *prometheus.Registry
 
 	// The rest is set while starting.
@@ -56,8 +61,8 @@ type Server struct {
 // Listen reads the roles' keys and opens the listeners, so that those faults show before anything runs.
 func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Server, err error) {
 	s = &Server{
-		config: cfg, logger: logger, signers: map[events.Role]*events.Signer{},
-		ready: make(chan struct{}), draining: make(chan struct{}), failed: make(chan error, 3), metrics: prometheus.NewRegistry(),
+		config: cfg, logger: logger, budget: budget.New(), signers: map[events.Role]*events.Signer{},
+		ready: make(chan struct{}), draining: make(chan struct{}), failed: make(chan error, 4), metrics: prometheus.NewRegistry(),
 		stopRelays: func() {},
 	}
 	dir := keys.Dir(cfg.Server.KeysDir)
@@ -168,8 +173,20 @@ func (s *Server) httpServer(handler http.Handler) *http.Server {
 	return &http.Server{
 		Handler:           handler,
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
-		MaxHeaderBytes: 128 << 10, ErrorLog: slog.NewLogLogger(s.logger.Handler(), slog.LevelWarn),
+		MaxHeaderBytes: 128 << 10, ErrorLog: log.New(httpLog{s.logger}, "", 0),
 	}
+}
+
+// An httpLog takes net/http's own log, less the clients that leave before their TLS handshake, as a health check does.
+type httpLog struct{ logger *slog.Logger }
+
+var leftBeforeHandshake = regexp.MustCompile(`TLS handshake error .*(EOF|connection reset by peer|use of closed network connection)$`)
+
+func (l httpLog) Write(line []byte) (int, error) {
+	if message := strings.TrimSpace(string(line)); !leftBeforeHandshake.MatchString(message) {
+		l.logger.Warn(message)
+	}
+	return len(line), nil
 }
 
 func (s *Server) start(ctx, work context.Context) (err error) {
@@ -179,15 +196,16 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 	}
 	s.closers = append(s.closers, s.conn.Close)
 	s.workers.Go(func() { s.conn.StayWithQuorum(work, s.logger) })
-	var log *events.Log
+	s.workers.Go(func() { s.exitAfterStoreFailure(work) })
+	var eventLog *events.Log
 	if err := s.await("the log", func(ctx context.Context) (err error) {
-		log, err = s.conn.EnsureLog(ctx)
+		eventLog, err = s.conn.EnsureLog(ctx)
 		return err
 	}); err != nil {
 		return err
 	}
 	bookmark := ledger.Bookmark{Dir: string(s.config.Server.DataDir), Update: true}
-	s.ledger = ledger.New(log, s.ring, s.conn, bookmark, s.logger)
+	s.ledger = ledger.New(eventLog, s.ring, s.conn, bookmark, s.logger)
 	s.workers.Go(func() { s.failed <- s.ledger.Run(work) })
 	select {
 	case <-s.ledger.Ready():

@@ -32,6 +32,7 @@ func Remark(line client.RecordedLine) string {
 	if line.Type == client.LineResult && line.TransactionOutcome != "" {
 		words += ", " + Transaction(line.TransactionOutcome)
 	}
+	words = withCut(words, line.ResultStatus)
 	for _, c := range line.Copied {
 		words += fmt.Sprintf("; %s: %s, with the SHA-256 %s", c.Direction, text.Plural(int(c.Bytes), "byte"), c.SHA256)
 	}

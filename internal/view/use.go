@@ -76,8 +76,17 @@ func Transaction(outcome string) string {
 
 // Result says what came of a use, as in "UPDATE 500, rolled back". It returns "" if there is no result.
 func Result(u client.Use) string {
-	if u.Result == "" || !HasTransaction(u) {
-		return u.Result
+	words := u.Result
+	if words != "" && HasTransaction(u) {
+		words += ", " + Transaction(u.TransactionOutcome)
 	}
-	return u.Result + ", " + Transaction(u.TransactionOutcome)
+	return withCut(words, u.ResultStatus)
+}
+
+// withCut says that a use was cut short, unless the words do. A statement that the gate has stopped has only the server's error for its result.
+func withCut(words, status string) string {
+	if status == string(events.ResultCut) && !strings.Contains(words, "cut") {
+		return words + " (cut short)"
+	}
+	return words
 }

@@ -24,11 +24,13 @@ type Options struct {
 	Channels      []alerting.Provider
 	CheckInterval time.Duration
 	// NATS is how copies of the alerter hear of each other.
-	NATS      *nats.Conn
-	Space     *broker.SpaceWatch
-	PublicURL string
-	Metrics   prometheus.Registerer
-	Logger    *slog.Logger
+	NATS  *nats.Conn
+	Space *broker.SpaceWatch
+	// StoreFailure says why NATS stores nothing although it answers, or returns nil.
+	StoreFailure func() error
+	PublicURL    string
+	Metrics      prometheus.Registerer
+	Logger       *slog.Logger
 }
 
 type alerter struct {
@@ -68,6 +70,7 @@ func (a *alerter) run(ctx context.Context, announce func(context.Context), liste
 	wg.Go(func() { a.watchSpace(ctx) })
 	wg.Go(func() { a.watchDamage(ctx) })
 	for _, ch := range a.channels {
+		wg.Go(func() { a.watchStore(ctx, ch) })
 		wg.Go(func() { (&channelWatch{alerter: a, channel: ch}).run(ctx) })
 	}
 	a.Ledger.Reconcile(ctx, func(st *grant.State, plan *ledger.Plan) {

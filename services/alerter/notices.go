@@ -144,11 +144,8 @@ func (j *notification) awaitTurn(ctx context.Context, failedAt time.Time) (_ *tu
 		j.channel.awaitDelayedPage(ctx)
 	}
 	turn := j.channel.scheduler.enqueue(j.rank, latest(j.notices[0].At, failedAt))
-	select {
-	case <-turn.ready:
-	case <-ctx.Done():
-		turn.cancel()
-		return nil, ctx.Err()
+	if err := turn.await(ctx); err != nil {
+		return nil, err
 	}
 	var isWritten bool
 	j.Ledger.View(func(st *grant.State) { isWritten = j.write(st) })

@@ -1,6 +1,7 @@
 package alerter
 
 import (
+	"context"
 	"slices"
 	"sync"
 	"time"
@@ -147,6 +148,17 @@ func (s *scheduler) delay(r rank, now time.Time) time.Duration {
 		delay = max(delay, time.Duration(missing/messagesPerSecond*float64(time.Second)))
 	}
 	return delay
+}
+
+// await returns once the attempt may begin. If ctx ends first, it cancels the turn.
+func (t *turn) await(ctx context.Context) error {
+	select {
+	case <-t.ready:
+		return nil
+	case <-ctx.Done():
+		t.cancel()
+		return ctx.Err()
+	}
 }
 
 // cancel gives up a turn in which nothing was sent.

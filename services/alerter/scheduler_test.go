@@ -46,10 +46,7 @@ func (n *night) send(ctx context.Context) (alerting.Receipt, error) {
 func (n *night) notify(r rank) {
 	for due := time.Now(); ; {
 		turn := n.scheduler.enqueue(r, due)
-		select {
-		case <-turn.ready:
-		case <-n.ctx.Done():
-			turn.cancel()
+		if turn.await(n.ctx) != nil {
 			return
 		}
 		_, err := n.send(n.ctx)

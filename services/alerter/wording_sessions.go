@@ -108,7 +108,8 @@ func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, noti
 	alert, _ := s.Alert(ch.name)
 	isThreaded := alert.Delivered() && ch.Threads()
 	if len(notices) == 1 && notices[0].WithCheckpoint {
-		d.Type, d.Reference = "RecordSealed", "Nothing to do, but keep this. Session "+s.ID
+		d.Type, d.Reference = "RecordSealed", "Keep this, for auditors. Session "+s.ID
+		d.otherSessions(st, "Still holds", s.Grantee, s.ID)
 	} else if !isThreaded { // with no alert above it, it must stand alone
 		d.earlierRevocations(st, s.Requested, s.Grantee, s.Requester)
 		a.describe(d, st, s)
@@ -160,7 +161,7 @@ func (a *alerter) addSteps(d *messageBuilder, st *grant.State, ch *channel, s gr
 
 func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel, s grant.Session, n grant.Notice) {
 	if n.WithCheckpoint {
-		d.headline("Break-glass record sealed: the %s access of %s has ended (%s)", s.Scope, s.Grantee, s.IncidentRef)
+		d.headline("Break-glass record sealed: one grant of %s access to %s has ended (%s)", s.Scope, s.Grantee, s.IncidentRef)
 		d.fact("Key fingerprint", a.fingerprint)
 		d.addCheckpoint(st)
 		return
@@ -172,7 +173,7 @@ func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel,
 		if current := s.At(d.now); current.Live() {
 			d.headline("Granted: %s has %s access until %s", s.Grantee, s.Scope, clock(e.ExpiresAt))
 		} else {
-			d.headline("Granted: %s had %s access from %s, which has ended", s.Grantee, s.Scope, clock(n.At))
+			d.headline("Granted: %s got %s access at %s, and that grant has ended", s.Grantee, s.Scope, clock(n.At))
 		}
 	case events.GrantClaimed:
 		d.headline("Claimed: %s took a new token; any earlier one has stopped working", n.Actor)

@@ -166,6 +166,8 @@ func TestTheEndOfOneGrantNamesThoseThatAreLeft(t *testing.T) {
 	if m.RevokesAll != first || !m.Resurface || !strings.Contains(m.Amends.Standing, "admin still held 2 other grants") {
 		t.Errorf("got %+v", m)
 	}
+	sealed, _ := b.Notice(e.Subject, e.ID+"/checkpoint")
+	wantWords(t, both.message(b.State, mail, []grant.Notice{sealed}, "", b.Now), "one grant of org access to admin has ended", "Still holds", second)
 	b.On(pending, "granter", events.GrantDenied{})
 	wantWords(t, both.message(b.State, chat, []grant.Notice{n}, "", b.Now.Add(time.Hour)), "admin has no org access now")
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity"
@@ -30,6 +31,7 @@ type Options struct {
 	Lifetime context.Context
 	// Draining is closed when the process begins to stop, which ends the waits for an ask.
 	Draining <-chan struct{}
+	Budget   *budget.Budget
 	Ledger   *ledger.Ledger
 	Signer   *events.Signer
 	Policy   grant.Policy

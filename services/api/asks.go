@@ -41,8 +41,8 @@ func (a *api) openAsks(c *call, _ nothing) (list client.AskList, err error) {
 		return list, err
 	}
 	a.Ledger.View(func(st *grant.State) {
-		for _, ask := range st.Asks(events.Now()) {
-			if ask.Status == grant.AskOpen && a.Policy.MayReadAsk(c.who, ask) {
+		for _, ask := range st.OpenAsks(events.Now()) {
+			if a.Policy.MayReadAsk(c.who, ask) {
 				list.Asks = append(list.Asks, view.Ask(ask))
 			}
 		}

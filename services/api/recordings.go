@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -98,6 +99,11 @@ func (a *api) recording(c *call, _ nothing) (download, error) {
 	if err := cmp.Or(a.readings.admit(c), a.Space.Check()); err != nil {
 		return download{}, err
 	}
+	place, longLine := a.Budget.ForReader()
+	if err := place.Reserve(c, 1); err != nil {
+		return download{}, err
+	}
+	context.AfterFunc(c, func() { place.Set(0) }) // the request's context ends with its answer
 	if err := a.append(c, events.SessionSubject(s.ID), ledger.Always(events.RecordingRead{Recording: id, Caller: a.caller(c)})); err != nil {
 		return download{}, err
 	}
@@ -105,7 +111,7 @@ func (a *api) recording(c *call, _ nothing) (download, error) {
 	if found[i].Terminal {
 		mediaType = "application/x-asciicast"
 	}
-	return download{s.ID + "-" + found[i].FileName(), mediaType, func(w io.Writer) error { return store.Copy(c, w, a.Ledger.Keys, found[i]) }}, nil
+	return download{s.ID + "-" + found[i].FileName(), mediaType, func(w io.Writer) error { return store.Copy(c, w, a.Ledger.Keys, found[i], longLine) }}, nil
 }
 
 const jsonLines = "application/jsonl"

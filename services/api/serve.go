@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -92,6 +93,7 @@ func (a *api) admit(c *call, open audience) (err error) {
 	if c.signedIn, err = a.Methods.Identify(c.r); err != nil {
 		return err
 	}
+	budget.Authenticated(c)
 	c.who = a.Policy.WithGroups(c.signedIn)
 	if open == signedInDespiteDamage {
 		return nil

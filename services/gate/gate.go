@@ -10,6 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/store/broker"
@@ -38,6 +39,7 @@ type Options struct {
 	Targets    []relay.Target
 	Conn       *broker.Conn
 	Recordings recording.Config
+	Budget     *budget.Budget
 	// Draining is closed when the process begins to stop, which ends the watches.
 	Draining <-chan struct{}
 	Metrics  prometheus.Registerer

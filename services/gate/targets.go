@@ -24,7 +24,7 @@ func (g *gate) relays(starting context.Context) (run func(context.Context)) {
 	_ = g.relayed.recordings.open(starting) // it has said why, and is tried again
 	relayed := &relayGate{gate: g, checks: sharedChecks{next: map[string]*sharedCheck{}}}
 	serve := relay.New(relay.Options{
-		Targets: g.Targets, Gate: relayed, Metrics: g.Metrics, Logger: g.Logger,
+		Targets: g.Targets, Gate: relayed, Budget: g.Budget, Metrics: g.Metrics, Logger: g.Logger,
 	})
 	return func(ctx context.Context) {
 		var wg sync.WaitGroup

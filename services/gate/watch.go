@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -30,6 +31,7 @@ func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 		g.refuse(w, r, refused)
 		return
 	}
+	budget.Authenticated(r.Context())
 	switch d, err := g.awaitEnd(r.Context(), s.ID, number, time.Now().Add(wait)); {
 	case err != nil:
 		web.Refuse(w, web.Problem(err))

@@ -35,6 +35,8 @@ type Topology struct {
 	Postgres *localpg.Server
 	// Links lead from each role's process, and each NATS node, to each NATS node.
 	Links map[string][]*Link
+	// Elections is filled only after [Topology.AddLinks].
+	Elections Elections
 
 	ports   map[string]int // by "service:port"
 	running map[string]*exec.Cmd
@@ -210,6 +212,9 @@ func (top *Topology) Up(names ...string) {
 	for _, name := range names {
 		cmd := top.Command(name)
 		cmd.Stdout = prefixed{name, top.Logs}
+		if slices.Contains(NATSNodes, name) {
+			cmd.Stdout = &electionLog{Elections: &top.Elections, node: name, rest: cmd.Stdout}
+		}
 		cmd.Stderr = cmd.Stdout
 		Check(top.T, cmd.Start())
 		top.running[name] = cmd

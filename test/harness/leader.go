@@ -11,9 +11,6 @@ import (
 	"github.com/breakglass/breakglass/events"
 )
 
-// ErrCatchingUp is a replica that lags. A leader that was cut off can lag for minutes, since NATS takes back the writes that it alone has one by one.
-var ErrCatchingUp = errors.New("it is catching up")
-
 // Leader returns the node that leads the log, once the cluster and each of its streams has a leader that all can hear.
 func (top *Topology) Leader() (name string) {
 	Eventually(top.T, func() (err error) {
@@ -23,7 +20,7 @@ func (top *Topology) Leader() (name string) {
 	return name
 }
 
-// Settle waits until every role is ready, the streams have leaders and the nodes are healthy. It gives [ErrCatchingUp] only if nothing else is wrong with the first two.
+// Settle waits until every role is ready, the streams have leaders and the nodes are healthy.
 func (top *Topology) Settle() error {
 	return Poll(200*time.Millisecond, func() error {
 		for _, name := range RoleCopies {
@@ -55,7 +52,7 @@ func (top *Topology) settledLeader() (name string, err error) {
 		}
 		for _, replica := range stream.Cluster.Replicas {
 			if !replica.Current || replica.Active > 2*time.Second {
-				lagging = annotate(ErrCatchingUp, stream.Config.Name+" on "+replica.Name)
+				lagging = errors.New(stream.Config.Name + " is catching up on " + replica.Name)
 			}
 		}
 		if stream.Config.Name == events.Stream {

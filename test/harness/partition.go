@@ -14,6 +14,7 @@ func (top *Topology) AddLinks() {
 			// Nodes pass on each other's addresses, and would find a way round the links.
 			service := top.Project.Services[name]
 			service.Command = append(slices.Clone(service.Command), "--cluster_advertise", fmt.Sprint("127.0.0.1:", Port(top.T)))
+			service.Command = append(service.Command, "--debug") // only then does a node log its elections
 			top.Project.Services[name] = service
 		}
 		for _, node := range NATSNodes {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
@@ -28,7 +29,9 @@ type Relay struct {
 func Start(t testing.TB, listener net.Listener, protocol relay.Protocol) *Relay {
 	r := &Relay{Gate: NewGate(), metrics: prometheus.NewRegistry()}
 	target := relay.Target{Config: relay.Config{Name: "target", Kind: "test", Scope: "org"}, Listener: listener, Protocol: protocol}
-	run := relay.New(relay.Options{Targets: []relay.Target{target}, Gate: r.Gate, Metrics: r.metrics, Logger: slog.New(slog.NewTextHandler(logWriter{r}, nil))})
+	shares := budget.New()
+	shares.Relayed = budget.MaxRelayed // a pipe takes no file descriptor
+	run := relay.New(relay.Options{Targets: []relay.Target{target}, Gate: r.Gate, Budget: shares, Metrics: r.metrics, Logger: slog.New(slog.NewTextHandler(logWriter{r}, nil))})
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { run(ctx) })

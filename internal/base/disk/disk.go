@@ -52,3 +52,9 @@ func Free(dir string) (uint64, error) {
 	}
 	return stat.Bavail * uint64(stat.Bsize), nil
 }
+
+// IsOpenToAll reports whether a file exists, and every user may read or change it.
+func IsOpenToAll(path string) bool {
+	info, err := os.Stat(path)
+	return err == nil && info.Mode().Perm()&0o007 != 0
+}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strings"
 	"time"
@@ -42,14 +43,15 @@ type doctor struct {
 	config   *config.Config
 	roles    []events.Role
 	findings []Finding
+	progress io.Writer
 	// These are nil if they could not be had.
 	host   *host.Host
 	ledger *ledger.Ledger
 }
 
 // Examine checks what these roles need. With send it also sends a test alert, and records it.
-func Examine(ctx context.Context, cfg *config.Config, roles []events.Role, send bool) []Finding {
-	d := &doctor{config: cfg, roles: roles}
+func Examine(ctx context.Context, cfg *config.Config, roles []events.Role, send bool, progress io.Writer) []Finding {
+	d := &doctor{config: cfg, roles: roles, progress: progress}
 	d.ok("config", "valid for the roles %v", roles)
 	for _, w := range cfg.Warnings(roles...) {
 		d.warn("config", w.Key+": "+w.Detail, w.Remedy)
@@ -93,6 +95,11 @@ func Print(out cli.Output, findings []Finding) error {
 		rows = append(rows, []string{f.Result, f.Check, strings.TrimSuffix(f.Detail+" → "+f.Remedy, " → ")})
 	}
 	return errors.Join(cli.Print(out, findings, func() { cli.PrintTable(out, "", rows) }), failed)
+}
+
+// sayIfSlow tells the person what is being waited for, unless done is called first.
+func (d *doctor) sayIfSlow(format string, args ...any) (done func() bool) {
+	return time.AfterFunc(2*time.Second, func() { fmt.Fprintf(d.progress, format+"\n", args...) }).Stop
 }
 
 func (d *doctor) runs(role events.Role) bool { return slices.Contains(d.roles, role) }

@@ -4,14 +4,16 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
+	"strings"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/host"
+	"github.com/breakglass/breakglass/internal/server"
 	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/internal/store/keys"
 	"github.com/breakglass/breakglass/internal/store/ledger"
@@ -29,7 +31,7 @@ func (d *doctor) keys() (usable bool) {
 	for _, role := range d.roles {
 		if _, err := dir.Signer(ring, role); err != nil {
 			d.fail("keys", err, "put the role's key there, or name this host's roles with --roles")
-		} else if info, err := os.Stat(dir.KeyPath(role)); err == nil && info.Mode().Perm()&0o007 != 0 {
+		} else if disk.IsOpenToAll(dir.KeyPath(role)) {
 			d.warn("keys", dir.KeyPath(role)+" is open to every user", "chmod 600 it")
 		}
 	}
@@ -65,7 +67,14 @@ func (d *doctor) log(ctx context.Context) {
 	d.ok("log", "safe settings, %s, %s", text.Plural(int(info.State.Msgs), "message"), text.Plural(info.Config.Replicas, "replica"))
 	d.clock("NATS", asked, info.TimeStamp)
 	d.replicas("log", info.Cluster)
+	if d.runs(events.Granter) && info.Config.Replicas >= 3 {
+		d.handover(ctx, info.Config.Replicas)
+	}
 	d.space(ctx)
+	// Only a write shows that, and the service on this host has tried.
+	if err := server.AskReady(limited, d.config); err != nil && strings.Contains(err.Error(), broker.ErrStoreFailed.Error()) {
+		d.fail("log", err, "free some disk space. The embedded NATS then restarts by itself; an outside one must be restarted")
+	}
 	if d.config.NATS.URL == "" {
 		d.ok("sync", "the embedded NATS syncs every write")
 	} else {
@@ -90,6 +99,19 @@ func (d *doctor) replicas(check string, cluster *jetstream.ClusterInfo) {
 			d.warn(check, "replica "+replica.Name+" is not keeping up", "bring it back before another node fails")
 		}
 	}
+}
+
+func (d *doctor) handover(ctx context.Context, nodes int) {
+	const remedy = "follow \"A broken link between two nodes\" in docs/deploying.md"
+	if !d.config.NATS.HasSystemUser() {
+		d.warn("handover", "it is off, so a broken link between two NATS nodes can close the service until the link is mended", remedy)
+		return
+	}
+	if err := d.host.Conn.CheckHandover(ctx, d.config.NATS, nodes); err != nil {
+		d.warn("handover", text.Squeeze(err.Error()), remedy)
+		return
+	}
+	d.ok("handover", "if a link between two NATS nodes breaks, the leaders move to a node that reaches both")
 }
 
 func (d *doctor) damage(ctx context.Context) {

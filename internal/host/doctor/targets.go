@@ -8,6 +8,8 @@ import (
 	"slices"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/config"
 	"github.com/breakglass/breakglass/internal/store/broker"
@@ -16,23 +18,38 @@ import (
 
 func (d *doctor) targets(ctx context.Context) {
 	served := d.config.Served()
-	for _, t := range served {
-		check := "target " + string(t.Name)
-		if t.TLSCert != "" && t.TLSCert != d.config.Server.TLSCert {
-			host, _, _ := net.SplitHostPort(t.PublicAddress(d.config.Server.PublicURL)) // checked on loading
-			d.certificate(check, host, t.TLSCert, t.TLSKey)
-		}
-		limited, cancel := context.WithTimeout(ctx, timeout)
-		found, err := t.Provider().Check(limited)
-		cancel()
-		if err != nil {
-			d.fail(check, err, "correct its settings, or mend the upstream; a grant would not open it")
-		} else {
-			d.ok(check, "%s", found)
-		}
+	reports := make([]doctor, len(served))
+	var checking errgroup.Group
+	checking.SetLimit(128)
+	defer d.sayIfSlow("Waiting for targets that have not answered yet. Each has %v.", timeout)()
+	for i, t := range served {
+		checking.Go(func() error {
+			reports[i].config = d.config
+			reports[i].target(ctx, t)
+			return nil
+		})
+	}
+	_ = checking.Wait() // each has its own report
+	for _, r := range reports {
+		d.findings = append(d.findings, r.findings...)
 	}
 	if len(served) > 0 && d.host != nil {
 		d.recordings(ctx)
+	}
+}
+
+func (d *doctor) target(ctx context.Context, t config.Target) {
+	check := "target " + string(t.Name)
+	if t.TLSCert != "" && t.TLSCert != d.config.Server.TLSCert {
+		host, _, _ := net.SplitHostPort(t.PublicAddress(d.config.Server.PublicURL)) // checked on loading
+		d.certificate(check, host, t.TLSCert, t.TLSKey)
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	defer cancel()
+	if found, err := t.Provider().Check(ctx); err != nil {
+		d.fail(check, err, "correct its settings, or mend the upstream; a grant would not open it")
+	} else {
+		d.ok(check, "%s", found)
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
@@ -40,6 +41,11 @@ func (c *Config) Validate() error {
 func (c *Config) Warning() string {
 	if strings.HasPrefix(c.site.Origin, "http:") {
 		return "it has no tls_cert, and kubectl sends no token without TLS"
+	}
+	for _, path := range []setting.Path{c.TokenFile, c.Kubeconfig} {
+		if disk.IsOpenToAll(string(path)) {
+			return string(path) + " holds the gate's credential, and is open to every user; chmod 600 it"
+		}
 	}
 	return ""
 }

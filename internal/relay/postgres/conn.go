@@ -39,6 +39,8 @@ type conn struct {
 	// writing guards the writes to the client. midMessage means that one has been written in part.
 	writing    sync.Mutex
 	midMessage bool
+	// wasSilent is set if nothing has been written since the last time for a keep-alive.
+	wasSilent bool
 
 	// transaction belongs to the goroutine that relays the replies, until that has ended.
 	transaction transaction
@@ -109,6 +111,7 @@ func (s *conn) logIn(ctx context.Context, asked startupOptions) (server net.Conn
 func (s *conn) run() {
 	c := s.relayConn
 	replied := c.Go(func() { c.End(s.relayReplies()) })
+	c.KeepAlive(s.keepAlive)
 	isStopped := false
 	stopped := c.OnEnd(func(why error) error {
 		err := s.stop(why, replied)
@@ -152,10 +155,21 @@ func (s *conn) writeToClient(b []byte, midMessage bool) {
 		return
 	}
 	_, err := s.client.Write(b)
-	s.midMessage = midMessage || err != nil
+	s.midMessage, s.wasSilent = midMessage || err != nil, false
 	if err != nil {
 		s.relayConn.End(relay.ErrClientLeft)
 	}
+}
+
+// keepAlive repeats a setting that never changes. A server may report one at any time, so every client takes it.
+func (s *conn) keepAlive() {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.wasSilent && !s.midMessage && s.ctx.Err() == nil {
+		_, err := s.client.Write(encode(&pgproto3.ParameterStatus{Name: "integer_datetimes", Value: "on"}))
+		s.midMessage = err != nil
+	}
+	s.wasSilent = true
 }
 
 func (s *conn) warnOfLogWait() {

@@ -6,7 +6,6 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
-	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
@@ -36,12 +35,11 @@ func (s *conn) refuse(kind byte, path string, why error) error {
 	return s.send()
 }
 
-// refuseTooLong answers before it reads the message, and keeps none of it.
-func (s *conn) refuseTooLong(h header) error {
+// refuseUnread answers before it reads a message that is too long, and keeps none of it.
+func (s *conn) refuseUnread(h header, why error) error {
 	if h.kind != 'Q' && h.kind != 'F' && h.kind != 'P' && h.kind != 'B' {
 		return fmt.Errorf("%w: its %q message is too long", errMalformed, h.kind)
 	}
-	why := fmt.Errorf("it takes %s, and the limit is %s; use COPY for bulk data", text.Size(uint64(h.size)), text.Size(MaxMessage))
 	if err := s.refuse(h.kind, "[too long]", why); err != nil {
 		return err
 	}

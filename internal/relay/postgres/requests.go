@@ -3,12 +3,15 @@ package postgres
 import (
 	"context"
 	"errors"
+	"fmt"
 	"net"
 	"strconv"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
@@ -22,7 +25,9 @@ type requests struct {
 	// draft is being gathered, and sent is the last that went to the server, until its answer has been taken in.
 	draft, sent *step
 	statements  map[string]*prepared
-	count       int
+	// preparedBytes is about how much memory those take.
+	preparedBytes int
+	count         int
 	// skipping follows an error, after which the server passes over all until a Sync.
 	skipping bool
 	// unreported means that something has run since the server last reported its settings.
@@ -43,6 +48,7 @@ type prepared struct {
 
 func (s *conn) relayRequests() error {
 	for {
+		s.relayConn.Holds(s.heldBytes())
 		h, err := s.in.peek()
 		if err != nil {
 			return err
@@ -55,7 +61,7 @@ func (s *conn) relayRequests() error {
 		case h.kind == 'd' || h.kind == 'c' || h.kind == 'f':
 			err = s.in.skip(h) // the rest of a COPY that has failed
 		case h.size > MaxMessage:
-			err = s.refuseTooLong(h)
+			err = s.refuseUnread(h, fmt.Errorf("it takes %s, and the limit is %s; use COPY for bulk data", text.Size(uint64(h.size)), text.Size(MaxMessage)))
 		default:
 			err = s.relayMessage(h)
 		}
@@ -87,7 +93,7 @@ func (s *conn) awaitTurn() (copying bool, err error) {
 		return copying, err
 	}
 	if st.parsed {
-		s.statements[nameOf(st.parse.Name)] = st.parse
+		s.remember(st.parse)
 	}
 	s.sent, s.skipping = nil, st.failed && !st.synced
 	s.unreported = !st.synced && (s.unreported || st.bound || st.executes)
@@ -97,6 +103,11 @@ func (s *conn) awaitTurn() (copying bool, err error) {
 func nameOf(statement string) string { return statement[:min(len(statement), sqltext.MaxName)] }
 
 func (s *conn) relayMessage(h header) error {
+	if err := s.reserveFor(h); refusal.CodeOf(err) == refusal.RateLimited {
+		return s.refuseUnread(h, err)
+	} else if err != nil {
+		return err
+	}
 	encoded, err := s.in.read(h)
 	if err != nil {
 		return err
@@ -187,7 +198,7 @@ func (s *conn) gather(st *step, m pgproto3.FrontendMessage) (err error) {
 		st.add(m, a)
 	case *pgproto3.Close:
 		if m.ObjectType == 'S' {
-			delete(s.statements, nameOf(m.Name))
+			s.forget(nameOf(m.Name))
 		}
 		st.add(m, expectedReply{kinds: "3"})
 	case *pgproto3.Sync:
@@ -286,7 +297,7 @@ func writeToServer(server net.Conn, b []byte) error {
 func (s *conn) authorize(st *step) (err error) {
 	statement := st.statement
 	for _, name := range statement.Prepares {
-		delete(s.statements, name)
+		s.forget(name)
 	}
 	s.portalMayWrite = s.portalMayWrite || (st.bind != nil && !st.executes && statement.Write)
 	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)

@@ -159,11 +159,13 @@ func (t *terminator) terminate(database string, pids, applications []string) ([]
 }
 
 // signal terminates these backends, and any of these applications that waits for a lock: it may have come by another gate, which has yet to act.
+// A pooler makes up its process ids. So if the server has none of them, it terminates the applications' active backends.
 func signal(ctx context.Context, conn *pgconn.PgConn, pids, applications []string) (terminated []string, err error) {
 	const ownSettings = "SET LOCAL statement_timeout = 0; SET LOCAL search_path = pg_catalog;" // the holder may have changed the role's
 	results, err := conn.Exec(ctx, ownSettings+fmt.Sprintf(`
 		SELECT pid, CASE WHEN wait_event_type = 'Lock' THEN array_to_string(pg_blocking_pids(pid), ' ') END FROM pg_stat_activity
-		WHERE usename = session_user AND (pid = ANY ('{%s}') OR (wait_event_type = 'Lock' AND application_name = ANY ('{%s}')))`,
+		WHERE usename = session_user AND (pid = ANY ('{%[1]s}') OR (application_name = ANY ('{%[2]s}') AND (wait_event_type = 'Lock'
+			OR (state = 'active' AND '%[1]s' <> '' AND NOT EXISTS (SELECT FROM pg_stat_activity WHERE pid = ANY ('{%[1]s}'))))))`,
 		strings.Join(pids, ","), strings.Join(applications, ","))).ReadAll()
 	if err != nil {
 		return nil, err

@@ -2,7 +2,6 @@ package postgres
 
 import (
 	"bufio"
-	"bytes"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -69,13 +68,13 @@ func (r reader) awaitClose() bool {
 	return false
 }
 
-// read takes memory only as the bytes arrive.
+// read takes the whole message's memory at once, which the caller has reserved.
 func (r reader) read(h header) ([]byte, error) {
-	message := bytes.NewBuffer(make([]byte, 0, headerSize+min(h.size, 64<<10)+bytes.MinRead))
-	if _, err := io.CopyN(message, r, int64(headerSize+h.size)); err != nil {
+	message := make([]byte, headerSize+h.size)
+	if _, err := io.ReadFull(r, message); err != nil {
 		return nil, relay.ErrClientLeft
 	}
-	return message.Bytes(), nil
+	return message, nil
 }
 
 func (r reader) skip(h header) error {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/relay"
 )
@@ -42,6 +43,8 @@ type Exchange struct {
 	web    relay.Web
 	client *clientConn
 	ctx    context.Context
+	// seat is taken while an HTTP/2 request has shown no token.
+	seat *budget.Seat
 	// to and host are what the upstream gets.
 	to   *url.URL
 	host string
@@ -64,10 +67,12 @@ func (p *Proxy) exchange(c *clientConn, w http.ResponseWriter, r *http.Request) 
 	var id [16]byte
 	rand.Read(id[:])
 	x.Action.Class, x.Action.RequestID = events.ClassRequest, hex.EncodeToString(id[:])
+	defer x.takeSeat(cancel)()
 	answered := false
 	x.Do(func() {
 		defer recoverAbort()
 		p.handle(x)
+		x.flushWhileSeated()
 		answered = true
 	})
 	x.Do(x.recordResult)
@@ -91,10 +96,15 @@ func recoverAbort() {
 // A refusal is recorded if the token is a real one.
 func (x *Exchange) Open(token string, refused error) (err error) {
 	x.Conn, err = x.client.Open(x.ctx, relay.Request{Action: x.Action, Token: token, Host: x.host, From: x.From, Refusal: refused})
-	if err == nil {
-		x.ctx = x.Conn.Context()
+	if err != nil {
+		return err
 	}
-	return err
+	x.ctx = x.Conn.Context()
+	if err := x.reserve(0); err != nil {
+		return err
+	}
+	x.seat.Leave()
+	return nil
 }
 
 // Authorize records the request, and returns the permit to forward it. content may be nil.
@@ -119,6 +129,13 @@ func (x *Exchange) ReadBody(limit int64) ([]byte, error) {
 	}
 	if x.R.ContentLength > limit {
 		return nil, tooLarge()
+	}
+	size := x.R.ContentLength
+	if size < 0 {
+		size = limit
+	}
+	if err := x.reserve(int(size)); err != nil {
+		return nil, err
 	}
 	wasCut := x.cutWhenEnded()
 	var body bytes.Buffer

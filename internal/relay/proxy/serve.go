@@ -56,7 +56,9 @@ func (p *Proxy) Serve(client *relay.Client) {
 	// Nothing limits how long a request or its answer may take: its grant does.
 	server := &http.Server{
 		ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute, MaxHeaderBytes: 128 << 10, ErrorLog: discardedLog,
-		Protocols: new(http.Protocols), HTTP2: &http.HTTP2Config{WriteByteTimeout: time.Minute},
+		Protocols: new(http.Protocols),
+		// The pings are keep-alives. A client that has been suspended answers none, and is given time to come back.
+		HTTP2: &http.HTTP2Config{WriteByteTimeout: time.Minute, MaxReadFrameSize: 64 << 10, SendPingTimeout: relay.KeepAliveInterval, PingTimeout: time.Hour},
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if c.beginWork() {
 				defer c.work.Done()

@@ -117,7 +117,7 @@ func (ch *channel) conclude(said exit) exit {
 		return exit{result: relay.Result{Status: events.ResultFailed, Text: "not started"}}
 	case why == nil:
 		return exit{said.request, result}
-	case ch.started && (said.request == nil || ch.outlived) && !errors.Is(why, relay.ErrClientLeft) && !errors.Is(why, errHostLeft):
+	case ch.started && ch.mayStillRun(said, why):
 		ch.relayConn.ReportNotStopped(fmt.Errorf("%s did not say that it had ended", ch.to))
 		result.Text = "it may still be running"
 	}
@@ -125,6 +125,14 @@ func (ch *channel) conclude(said exit) exit {
 	cut := relay.Cut(why)
 	cut.Text += "; " + result.Text
 	return exit{&gossh.Request{Type: "exit-status", Payload: gossh.Marshal(struct{ Code uint32 }{255})}, cut}
+}
+
+// mayStillRun reports whether the host has failed to show that a command is over.
+func (ch *channel) mayStillRun(said exit, why error) bool {
+	if errors.Is(why, relay.ErrClientLeft) { // a terminal that is hung up sends no status, but its channel closes
+		return said.request == nil && ch.abandoned.Load()
+	}
+	return (said.request == nil || ch.outlived) && !errors.Is(why, errHostLeft)
 }
 
 // handleRequests returns when either side has closed the channel. The host's close can come before the last of its output has been passed on.

@@ -6,13 +6,13 @@ import (
 	"context"
 	"fmt"
 	"net"
-	"os"
 	"regexp"
 	"slices"
 
 	gossh "golang.org/x/crypto/ssh"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 )
@@ -50,7 +50,7 @@ func (c *Config) Validate() error {
 // Warning implements [relay.Provider].
 func (c *Config) Warning() string {
 	for _, ending := range []string{authorityKey, gateKey} {
-		if info, err := os.Stat(c.keyPrefix + ending); err == nil && info.Mode().Perm()&0o007 != 0 {
+		if disk.IsOpenToAll(c.keyPrefix + ending) {
 			return c.keyPrefix + ending + " is open to every user; chmod 600 it"
 		}
 	}

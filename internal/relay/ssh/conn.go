@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	gossh "golang.org/x/crypto/ssh"
@@ -14,7 +15,6 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
-	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/shell"
 )
@@ -22,10 +22,10 @@ import (
 const (
 	// loginTimeout is longer than the relay's own, since a person pastes the token after connecting.
 	loginTimeout = time.Minute
-	keepAlive    = 30 * time.Second
 	// Once a connection has ended, its client has so long to be told why, and its host to stop the commands.
 	clientGrace, hostGrace = 700 * time.Millisecond, 3 * time.Second
 	maxChannels            = 32
+	keepAliveRequest       = "keepalive@openssh.com"
 )
 
 // A conn is an authenticated client and its host.
@@ -36,7 +36,13 @@ type conn struct {
 	host      relay.Upstream[gossh.Conn]
 	// connected is the permit for connecting. It also covers what is no use of its own, such as opening a channel.
 	connected *relay.Permit
-	sweeping  sync.Once
+	// dial logs in to the host again, to stop the commands of a connection that has no session to spare.
+	dial                  func(context.Context) (gossh.Conn, error)
+	sweeping, identifying sync.Once
+	// hostProcess is the connection's sshd, if it has been identified.
+	hostProcess atomic.Pointer[process]
+	// abandoned is set if the host was hung up on before it had closed every channel.
+	abandoned atomic.Bool
 
 	mu       sync.Mutex
 	channels []*channel
@@ -86,12 +92,13 @@ func (t *target) open(client *relay.Client, user, token string) (*conn, error) {
 		return nil, err
 	}
 	s := &conn{relayConn: c, ctx: c.Context(), to: to}
+	s.dial = func(ctx context.Context) (gossh.Conn, error) {
+		return t.dial(ctx, to, "breakglass:"+c.Session+":"+c.Grant.Grantee)
+	}
 	c.OnLogWait = s.warnOfLogWait
 	s.connected, err = c.Authorize(relay.Connect, nil)
 	if err == nil {
-		s.host, err = relay.Dial(s.connected, func(ctx context.Context) (gossh.Conn, error) {
-			return t.dial(ctx, to, "breakglass:"+c.Session+":"+c.Grant.Grantee)
-		})
+		s.host, err = relay.Dial(s.connected, s.dial)
 	}
 	if err != nil {
 		c.Close(err)
@@ -109,11 +116,9 @@ func (s *conn) run(client gossh.Conn, channels <-chan gossh.NewChannel, requests
 		s.awaitChannels()                 // they may still hold the last of its output
 		c.End(errHostLeft)
 	}))
-	working.Go(c.Guard(func() {
-		for wait.For(s.ctx, keepAlive) {
-			s.hostHasLeft() // the traffic alone keeps a firewall from dropping an idle connection
-		}
-	}))
+	// The traffic alone keeps a firewall or a balancer from dropping an idle connection.
+	c.KeepAlive(func() { s.hostHasLeft() })
+	c.KeepAlive(func() { _, _, _ = client.SendRequest(keepAliveRequest, false, nil) }) // it may have gone
 	working.Go(c.Guard(func() {
 		for r := range requests {
 			if strings.Contains(r.Type, "forward") && !strings.HasPrefix(r.Type, "cancel-") {
@@ -137,7 +142,10 @@ func (s *conn) run(client gossh.Conn, channels <-chan gossh.NewChannel, requests
 func (s *conn) hangUp(client gossh.Conn) {
 	host := s.host.WithoutPermit()
 	defer time.AfterFunc(clientGrace, s.relayConn.Guard(func() { client.Close() })).Stop()
-	defer time.AfterFunc(hostGrace, s.relayConn.Guard(func() { host.Close() })).Stop()
+	defer time.AfterFunc(hostGrace, s.relayConn.Guard(func() {
+		s.abandoned.Store(true)
+		host.Close()
+	})).Stop()
 	s.awaitChannels()
 	host.Close()
 	// Most clients now leave by themselves, with the exit status that they were sent.
@@ -145,7 +153,7 @@ func (s *conn) hangUp(client gossh.Conn) {
 }
 
 func (s *conn) hostHasLeft() bool {
-	_, _, err := s.host.WithoutPermit().SendRequest("keepalive@openssh.com", true, nil)
+	_, _, err := s.host.WithoutPermit().SendRequest(keepAliveRequest, true, nil)
 	return err != nil
 }
 
@@ -186,11 +194,15 @@ func (s *conn) accept(asked gossh.NewChannel) {
 		return
 	}
 	ch := &channel{conn: s, done: make(chan struct{})}
-	if err := s.add(ch); err != nil {
+	count, err := s.add(ch)
+	if err != nil {
 		reject(gossh.ResourceShortage, err)
 		return
 	}
 	defer s.remove(ch)
+	if count >= usualMaxSessions {
+		s.identifying.Do(s.identifyHostProcess)
+	}
 	var (
 		upstream  gossh.Channel
 		fromHost  <-chan *gossh.Request
@@ -220,14 +232,15 @@ func (s *conn) accept(asked gossh.NewChannel) {
 	ch.run(fromClient, fromHost)
 }
 
-func (s *conn) add(ch *channel) error {
+// add returns how many channels the connection then has.
+func (s *conn) add(ch *channel) (count int, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if len(s.channels) >= maxChannels {
-		return errors.New("this connection has too many channels open")
+		return 0, errors.New("this connection has too many channels open")
 	}
 	s.channels = append(s.channels, ch)
-	return nil
+	return len(s.channels), nil
 }
 
 func (s *conn) remove(ch *channel) {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"io"
-	"strings"
 	"time"
 
 	gossh "golang.org/x/crypto/ssh"
@@ -63,37 +62,6 @@ func (ch *channel) endsBySignal(names ...string) bool {
 		}
 	}
 	return ch.closesWithin(150 * time.Millisecond)
-}
-
-// sweepScript signals, on Linux, every process in the sessions that its own siblings lead. A daemon has left those.
-// Each sibling must also have this very connection in its environment: if sshd has gone by then, the parent is init.
-const sweepScript = `exec sh -c 'pids() { grep -lE "$1" /proc/[0-9]*/stat | cut -d/ -f3; }; ` +
-	`leaders=; for p in $(pids "\) . $PPID "); do [ $p != $$ ] && grep -qzxF "SSH_CONNECTION=$SSH_CONNECTION" /proc/$p/environ && leaders="$leaders|$p"; done; ` +
-	`[ -n "$leaders" ] || exit; signal() { kill -s $1 $(pids "\) . [0-9]+ [0-9]+ (${leaders#|}) "); }; ` +
-	`signal HUP; signal TERM; sleep 0.2; signal KILL; signal KILL' </dev/null >/dev/null 2>&1`
-
-// sweep ends all of the connection's commands by running one more. sshd signals only a process group whose leader lives, and OpenSSH 9.2 none of root's.
-func (s *conn) sweep() {
-	const timeout = 500 * time.Millisecond
-	host := s.host.WithoutPermit()
-	if !strings.HasPrefix(string(host.ServerVersion()), "SSH-2.0-OpenSSH") {
-		return
-	}
-	done := s.relayConn.Go(func() {
-		sweeper, requests, err := host.OpenChannel("session", nil)
-		if err != nil {
-			return
-		}
-		defer sweeper.Close()
-		if started, _ := sweeper.SendRequest("exec", true, gossh.Marshal(oneText{sweepScript})); started { // the host may have gone
-			_ = sweeper.CloseWrite()
-			gossh.DiscardRequests(requests)
-		}
-	})
-	select {
-	case <-done:
-	case <-time.After(timeout):
-	}
 }
 
 // tellWhyEnded adds to a command's errors, never to its output.

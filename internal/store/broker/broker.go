@@ -32,6 +32,18 @@ type Config struct {
 	TLSCA       setting.Path `toml:"tls_ca"`
 	TLSCert     setting.Path `toml:"tls_cert"`
 	TLSKey      setting.Path `toml:"tls_key"`
+	// These log in to the system account, for [HandOverLeaderships].
+	SystemUser        string       `toml:"system_user"`
+	SystemPassword    string       `toml:"system_password"`
+	SystemCredentials setting.Path `toml:"system_credentials"`
+}
+
+// HasSystemUser reports whether [HandOverLeaderships] is turned on.
+func (c Config) HasSystemUser() bool { return c.SystemUser != "" || c.SystemCredentials != "" }
+
+func (c Config) asSystemUser(url string) Config {
+	c.URL, c.User, c.Password, c.Token, c.Credentials = url, c.SystemUser, c.SystemPassword, "", c.SystemCredentials
+	return c
 }
 
 // Validate is called by the decoder.
@@ -43,6 +55,12 @@ func (c *Config) Validate() error {
 	}
 	if (c.TLSCert == "") != (c.TLSKey == "") {
 		ps.Add("tls_key", "and tls_cert must be set together")
+	}
+	if c.HasSystemUser() && c.URL == "" {
+		ps.Add("url", "is required with a system user, since the embedded server is no cluster")
+	}
+	if c.SystemPassword != "" && c.SystemUser == "" {
+		ps.Add("system_user", "is required with system_password")
 	}
 	return ps.Err()
 }
@@ -171,6 +189,9 @@ func (c *Conn) checkServer(ctx context.Context) error {
 	}
 	if version := "v" + strings.TrimPrefix(nc.ConnectedServerVersion(), "v"); semver.IsValid(version) && semver.Compare(version, oldest) < 0 {
 		return fmt.Errorf("%w: the server is %s; upgrade it to %s or later", ErrUnsafe, version, oldest)
+	}
+	if limit := nc.MaxPayload(); limit < 1<<20 {
+		return fmt.Errorf("%w: its max_payload is %d bytes, and must be at least 1MB, which is NATS's default", ErrUnsafe, limit)
 	}
 	return nil
 }

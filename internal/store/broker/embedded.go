@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"regexp"
 	"sync/atomic"
 	"time"
 
@@ -24,6 +25,7 @@ type Embedded struct {
 	Config Config
 	server *server.Server
 	lock   *os.File
+	log    *serverLog
 }
 
 // access is the content of the credential file.
@@ -101,10 +103,10 @@ func (e *Embedded) launch(dir string, port int, maxStore int64, logger *slog.Log
 	if err != nil {
 		return err
 	}
-	log := &serverLog{logger: logger}
-	e.server.SetLogger(log, false, false)
+	e.log = &serverLog{logger: logger}
+	e.server.SetLogger(e.log, false, false)
 	e.server.Start()
-	if fatal := log.fatal.Load(); fatal != nil {
+	if fatal := e.log.fatal.Load(); fatal != nil {
 		return errors.New(*fatal)
 	}
 	if !e.server.ReadyForConnections(time.Minute) {
@@ -130,6 +132,24 @@ func (e *Embedded) Close() {
 type serverLog struct {
 	logger *slog.Logger
 	fatal  atomic.Pointer[string]
+	// storeFailure is the first error after which the server stores nothing more. It tells only its log of that.
+	storeFailure atomic.Pointer[string]
+}
+
+var endsStoring = regexp.MustCompile(`(?i)critical write error|will be disabled`)
+
+// ErrStoreFailed means that NATS answers, but cannot store.
+var ErrStoreFailed = errors.New("the event log (NATS) cannot store events, as when its disk is full, so nothing can be granted, used or revoked")
+
+// EmbeddedFailure returns an [ErrStoreFailed] once this process's own server has stopped storing.
+func (c *Conn) EmbeddedFailure() error {
+	if c.embedded == nil {
+		return nil
+	}
+	if cause := c.embedded.log.storeFailure.Load(); cause != nil {
+		return fmt.Errorf("%w: %s", ErrStoreFailed, *cause)
+	}
+	return nil
 }
 
 func (*serverLog) Noticef(string, ...any) {}
@@ -141,7 +161,11 @@ func (l *serverLog) Warnf(format string, args ...any) {
 }
 
 func (l *serverLog) Errorf(format string, args ...any) {
-	l.logger.Error("embedded NATS", "message", fmt.Sprintf(format, args...))
+	message := fmt.Sprintf(format, args...)
+	l.logger.Error("embedded NATS", "message", message)
+	if endsStoring.MatchString(message) {
+		l.storeFailure.CompareAndSwap(nil, &message)
+	}
 }
 
 func (l *serverLog) Fatalf(format string, args ...any) {

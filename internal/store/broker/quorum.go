@@ -89,16 +89,23 @@ func ledFor(info *jetstream.StreamInfo) time.Duration {
 func askForLease(ctx context.Context, js jetstream.JetStream) (*jetstream.StreamInfo, time.Time, error) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
-	asked := time.Now()
-	stream, err := js.Stream(ctx, events.Stream)
-	if err != nil {
-		return nil, time.Time{}, err
+	for attempt := 1; ; attempt++ {
+		asked := time.Now()
+		stream, err := js.Stream(ctx, events.Stream)
+		if err != nil {
+			return nil, time.Time{}, err
+		}
+		info := stream.CachedInfo()
+		// A node that knows of no leader answers too, and its answer may have overtaken the leader's.
+		if info.Cluster != nil && info.Cluster.Leader == "" && attempt < 5 && wait.For(ctx, 20*time.Millisecond) {
+			continue
+		}
+		until := asked.Add(leaseTime - sinceQuorum(info.Cluster))
+		if time.Until(until) < minLease {
+			return nil, time.Time{}, errNoQuorum
+		}
+		return info, until, nil
 	}
-	until := asked.Add(leaseTime - sinceQuorum(stream.CachedInfo().Cluster))
-	if time.Until(until) < minLease {
-		return nil, time.Time{}, errNoQuorum
-	}
-	return stream.CachedInfo(), until, nil
 }
 
 // sinceQuorum returns how long ago the leader had last heard from enough replicas to make a majority, or leaseTime if it never has.

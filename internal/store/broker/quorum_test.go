@@ -2,6 +2,7 @@ package broker
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -109,6 +110,36 @@ func TestALeaseFromOneNodeIsNotUsedWithTheNext(t *testing.T) {
 		callers.Wait()
 		if _, err := c.Lease(t.Context()); err != nil || cluster.asked.Load() != 3 {
 			t.Errorf("three connections made %d requests: %v", cluster.asked.Load(), err)
+		}
+	})
+}
+
+// racedCluster has a node with no leader, which answers first a number of times.
+type racedCluster struct {
+	jetstream.JetStream
+	leaderless int
+}
+
+type leaderlessAnswer struct{ jetstream.Stream }
+
+func (leaderlessAnswer) CachedInfo() *jetstream.StreamInfo {
+	return &jetstream.StreamInfo{Cluster: new(jetstream.ClusterInfo)}
+}
+
+func (c *racedCluster) Stream(context.Context, string) (jetstream.Stream, error) {
+	c.leaderless--
+	if c.leaderless >= 0 {
+		return leaderlessAnswer{}, nil
+	}
+	return leadersAnswer{}, nil
+}
+
+func TestANodeWithNoLeaderDoesNotHideTheLeadersAnswer(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		for leaderless, want := range map[int]error{3: nil, 1000: errNoQuorum} {
+			if _, _, err := askForLease(t.Context(), &racedCluster{leaderless: leaderless}); !errors.Is(err, want) {
+				t.Errorf("after %d such answers: got %v", leaderless, err)
+			}
 		}
 	})
 }

@@ -61,6 +61,9 @@ func levelAt(percent int) Level {
 }
 
 func (s Space) String() string {
+	if s.Used > s.Limit { // on a full disk the limit is next to nothing, and a percentage of it would mean little
+		return text.Size(s.Used) + ", with no room left"
+	}
 	return fmt.Sprintf("%s of %s (%d%%)", text.Size(s.Used), text.Size(s.Limit), s.Percent())
 }
 

@@ -60,6 +60,7 @@ func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject 
 
 	// The first attempt trusts the ledger, since the guard catches a stale write.
 	// Nothing catches a stale refusal, so that stands only on a fresh state.
+	var pause time.Duration
 	for fresh := false; ; fresh = true {
 		next := l.draft(w, events.Event{Subject: subject, At: events.Now(), Actor: actor}, decide)
 		if next.landed != nil {
@@ -78,7 +79,8 @@ func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject 
 			if err == nil {
 				continue // the next draft finds that it has landed, and whether it counted
 			}
-			if !errors.Is(err, events.ErrConflict) && !wait.For(ctx, retryPause) {
+			pause = pauseAfter(err, pause)
+			if !errors.Is(err, events.ErrConflict) && !wait.For(ctx, pause) {
 				return false, refusal.LogDown(err)
 			}
 		}
@@ -130,10 +132,24 @@ func (l *Ledger) syncWithRetry(ctx context.Context, subject events.Subject) erro
 	}
 }
 
+// AwaitWritable returns once a write is worth sending. A leader that is cut off keeps every write that it is sent, and
+// afterwards takes 2 s to undo each, so none is sent without a lease.
+func (l *Ledger) AwaitWritable(ctx context.Context) error {
+	for {
+		_, err := l.cluster.Lease(ctx)
+		if err == nil {
+			return l.verifySameLog(ctx)
+		}
+		if !l.Log.Connected() || !wait.For(ctx, retryPause) {
+			return err
+		}
+	}
+}
+
 func (l *Ledger) write(ctx context.Context, w *writer, m events.Message, after uint64) error {
 	ctx, cancel := context.WithTimeout(ctx, attemptTimeout)
 	defer cancel()
-	if err := l.verifySameLog(ctx); err != nil {
+	if err := l.AwaitWritable(ctx); err != nil {
 		return err
 	}
 	l.mu.Lock()
@@ -144,6 +160,7 @@ func (l *Ledger) write(ctx context.Context, w *writer, m events.Message, after u
 	}
 	l.mu.Unlock()
 	seq, err := store(ctx, m, after)
+	l.noteWrite(err)
 	if err != nil {
 		return err
 	}

@@ -148,3 +148,36 @@ func TestAReadIsNotBelievedOnAnotherNodesLease(t *testing.T) {
 		t.Errorf("it took %d leases: %v", first.leases.Load(), err)
 	}
 }
+
+// cutOffLeader has no lease while it is cut off.
+type cutOffLeader struct {
+	oldLeader
+	isCutOff atomic.Bool
+}
+
+func (c *cutOffLeader) Lease(ctx context.Context) (time.Time, error) {
+	if c.isCutOff.Load() {
+		return time.Time{}, errors.New("no quorum")
+	}
+	return c.oldLeader.Lease(ctx)
+}
+
+func TestNothingIsSentToALeaderThatIsCutOff(t *testing.T) {
+	leader := new(cutOffLeader)
+	l, api := running(t, leader)
+	request, _ := logbook.Request(t, l.Keys.Installation, "a", softkey.New(logbook.Origin), events.Now())
+	leader.isCutOff.Store(true)
+	for name, write := range map[string]func(context.Context) error{
+		"an event": func(ctx context.Context) error { return l.Append(ctx, api, request.Subject, "a", Always(request.Data)) },
+		"a batch": func(ctx context.Context) error {
+			return l.AppendUnguarded(ctx, events.Message{Subject: l.GateSubject("0")})
+		},
+	} {
+		ctx, cancel := context.WithTimeout(t.Context(), 3*retryPause)
+		err := write(ctx)
+		cancel()
+		if last, unread := l.Log.Last(t.Context(), events.Everything); err == nil || unread != nil || last.Seq != 0 {
+			t.Errorf("%s: got %v, and the log ends at %d (%v)", name, err, last.Seq, unread)
+		}
+	}
+}

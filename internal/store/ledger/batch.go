@@ -37,10 +37,11 @@ func (l *Ledger) AppendBatch(ctx context.Context, m events.Message) (uint64, err
 
 // AppendUnguarded stores m on a subject that only this process writes. After an error m may have landed, or may yet.
 func (l *Ledger) AppendUnguarded(ctx context.Context, m events.Message) error {
-	if err := l.verifySameLog(ctx); err != nil {
+	if err := l.AwaitWritable(ctx); err != nil {
 		return err
 	}
 	_, err := l.Log.AppendUnguarded(ctx, m)
+	l.noteWrite(err)
 	return err
 }
 

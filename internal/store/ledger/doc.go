@@ -11,7 +11,7 @@
 //   - An append is guarded by its subject's last sequence, and that is the only lock between processes. One call of
 //     [Ledger.Append] never stores two events, even if the outcome of a write was unclear.
 //   - A read is believed only within a lease from the leader that answered it. An append that ends access returns
-//     only once every older lease has run out, so no gate can miss it afterwards.
+//     only once every older lease has run out, so no gate can miss it afterwards. Nothing is written without a lease.
 //   - After each reconnection, nothing is read or written until the log is shown to be the same one, with no
 //     restore under way.
 //   - If the log may have lost an event, the ledger is damaged. [Ledger.TrustedSession] then fails, and

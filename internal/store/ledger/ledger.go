@@ -54,6 +54,7 @@ type Ledger struct {
 	inFlight         sync.Map // of *batchInFlight, by subject
 
 	restoreWarning rate.Sometimes
+	refused        atomic.Pointer[refusedWrites]
 
 	// lastBatch is the newest of this process's own that it has read back.
 	lastBatch atomic.Pointer[events.Message]

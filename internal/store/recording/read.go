@@ -11,6 +11,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/terminal"
 )
 
@@ -60,7 +61,10 @@ func (s *Store) List(ctx context.Context, keys *events.Keyring, session string) 
 }
 
 // Copy writes a recording's whole lines to w. Where some are gone or were changed, one line says so.
-func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r Listed) error {
+// While it is gathering a very long line, it holds one of longLine.
+func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r Listed, longLine *budget.Holding) error {
+	const long = 1 << 20
+	defer longLine.Set(0)
 	lines := assembler{w: w, isTerminal: r.Terminal}
 	for m, err := range s.parts.Read(ctx, r.after, Content.of(r.session)) {
 		if err != nil {
@@ -75,6 +79,9 @@ func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r L
 				continue
 			}
 			if err := lines.add(piece); err != nil {
+				return err
+			}
+			if err := longLine.Reserve(ctx, min(len(lines.partial)/long, 1)); err != nil {
 				return err
 			}
 		}

@@ -1,0 +1,56 @@
+// Package budget bounds the memory and the file descriptors that clients can make one process hold.
+// Each kind of client has a share of its own, and the shares leave room over, so that ops can always revoke.
+//
+// A client that has not authenticated takes a seat in a [Crowd], from which newcomers push it out.
+// One that has takes a [Holding], for which it may have to wait.
+package budget
+
+import "syscall"
+
+// The shares.
+const (
+	// MaxUnauthenticated is how many connections may be open with nobody signed in on them.
+	MaxUnauthenticated = 1024
+	// UnauthenticatedRequestBytes is what HTTP/2 requests with no token may hold, since a connection can have many.
+	UnauthenticatedRequestBytes = 32 << 20
+	// MaxRelayed is how many connections of grants a gate takes.
+	MaxRelayed = 4096
+	// GrantBytes is what one grant's statements and requests may hold, and AllGrantsBytes what all of them may.
+	GrantBytes, AllGrantsBytes = 48 << 20, 96 << 20
+	// MaxReaders is how many recordings may be read at once. Only one reader at a time may be in a very long line.
+	MaxReaders = 8
+)
+
+// A Budget is one process's. It is safe for concurrent use.
+type Budget struct {
+	// Connections has a seat for each unauthenticated connection, and Requests one for each unauthenticated HTTP/2 request.
+	Connections, Requests *Crowd
+	// Relayed is [MaxRelayed], or fewer if the process has too few file descriptors.
+	Relayed int
+
+	grants, readers, longLines *pool
+}
+
+// New returns the budget for this process.
+func New() *Budget {
+	var limit syscall.Rlimit
+	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // it fails only for an unknown resource
+	return withDescriptors(int(min(limit.Cur, 1<<20)))
+}
+
+// withDescriptors gives two fifths to the unauthenticated, and two fifths to relayed connections, which take two each.
+func withDescriptors(n int) *Budget {
+	return &Budget{
+		Connections: newCrowd(min(MaxUnauthenticated, n*2/5)), Requests: newCrowd(UnauthenticatedRequestBytes), Relayed: min(MaxRelayed, n/5),
+		grants:  newPool(AllGrantsBytes, GrantBytes, errGrantShare),
+		readers: newPool(MaxReaders, MaxReaders, errReaders), longLines: newPool(1, 1, errReaders),
+	}
+}
+
+// ForGrant returns an empty holding in the share of one session's grant. It counts bytes.
+func (b *Budget) ForGrant(session string) *Holding { return &Holding{pool: b.grants, owner: session} }
+
+// ForReader returns two empty holdings, each of which counts to one: the reader's place, and its turn for a very long line.
+func (b *Budget) ForReader() (place, longLine *Holding) {
+	return &Holding{pool: b.readers}, &Holding{pool: b.longLines}
+}
