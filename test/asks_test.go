@@ -312,8 +312,8 @@ func TestCommandWaitsForAnApproverAndGoesOnByItself(t *testing.T) {
 	approver.Go(w.Origin + "/passkeys#invite=" + w.Invite(lead))
 	approver.Click("#enrol button")
 	approver.Sees("never used")
-	// touch opens the nth link to a passkey's page that a command has printed.
-	touch := func(b *harness.Browser, c *waiting, n int, words ...string) {
+	// visit opens the nth link to a passkey's page that a command has printed.
+	visit := func(b *harness.Browser, c *waiting, n int, words ...string) {
 		var links []string
 		eventually(t, func() error {
 			links = regexp.MustCompile(`http://\S+/(approve|cli)#\S+\n`).FindAllString(c.err.String(), -1)
@@ -322,6 +322,9 @@ func TestCommandWaitsForAnApproverAndGoesOnByItself(t *testing.T) {
 		b.Go("about:blank")
 		b.Go(strings.TrimSpace(links[n-1]))
 		b.Sees(words...)
+	}
+	touch := func(b *harness.Browser, c *waiting, n int, words ...string) {
+		visit(b, c, n, words...)
 		b.Click("main form > button")
 	}
 	mine, theirs := terminal{t: t, home: t.TempDir()}, terminal{t: t, home: t.TempDir()}
@@ -363,6 +366,15 @@ func TestCommandWaitsForAnApproverAndGoesOnByItself(t *testing.T) {
 	eventually(t, c.err.Has("The ask is still open"))
 	w.Postmark.Fail(nil)
 	touch(asker, c, 2, "Go on ALONE")
+	c.result().Want(t, 0, "ran in 0")
+
+	// A restart at the touch loses neither the ask nor the touch.
+	c, _ = begin("brief")
+	visit(asker, c, 1, "Go on ALONE")
+	w.Main.Kill()
+	asker.Click("main form > button")
+	eventually(t, c.err.Has("Alerting ops"))
+	w.Serve(events.Roles()...)
 	c.result().Want(t, 0, "ran in 0")
 
 	// An approver still counts once going on alone has been offered.

@@ -141,6 +141,9 @@ func TestNoOrderGrantsAnAskTwiceOrWithoutItsSecondPerson(t *testing.T) {
 				if granted := status == grant.AskApproved || status == grant.AskAlone; granted && grants != 1 {
 					t.Fatalf("it is %s after %d grants", status, grants)
 				}
+				if open := st.OpenAsks(now); (len(open) == 1) != (status == grant.AskOpen) {
+					t.Fatalf("it is %s, and %d are listed as open", status, len(open))
+				}
 				reached[status]++
 			},
 		})

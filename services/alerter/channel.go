@@ -102,7 +102,7 @@ func (o *outgoing) sendUnconfirmed(ctx context.Context) (alerting.Receipt, error
 		return alerting.Receipt{}, err
 	}
 	select {
-	case <-live:
+	case <-live: //nolint:errcheck // either answer ends the wait
 	case <-time.After(time.Second):
 	}
 	return receipt, nil

@@ -15,8 +15,10 @@ const (
 	UnauthenticatedRequestBytes = 32 << 20
 	// MaxRelayed is how many connections of grants a gate takes.
 	MaxRelayed = 4096
-	// GrantBytes is what one grant's statements and requests may hold, and AllGrantsBytes what all of them may.
-	GrantBytes, AllGrantsBytes = 48 << 20, 96 << 20
+	// GrantBytes is what one grant's statements and requests may hold.
+	GrantBytes = 48 << 20
+	// AllGrantsBytes is what those of all grants may hold together.
+	AllGrantsBytes = 96 << 20
 	// MaxReaders is how many recordings may be read at once. Only one reader at a time may be in a very long line.
 	MaxReaders = 8
 )

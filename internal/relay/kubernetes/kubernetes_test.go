@@ -1,11 +1,14 @@
 package kubernetes
 
 import (
+	"errors"
 	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/breakglass/breakglass/internal/base/setting"
 )
 
 func TestRequestIsSaidInKubectlsWords(t *testing.T) {
@@ -85,6 +88,18 @@ func TestCreatedObjectIsNamedInEitherEncoding(t *testing.T) {
 	} {
 		if got := nameIn([]byte(body)); got != want {
 			t.Errorf("%q: got %q", body, got)
+		}
+	}
+}
+
+func TestATokenFileThatOthersCanReadGetsAWarning(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "token")
+	for mode, want := range map[os.FileMode]bool{0o600: false, 0o644: true} {
+		if err := errors.Join(os.WriteFile(path, nil, mode), os.Chmod(path, mode)); err != nil {
+			t.Fatal(err)
+		}
+		if got := (&Config{TokenFile: setting.Path(path)}).Warning(); strings.Contains(got, "chmod 600") != want {
+			t.Errorf("with mode %v: got %q", mode, got)
 		}
 	}
 }

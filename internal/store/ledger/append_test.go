@@ -8,6 +8,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nats-io/nats.go/jetstream"
+
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/dev/softkey"
@@ -179,5 +181,20 @@ func TestNothingIsSentToALeaderThatIsCutOff(t *testing.T) {
 		if last, unread := l.Log.Last(t.Context(), events.Everything); err == nil || unread != nil || last.Seq != 0 {
 			t.Errorf("%s: got %v, and the log ends at %d (%v)", name, err, last.Seq, unread)
 		}
+	}
+}
+
+func TestWritesThatNATSRefusesAreRetriedLessAndLessOften(t *testing.T) {
+	l, api := running(t, nil)
+	var attempts int
+	l.store = appendFunc(func(context.Context, events.Message, uint64) (uint64, error) {
+		attempts++
+		return 0, &jetstream.APIError{Code: 503, ErrorCode: 10077, Description: "maximum bytes exceeded"}
+	})
+	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
+	defer cancel()
+	err := l.Append(ctx, api, events.PersonSubject("a"), "a", Always(events.InviteIssued{Whose: events.Whose{User: "a"}}))
+	if refusal.CodeOf(err) != refusal.Unavailable || attempts > 3 {
+		t.Errorf("got %v after %d attempts", err, attempts)
 	}
 }
