@@ -126,7 +126,7 @@ func (f *follower) consume(ctx context.Context, consumer jetstream.Consumer) err
 		case <-ctx.Done():
 		}
 	}, jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { stop(err) }),
-		jetstream.PullMaxMessagesWithBytesLimit(256, 4<<20), // batches of uses are large
+		jetstream.PullMaxMessagesWithBytesLimit(256, 2<<20), // a message can be 1 MiB, and each reader holds this much
 		jetstream.PullHeartbeat(time.Second), jetstream.PullExpiry(10*time.Second))
 	if err != nil {
 		return err

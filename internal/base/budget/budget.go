@@ -12,7 +12,7 @@ const (
 	// MaxUnauthenticated is how many connections may be open with nobody signed in on them.
 	MaxUnauthenticated = 1024
 	// UnauthenticatedRequestBytes is what HTTP/2 requests with no token may hold, since a connection can have many.
-	UnauthenticatedRequestBytes = 32 << 20
+	UnauthenticatedRequestBytes = 16 << 20
 	// MaxRelayed is how many connections of grants a gate takes.
 	MaxRelayed = 4096
 	// GrantBytes is what one grant's statements and requests may hold.
@@ -20,7 +20,7 @@ const (
 	// AllGrantsBytes is what those of all grants may hold together.
 	AllGrantsBytes = 96 << 20
 	// MaxReaders is how many recordings may be read at once. Only one reader at a time may be in a very long line.
-	MaxReaders = 8
+	MaxReaders = 6
 )
 
 // A Budget is one process's. It is safe for concurrent use.

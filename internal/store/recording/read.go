@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/url"
+	"slices"
 
 	"github.com/go-json-experiment/json"
 
@@ -81,7 +82,7 @@ func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r L
 			if err := lines.add(piece); err != nil {
 				return err
 			}
-			if err := longLine.Reserve(ctx, min(len(lines.partial)/long, 1)); err != nil {
+			if err := longLine.Reserve(ctx, int(min(lines.partialBytes/long, 1))); err != nil {
 				return err
 			}
 		}
@@ -95,9 +96,11 @@ func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r L
 // An assembler joins pieces into lines.
 type assembler struct {
 	w io.Writer
-	// offset is how far into the recording it has come, and partial the start of a line that has not ended by then.
-	offset  uint64
-	partial []byte
+	// offset is how far into the recording it has come.
+	offset uint64
+	// partial is the start of a line that has not ended yet. It stays in pieces, so that a long one is copied only once.
+	partial      [][]byte
+	partialBytes uint64
 	// missing counts the bytes from the last whole line, while it looks for the next one after a gap.
 	missing uint64
 	// In a terminal's recording, begun means that there has been a header, and latest is the last line so far.
@@ -111,12 +114,14 @@ func (a *assembler) add(p Piece) error {
 	}
 	data := p.Data[min(a.offset-p.Offset, uint64(len(p.Data))):] // less what was stored twice
 	a.offset += uint64(len(data))
-	a.partial = append(a.partial, data...)
-	if !bytes.Contains(data, []byte("\n")) {
+	end := bytes.LastIndexByte(data, '\n') + 1
+	if end == 0 {
+		a.partial = append(a.partial, data)
+		a.partialBytes += uint64(len(data))
 		return nil
 	}
-	end := bytes.LastIndexByte(a.partial, '\n') + 1
-	whole := a.partial[:end]
+	whole := slices.Concat(append(a.partial, data[:end])...)
+	a.partial, a.partialBytes = [][]byte{data[end:]}, uint64(len(data)-end)
 	if first, rest, _ := bytes.Cut(whole, []byte("\n")); a.missing > 0 && !a.isLine(first) {
 		a.missing, whole = a.missing+uint64(len(first))+1, rest
 	}
@@ -124,10 +129,9 @@ func (a *assembler) add(p Piece) error {
 	if err == nil {
 		_, err = a.w.Write(whole)
 	}
-	if len(whole) > 0 {
+	if a.isTerminal && len(whole) > 0 {
 		a.begun, a.latest = true, whole[bytes.LastIndexByte(whole[:len(whole)-1], '\n')+1:]
 	}
-	a.partial = append([]byte(nil), a.partial[end:]...)
 	return err
 }
 
@@ -141,8 +145,8 @@ func (a *assembler) isLine(b []byte) bool {
 }
 
 func (a *assembler) skipTo(offset uint64) {
-	a.missing += uint64(len(a.partial)) + offset - a.offset
-	a.offset, a.partial = offset, nil
+	a.missing += a.partialBytes + offset - a.offset
+	a.offset, a.partial, a.partialBytes = offset, nil, 0
 }
 
 func (a *assembler) sayMissing() (err error) {
