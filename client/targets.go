@@ -1,6 +1,8 @@
 package client
 
 import (
+	"bufio"
+	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -154,10 +156,20 @@ func (c *Client) OpenRecording(ctx context.Context, id, recording string) (io.Re
 // RecordedLines yields the lines of a recording that is not a terminal's.
 func RecordedLines(recording io.Reader) iter.Seq2[RecordedLine, error] {
 	return func(yield func(RecordedLine, error) bool) {
-		for decoder := json.NewDecoder(recording); ; {
+		// A json.Decoder would keep a buffer of up to twice the longest line until the end.
+		for lines := bufio.NewReader(recording); ; {
 			var line RecordedLine
-			err := decoder.Decode(&line)
-			if errors.Is(err, io.EOF) || !yield(line, err) || err != nil {
+			raw, err := lines.ReadBytes('\n')
+			isBlank, isLast := len(bytes.TrimSpace(raw)) == 0, errors.Is(err, io.EOF)
+			switch {
+			case isBlank && isLast:
+				return
+			case isBlank && err == nil:
+				continue
+			case isLast || err == nil:
+				err = json.Unmarshal(raw, &line)
+			}
+			if !yield(line, err) || err != nil || isLast {
 				return
 			}
 		}
