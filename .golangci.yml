@@ -17,7 +17,7 @@ linters:
     - unparam
     - usestdlibvars
   settings:
-    # Each place in internal/ imports only those below it in docs/architecture.md. A rule names the place that it keeps out.
+    # Each place in internal/ imports only those below it in docs/internals/architecture.md. A rule names the place that it keeps out.
     depguard:
       rules:
         dev:

@@ -14,7 +14,7 @@ VERSION ?= $(or $(patsubst v%,%,$(shell git describe --tags --exact-match 2>/dev
 # Every release, oldest first. What each one offered and stored must keep working.
 RELEASES := 1b9de6a 457c550
 
-.PHONY: build run test test-short test-compose test-package compat lint bench chaos dist install clean
+.PHONY: build run test test-short test-compose test-package compat lint bench chaos screenshot dist install clean
 
 build:
 	CGO_ENABLED=0 go build -o bin/breakglass ./cmd/breakglass
@@ -89,6 +89,13 @@ bench:
 chaos:
 	@scripts/need postgres caddy
 	go test -v -run 'TestChaos$$' -timeout 0 ./test -args -only '$(ONLY)' -pace $(or $(PACE),1) -faults $(or $(FAULTS),60) -seed $(or $(SEED),$(shell date +%s))
+
+# The README's picture is a page of the console's own test.
+screenshot:
+	@scripts/need postgres nginx chromium
+	mkdir -p bin/screenshots
+	SCREENSHOTS=$(CURDIR)/bin/screenshots go test -count 1 ./test -run '^TestConsoleFromRefusalToReview$$'
+	cp bin/screenshots/session-review-desktop.png docs/session.png
 
 dist: build $(NFPM)
 	VERSION=$(VERSION) NFPM=$(NFPM) DIST=$(DIST) scripts/dist $(PLATFORMS)

@@ -1,4 +1,4 @@
-# Two copies of each role on a three-node NATS cluster. docs/compose.md explains it.
+# Two copies of each role on a three-node NATS cluster. docs/install/compose.md explains it.
 # As it stands, alerts go to stand-ins and reach nobody: copy .env.example to .env for the real ones.
 name: breakglass
 

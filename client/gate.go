@@ -174,7 +174,7 @@ func relay(w http.ResponseWriter, r *http.Request, answer http.Header, err error
 	isProgram := strings.Contains(accept, "json") || strings.Contains(accept, "q=.2") // the second is Java's default
 	if page == "" && strings.Contains(accept, "text/html") && !isProgram {
 		page = "<!doctype html><title>Emergency access is refused</title><h1>Emergency access is refused</h1><p>" + html.EscapeString(p.Detail) +
-			"</p><p>Try again shortly, and then tell whoever runs breakglass.</p>"
+			"</p><p>Try again shortly, and then tell the breakglass operator.</p>"
 	}
 	if page != "" {
 		w.Header().Set("Content-Type", "text/html; charset=utf-8")

@@ -19,7 +19,7 @@ type Me struct {
 	Scopes         []Scope  `json:"scopes"`
 	Permissions    []string `json:"permissions"`
 	Caveat         string   `json:"caveat,omitempty" doc:"Anything else that would keep the caller from a grant."`
-	Contact        string   `json:"contact,omitempty" doc:"Whom to turn to when a request is denied."`
+	Contact        string   `json:"contact,omitempty" doc:"Whom to contact when a request is denied."`
 	RevokingGroups []string `json:"revoking_groups" doc:"The groups whose members may revoke any session."`
 	Passkeys       int      `json:"passkeys" doc:"How many passkeys the caller has. With none, they cannot get a grant."`
 }
@@ -34,7 +34,7 @@ type Scope struct {
 	Name              string `json:"name"`
 	DefaultTTLMinutes int    `json:"default_ttl_minutes"`
 	MaxTTLMinutes     int    `json:"max_ttl_minutes"`
-	Approvers         string `json:"approvers,omitempty" doc:"Set if it takes a second person: the groups that may approve, parted by commas."`
+	Approvers         string `json:"approvers,omitempty" doc:"Set if it requires approval: the groups that may approve, separated by commas."`
 }
 
 // A Passkey is an enrolled credential.

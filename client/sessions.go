@@ -45,7 +45,7 @@ type Session struct {
 	RenewedBy   string   `json:"renewed_by,omitempty" doc:"The newest grant that renews it."`
 	Method      string   `json:"method" doc:"How the requester was signed in."`
 	ClientIP    string   `json:"client_ip"`
-	AskID       string   `json:"ask_id,omitempty" doc:"The ask that it answers, in a scope that takes a second person."`
+	AskID       string   `json:"ask_id,omitempty" doc:"The ask that it answers, in a scope that requires approval."`
 	ApprovedBy  string   `json:"approved_by,omitempty" doc:"That second person. Absent beside an ask_id, the asker went on alone."`
 
 	RequestedAt   time.Time  `json:"requested_at"`

@@ -1,8 +1,6 @@
 package client
 
 import (
-	"bufio"
-	"bytes"
 	"context"
 	"encoding/json"
 	"errors"
@@ -45,7 +43,7 @@ type Recording struct {
 	Host         string     `json:"host" doc:"The database, or the login and machine."`
 	Terminal     bool       `json:"terminal" doc:"It is asciicast v2, and not lines of the usual kind."`
 	StartedAt    time.Time  `json:"started_at"`
-	EndedAt      *time.Time `json:"ended_at" doc:"Null while it is open, and for good if its gate died."`
+	EndedAt      *time.Time `json:"ended_at" doc:"Null while it is open. It stays null if its gate died."`
 	Bytes        uint64     `json:"bytes" doc:"Until it has ended, this may be up to half too small."`
 }
 
@@ -156,20 +154,10 @@ func (c *Client) OpenRecording(ctx context.Context, id, recording string) (io.Re
 // RecordedLines yields the lines of a recording that is not a terminal's.
 func RecordedLines(recording io.Reader) iter.Seq2[RecordedLine, error] {
 	return func(yield func(RecordedLine, error) bool) {
-		// A json.Decoder would keep a buffer of up to twice the longest line until the end.
-		for lines := bufio.NewReader(recording); ; {
+		for decoder := json.NewDecoder(recording); ; {
 			var line RecordedLine
-			raw, err := lines.ReadBytes('\n')
-			isBlank, isLast := len(bytes.TrimSpace(raw)) == 0, errors.Is(err, io.EOF)
-			switch {
-			case isBlank && isLast:
-				return
-			case isBlank && err == nil:
-				continue
-			case isLast || err == nil:
-				err = json.Unmarshal(raw, &line)
-			}
-			if !yield(line, err) || err != nil || isLast {
+			err := decoder.Decode(&line)
+			if errors.Is(err, io.EOF) || !yield(line, err) || err != nil {
 				return
 			}
 		}

@@ -1,7 +1,7 @@
 // Package events defines what the log holds and how it is kept: the event
 // types, the signed and linked envelope around them, and the JetStream stream.
 //
-// The stored format is described in docs/events.md and must stay readable for good.
+// The stored format is described in docs/reference/events.md and must stay readable for good.
 package events
 
 import (

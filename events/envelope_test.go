@@ -103,7 +103,7 @@ func TestChainSkipsACopyAndGoesOn(t *testing.T) {
 	}
 }
 
-// The digest was computed outside Go, from the description in docs/events.md.
+// The digest was computed outside Go, from the description in docs/reference/events.md.
 func TestChallengeEncodingIsFixed(t *testing.T) {
 	d := GrantRequested{
 		Terms:  Terms{Grantee: "b", Scope: "org", TTLMinutes: 60, IncidentRef: "INC-7", Reason: "é", Covers: []string{"*"}, Roles: []string{"admin"}},

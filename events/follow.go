@@ -120,12 +120,18 @@ func (f *follower) consume(ctx context.Context, consumer jetstream.Consumer) err
 	// The library's iterator has room for exactly the messages that it has asked for, and so drops one whenever the
 	// server sends a status as well. With a callback it drops none.
 	messages := make(chan jetstream.Msg)
+	onError := func(_ jetstream.ConsumeContext, err error) {
+		// A cluster may not know of a new consumer yet. If it never does, the heartbeats go missing.
+		if !errors.Is(err, nats.ErrNoResponders) {
+			stop(err)
+		}
+	}
 	consuming, err := consumer.Consume(func(msg jetstream.Msg) {
 		select {
 		case messages <- msg:
 		case <-ctx.Done():
 		}
-	}, jetstream.ConsumeErrHandler(func(_ jetstream.ConsumeContext, err error) { stop(err) }),
+	}, jetstream.ConsumeErrHandler(onError),
 		jetstream.PullMaxMessagesWithBytesLimit(256, 2<<20), // a message can be 1 MiB, and each reader holds this much
 		jetstream.PullHeartbeat(time.Second), jetstream.PullExpiry(10*time.Second))
 	if err != nil {

@@ -291,7 +291,7 @@ func TestUpstreamsTroubleIsNamed(t *testing.T) {
 			equal(t, u.ResultStatus, want)
 		}
 	}
-	a.Host("doctor").Want(t, 1, "refuses connections", "unknown authority", "its certificate is good")
+	a.Host("doctor").Want(t, 1, "refuses connections", "unknown authority", "its certificate is valid")
 }
 
 func TestBrowserComesBackSignedIn(t *testing.T) {

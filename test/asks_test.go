@@ -73,7 +73,7 @@ func TestAskIsApprovedClaimedAndReviewedByAThird(t *testing.T) {
 
 	s := must(asker.Revoke(ctx, access.SessionID, "done"))(t)
 	equal(t, []string{s.AskID, s.ApprovedBy, s.Grantee}, []string{id, lead, alice})
-	wantProblem(t, errOf(w.User(lead, "security").Review(ctx, s.SessionID, "fine")), 403, "forbidden", "what they approved")
+	wantProblem(t, errOf(w.User(lead, "security").Review(ctx, s.SessionID, "fine")), 403, "forbidden", "a session that you approved")
 	must(w.User(bob, "security").Review(ctx, s.SessionID, "fine"))(t)
 	equal(t, must(asker.Events(ctx, s.SessionID))(t)[0].Type, "AskMade")
 
@@ -108,12 +108,12 @@ func TestThereIsNoWayRoundTheSecondPerson(t *testing.T) {
 		wantProblem(t, errOf(asker.Start(ctx, r)), 403, "approval_required", "leads")
 	}
 	wantProblem(t, errOf(asker.MakeAsk(ctx, named)), 422, "invalid", "grantee")
-	wantProblem(t, errOf(asker.MakeAsk(ctx, ask)), 422, "invalid", "takes no approval")
+	wantProblem(t, errOf(asker.MakeAsk(ctx, ask)), 422, "invalid", "needs no approval")
 	wantProblem(t, errOf(w.User(lead, "leads").MakeAsk(ctx, forPayments())), 403, "forbidden")
 	wantProblem(t, errOf(w.User("new@example.com", "platform-admins").MakeAsk(ctx, forPayments())), 403, "passkey_required")
 
 	id := makeAsk(t, asker)
-	wantProblem(t, errOf(asker.ApproveAsk(ctx, id)), 403, "forbidden", "their own ask")
+	wantProblem(t, errOf(asker.ApproveAsk(ctx, id)), 403, "forbidden", "your own ask")
 	wantProblem(t, errOf(colleague.ApproveAsk(ctx, id)), 403, "forbidden", "leads")
 	wantProblem(t, errOf(colleague.DeclineAsk(ctx, id, "no")), 403, "forbidden")
 	wantProblem(t, errOf(w.With("", "X-Emergency-Key", rootKey).ApproveAsk(ctx, id)), 403, "forbidden", "shared fallback account")
@@ -128,7 +128,7 @@ func TestThereIsNoWayRoundTheSecondPerson(t *testing.T) {
 	// An api with no such policy, or a stolen key of one, gets no further than the granter.
 	forged, _ := colleague.Request(events.Now(), func(terms *events.Terms) { terms.Covers = []string{"*"} })
 	w.Forge(events.API, forged)
-	contains(t, colleague.AwaitStatus(forged.Subject.Key(), "denied").DeniedReason, "takes a second person")
+	contains(t, colleague.AwaitStatus(forged.Subject.Key(), "denied").DeniedReason, "requires approval")
 }
 
 func TestClosedAskCannotBeApproved(t *testing.T) {
@@ -228,7 +228,7 @@ func TestOpsIsToldThatASharedAccountsApproverMayBeItsUser(t *testing.T) {
 	w.Slack.LiftRateLimit()
 	shared, approver := w.With("emergency:root", "X-Emergency-Key", rootKey).Enrolled(), w.User(lead, "leads").Enrolled()
 	id := makeAsk(t, shared)
-	w.Await(w.Postmark, must(approver.ApproveAsk(t.Context(), id))(t).SessionID, "approves", "may be one person")
+	w.Await(w.Postmark, must(approver.ApproveAsk(t.Context(), id))(t).SessionID, "approves", "may be the same person")
 }
 
 func TestAskOutlastsADeadConnection(t *testing.T) {
@@ -355,7 +355,7 @@ func TestCommandWaitsForAnApproverAndGoesOnByItself(t *testing.T) {
 
 	c, link = begin("payments")
 	approve(link)
-	touch(asker, c, 1, "Take a new token")
+	touch(asker, c, 1, "Get a new token")
 	c.result().Want(t, 0, "Approved by "+lead, "ran in 0", "has ended")
 
 	// Alerts that fail cost a touch, and not the ask.
@@ -381,6 +381,6 @@ func TestCommandWaitsForAnApproverAndGoesOnByItself(t *testing.T) {
 	c, link = begin("brief")
 	eventually(t, c.err.Has("Nobody has answered"))
 	approve(link)
-	touch(asker, c, 2, "Take a new token")
+	touch(asker, c, 2, "Get a new token")
 	c.result().Want(t, 0, "Approved by "+lead, "ran in 0")
 }

@@ -70,7 +70,7 @@ func TestASessionsOwedFollowUpsGoAsOneMessage(t *testing.T) {
 	must(admin.Claim(t.Context(), id))(t)
 	must(admin.Revoke(t.Context(), id, "checkout works again"))(t)
 	must(w.User(bob, "security").Review(t.Context(), id, "as the reason said"))(t)
-	w.Await(w.Postmark, id, "record sealed")
+	w.Await(w.Postmark, id, "closing summary")
 	w.Main.Kill() // or an attempt that is under way might hold only a part
 	w.Slack.RefuseReplies("")
 	w.Serve(events.Roles()...)
@@ -79,7 +79,7 @@ func TestASessionsOwedFollowUpsGoAsOneMessage(t *testing.T) {
 	told := w.Slack.Messages(id)
 	equal(t, len(told), 2)
 	equal(t, []string{told[1].Thread, told[1].Headline}, []string{told[0].ID, "Revoked by " + alice + ": " + alice + " has no org access now"})
-	contains(t, told[1].Text, "Granted", "Claimed", "checkout works again", "Reviewed by "+bob, "as the reason said", "record sealed", "Used: never")
+	contains(t, told[1].Text, "Granted", "Claimed", "checkout works again", "Reviewed by "+bob, "as the reason said", "closing summary", "Used: never")
 	w.Host("verify", "--checkpoint", harness.File(t, told[1].Text)).Want(t, 0)
 	w.Await(w.Webhook, id, `"grant.claimed"`)
 }
@@ -123,7 +123,7 @@ func TestNoReceiptFromAMailServerThatWasNeverSeenToBeLive(t *testing.T) {
 	w.Postmark.FailChecks(standin.Answer(503, ""))
 	w.Main = w.Serve(events.Roles()...)
 	admin := w.Admin(alice)
-	denied := wantDenied(t, w, admin, "postmark", "not known to deliver any: HTTP 503")
+	denied := wantDenied(t, w, admin, "postmark", "has not confirmed that it delivers mail: HTTP 503")
 	equal(t, len(w.Postmark.Messages(denied, "asks for")), 1)
 
 	// The mail goes at once, and counts as soon as the server says that it is live.
@@ -191,7 +191,7 @@ func TestAWebhookThatIsGoneIsSentNothingMore(t *testing.T) {
 	w.Await(w.Postmark, "cannot send its copies to webhook", "410 Gone")
 	calls := w.Webhook.Calls()
 	must(admin.Revoke(t.Context(), id, "done"))(t)
-	w.Await(w.Postmark, id, "record sealed")
+	w.Await(w.Postmark, id, "closing summary")
 	equal(t, w.Webhook.Calls(), calls)
 
 	// A restart tries once more, and does not take a check for proof that it is back.

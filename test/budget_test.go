@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -19,6 +20,7 @@ import (
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/dev/standin"
@@ -116,6 +118,73 @@ func TestIdleConnectionsLeaveDescriptorsForARevoke(t *testing.T) {
 	close(release)
 	must(held.Answer())(t)
 	lacks(t, w.Logs.String(), "too many open files")
+}
+
+func TestWatchesOfOneGrantLeaveDescriptorsForItsRevoke(t *testing.T) {
+	w := startAlone(t, options{Manual: true})
+	limitDescriptors(t, w, 256)
+	w.Spawn(events.Roles()...)
+	admin := w.Admin(alice)
+	access := admin.Granted()
+	for range 275 {
+		conn := must(net.Dial("tcp", strings.TrimPrefix(w.URL, "http://")))(t)
+		defer conn.Close()
+		fmt.Fprintf(conn, "GET /v1/watch HTTP/1.1\r\nHost: localhost\r\n%s: %s\r\n\r\n", client.TokenHeader, access.Token)
+		check(t, w.Use(access.Token).Err()) // by now the watch has authenticated
+	}
+	http.DefaultClient.CloseIdleConnections()
+	must(admin.Revoke(t.Context(), access.SessionID, "not expected"))(t)
+	lacks(t, w.Logs.String(), "too many open files")
+}
+
+func TestPreparedStatementsCountOnlyWhileTheyAreKept(t *testing.T) {
+	r := startRelayed(t, options{})
+	conn, large := r.open(), "SELECT 1 --"+strings.Repeat("x", 13<<20)
+	for i, drop := range []string{"DEALLOCATE s0", "DEALLOCATE PREPARE s1", "DEALLOCATE ALL", "DISCARD ALL"} {
+		must(conn.PgConn().Prepare(t.Context(), fmt.Sprint("s", i), large, nil))(t)
+		check(t, sql(conn, drop))
+	}
+	for _, conn := range []*pgx.Conn{conn, conn, r.open()} {
+		check(t, conn.PgConn().ExecParams(t.Context(), large, nil, nil, nil, nil).Read().Err)
+	}
+
+	var err error
+	for i, types := 0, slices.Repeat([]uint32{23}, 65535); i < 100 && err == nil; i++ {
+		_, err = conn.PgConn().Prepare(t.Context(), fmt.Sprint("t", i), "SELECT 1", types)
+	}
+	wantPgError(t, err, "54000", "memory quota")
+	check(t, conn.PgConn().ExecParams(t.Context(), "COMMIT", nil, nil, nil, nil).Read().Err)
+}
+
+func TestAFailedDeallocationKeepsPasswordsOutOfTheRecording(t *testing.T) {
+	r := startRelayed(t, options{})
+	conn := r.open()
+	check(t, sql(conn, "CREATE TABLE users (password text)"))
+	must(conn.PgConn().Prepare(t.Context(), "s", "UPDATE users SET password = $1", nil))(t)
+	wantPgError(t, sql(conn, "BEGIN; DISCARD ALL"), "25001")
+	check(t, sql(conn, "ROLLBACK"))
+	check(t, conn.PgConn().ExecPrepared(t.Context(), "s", [][]byte{[]byte("hunter2")}, nil, nil).Read().Err)
+	check(t, conn.Close(t.Context()))
+	recorded := fmt.Sprint(r.admin.Recorded(r.SessionID))
+	contains(t, recorded, "password removed")
+	lacks(t, recorded, "hunter2")
+}
+
+func TestAReaderThatStallsInALongLineGivesWayToTheNext(t *testing.T) {
+	r := startRelayed(t, options{})
+	recording := recordLargeStatement(t, r, 16<<20)
+	id := recording[len(recording)-26:]
+	stalled := must(r.admin.OpenRecording(t.Context(), r.SessionID, id))(t)
+	defer stalled.Close()
+	must(io.CopyN(io.Discard, stalled, 100<<10))(t)
+	eventually(t, func() error {
+		next, err := r.admin.OpenRecording(t.Context(), r.SessionID, id)
+		if err != nil {
+			return err
+		}
+		defer next.Close()
+		return errOf(io.Copy(io.Discard, next))
+	})
 }
 
 func recordLargeStatement(t testing.TB, r relayed, size int) (recording string) {

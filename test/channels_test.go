@@ -103,7 +103,7 @@ func TestLateRetryReopensNoIncident(t *testing.T) {
 	id := admin.Granted().SessionID
 	awaitIncidents(t, w, id, false)
 	must(admin.Revoke(t.Context(), id, "done"))(t)
-	w.Await(w.Postmark, id, "record sealed")
+	w.Await(w.Postmark, id, "closing summary")
 	release()
 	<-landed
 	awaitNothingOwed(t, w)
@@ -113,7 +113,7 @@ func TestLateRetryReopensNoIncident(t *testing.T) {
 	w.PagerDuty.Fail(standin.Answer(400, "{}"))
 	id = admin.Granted().SessionID
 	must(admin.Revoke(t.Context(), id, "done"))(t)
-	w.Await(w.Postmark, id, "record sealed")
+	w.Await(w.Postmark, id, "closing summary")
 	w.PagerDuty.Fail(nil)
 	awaitNothingOwed(t, w)
 	awaitIncidents(t, w, id)
@@ -126,7 +126,7 @@ func TestWebhookGetsEverythingAndHoldsNothingUp(t *testing.T) {
 	w.Webhook.Fail(standin.Answer(500, ""))
 	id := admin.Granted().SessionID
 	equal(t, len(must(admin.Revoke(t.Context(), id, "done"))(t).Alerts), 2)
-	w.Await(w.Postmark, id, "record sealed")
+	w.Await(w.Postmark, id, "closing summary")
 	w.Main.Kill()
 	w.Webhook.Fail(nil)
 	w.Main = w.Serve(events.Roles()...)

@@ -157,9 +157,9 @@ func TestUnknownAuthorityIsFoundBeforeTheSignIn(t *testing.T) {
 	server := httptest.NewTLSServer(nil)
 	defer server.Close()
 	term := terminal{t, t.TempDir(), []string{"BREAKGLASS_SERVER=" + server.URL}}
-	advice := "for a private authority, name its certificate in SSL_CERT_FILE"
+	advice := "for a private certificate authority, give the path of its certificate in SSL_CERT_FILE"
 	if !isLinux() {
-		advice = "add a private authority's certificate to the keychain"
+		advice = "for a private certificate authority, add its certificate to the keychain"
 	}
 	for _, command := range [][]string{{"login", "--no-browser"}, {"login", "--username", alice}, {"list"}} {
 		said := term.run(command...).Want(t, 1, "unknown authority; "+advice).Stderr

@@ -53,7 +53,7 @@ func TestWrongUsageExits2(t *testing.T) {
 	for _, args := range [][]string{{"show"}, {"show", ""}, {"claim", ".."}, {"revoke", "INC-7", "--reason", "done"}} {
 		run(t, args...).Want(t, 2, "breakglass list")
 	}
-	run(t, "restore", "backup.gz", "--config", harness.File(t, "")).Want(t, 2, "holds no keys")
+	run(t, "restore", "backup.gz", "--config", harness.File(t, "")).Want(t, 2, "contains no keys")
 }
 
 func TestInviteCommand(t *testing.T) {

@@ -40,10 +40,10 @@ func TestComposeAsPlainProcesses(t *testing.T) {
 	equal(t, []string{u.Host, u.ClientIP}, []string{"admin.example.com", "203.0.113.9"})
 	// Until the last follow-up is out, an alerter that is behind the log may report that none is owed.
 	eventually(t, func() error {
-		return errIf(strings.Count(top.Logs.String(), "record sealed") < 2, "the record is not sealed yet")
+		return errIf(strings.Count(top.Logs.String(), "closing summary") < 2, "the record is not sealed yet")
 	})
 	top.AwaitMetrics(top.At("alerter-2", 9090), `channel_up{channel="slack"} 1`, "notices_owed 0")
-	for headline, copies := range map[string]int{"asks for 1 h": 2, "Granted: ": 1, "Revoked by": 1, "record sealed": 2, "fallback sign-in": 2} {
+	for headline, copies := range map[string]int{"asks for 1 h": 2, "Granted: ": 1, "Revoked by": 1, "closing summary": 2, "fallback sign-in": 2} {
 		equal(t, strings.Count(top.Logs.String(), headline), copies)
 	}
 	harness.Finish(t, top.Command("alerter-1", "doctor", "--roles", "alerter", "--send")).Want(t, 0, "3 replicas", "unknown", "accepted the test alert")

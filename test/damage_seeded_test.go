@@ -52,7 +52,7 @@ func giveAndTakeAway(t *testing.T, w *harness.World) (x withdrawn, critical []ui
 	}
 	check(t, admin.RemoveCredential(ctx, "account"))
 	check(t, admin.RemovePerson(ctx, bob))
-	w.Await(w.Postmark, leavers.SessionID, "record sealed")
+	w.Await(w.Postmark, leavers.SessionID, "closing summary")
 	w.AwaitMetrics(w.URL, "notices_owed 0")
 	return x, []uint64{w.SeqOf("GrantRevoked", revoked.SessionID)}
 }

@@ -45,12 +45,12 @@ func TestRottenRevocationClosesUntilItIsAcknowledged(t *testing.T) {
 	admin := w.Admin(alice)
 	first := admin.Granted().SessionID
 	must(admin.Revoke(ctx, first, "done"))(t)
-	before := w.Await(w.Postmark, first, "record sealed")
+	before := w.Await(w.Postmark, first, "closing summary")
 	revoked := admin.Granted()
 	must(admin.Revoke(ctx, revoked.SessionID, "the real reason"))(t)
-	w.Await(w.Postmark, revoked.SessionID, "record sealed")
+	w.Await(w.Postmark, revoked.SessionID, "closing summary")
 	// That one's checkpoint may end at the very message that is to be lost, and would then pin nothing.
-	across := w.Await(w.Postmark, must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t).SessionID, "record sealed")
+	across := w.Await(w.Postmark, must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t).SessionID, "closing summary")
 	live := admin.Granted()
 	earlier := filepath.Join(t.TempDir(), "backup.gz")
 	w.Host("backup", "--out", earlier).Want(t, 0)
@@ -93,7 +93,7 @@ func TestRottenRevocationClosesUntilItIsAcknowledged(t *testing.T) {
 	}
 	suffix := regexp.MustCompile(`_aside_\w+`).FindString(w.Logs.String())
 	check(t, w.SQL().QueryRow(ctx, `SELECT FROM rbac_break_glass_sessions`+suffix+` WHERE revoke_reason = 'the real reason'`).Scan())
-	w.Host("acknowledge", "--reason", "again").Want(t, 1, "no fault or gap")
+	w.Host("acknowledge", "--reason", "again").Want(t, 1, "no new fault or gap")
 	w.Host("doctor").Want(t, 0, "still in the store")
 	wantForensics(t, w, name, before, across)
 
@@ -116,22 +116,22 @@ func wantForensics(t *testing.T, w *harness.World, name string, before, across s
 	w.Host("replay").Want(t, 0, name)
 	for _, what := range [][]string{{"verify"}, {"verify", exported}, {"verify", bundle}} {
 		w.Host(what...).Want(t, 1, "a bad sector", "--accept "+name)
-		w.Host(append(what, "--accept", name, "--checkpoint", harness.File(t, before.Text))...).Want(t, 0, "apart from the damage", "pins messages 1 to")
+		w.Host(append(what, "--accept", name, "--checkpoint", harness.File(t, before.Text))...).Want(t, 0, "apart from the damage", "proves that messages 1 to")
 		w.Host(append(what, "--accept", name, "--accept", "0123")...).Want(t, 1, "no such acknowledgement")
 	}
-	w.Host("verify", exported, "--accept", name, "--checkpoint", harness.File(t, across.Text)).Want(t, 0, "pins messages", "keys alone")
+	w.Host("verify", exported, "--accept", name, "--checkpoint", harness.File(t, across.Text)).Want(t, 0, "proves that messages", "protected only by the installation's keys")
 }
 
 func TestRottenUseIsFoundAndGrantsGoOn(t *testing.T) {
 	w, ctx := start(t, options{OwnNATS: true, Postgres: true, Unchecked: true}), t.Context()
 	admin := w.Admin(alice)
 	must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t)
-	before, access := w.Await(w.Postmark, "record sealed"), admin.Granted()
+	before, access := w.Await(w.Postmark, "closing summary"), admin.Granted()
 	for _, path := range []string{"/first", "/lost", "/last"} {
 		check(t, use(w.URL, access.Token, "X-Forwarded-Uri", path))
 	}
 	ended := must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t).SessionID
-	across, lost := w.Await(w.Postmark, ended, "record sealed"), w.SeqOf("/lost")
+	across, lost := w.Await(w.Postmark, ended, "closing summary"), w.SeqOf("/lost")
 	admin.AwaitUses(access.SessionID, 3)
 	stop(w)
 	w.Record(lost).Rot()
@@ -139,8 +139,8 @@ func TestRottenUseIsFoundAndGrantsGoOn(t *testing.T) {
 
 	where := fmt.Sprint("at sequence ", lost)
 	check(t, w.Use(access.Token).Err())
-	awaitOnBoth(w, "damaged log: grants go on", where)
-	w.Host("doctor").Want(t, 1, where, "grants go on")
+	awaitOnBoth(w, "damaged log: grants still work", where)
+	w.Host("doctor").Want(t, 1, where, "grants still work")
 	w.Host("replay", "--session", access.SessionID).Want(t, 1, "/first", "/last", "later uses are unknown", where)
 	saved := filepath.Join(t.TempDir(), "backup.gz")
 	w.Host("backup", "--out", saved).Want(t, 1, "Saved", "keep the earlier backups", where)
@@ -176,7 +176,7 @@ func TestLostOffboardingKeepsOnlyWhatIsConfirmed(t *testing.T) {
 				stop(w)
 			}
 
-			w.Host("acknowledge", "--reason", "x", "--keep", "nobody").Want(t, 2, "nothing that is in doubt")
+			w.Host("acknowledge", "--reason", "x", "--keep", "nobody").Want(t, 2, "does not match any listed")
 			var keep []string
 			if listed := w.Host("acknowledge", "--dry-run").Want(t, 0, bob+"/password").Stdout; name == "with all that followed" {
 				keep = []string{"--keep", regexp.MustCompile(alice + `/\S+`).FindString(listed)}
@@ -241,9 +241,9 @@ func TestFalseCheckpointIsReportedAndReadPast(t *testing.T) {
 			falsify(&claim, w.Signer(events.Projector))
 			where := fmt.Sprint("at sequence ", w.Forge(events.Projector, events.Event{Subject: events.CheckpointSubject, Data: claim}))
 			w.Serve(events.Projector)
-			awaitOnBoth(w, "damaged log: grants go on", where)
+			awaitOnBoth(w, "damaged log: grants still work", where)
 			later := must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t).SessionID
-			sealed := harness.File(t, w.Await(w.Postmark, later, "record sealed").Text)
+			sealed := harness.File(t, w.Await(w.Postmark, later, "closing summary").Text)
 			w.Host("doctor").Want(t, 1, where)
 			w.Host("replay").Want(t, 1, where, later)
 			w.Host("evidence", "--out", t.TempDir()).Want(t, 1, where, "1 session")
@@ -251,7 +251,7 @@ func TestFalseCheckpointIsReportedAndReadPast(t *testing.T) {
 			accepted, output := acknowledge(t, w)
 			lacks(t, output, "ends every")
 			w.Host("doctor").Want(t, 0)
-			w.Host("verify", "--accept", accepted, "--checkpoint", sealed).Want(t, 0, where, "pins messages 1 to")
+			w.Host("verify", "--accept", accepted, "--checkpoint", sealed).Want(t, 0, where, "proves that messages 1 to")
 
 			w.Forge(events.Gate, events.Event{Subject: events.GateSubject("x", "0"), Data: events.GrantUsed{Uses: []events.Use{{Session: "none"}}}})
 			w.Host("verify", "--accept", accepted).Want(t, 1, "it records a use")
@@ -279,7 +279,7 @@ func TestRottenSequenceIsMended(t *testing.T) {
 	admin := w.Admin(alice)
 	access := admin.Granted()
 	must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
-	w.Await(w.Postmark, "record sealed")
+	w.Await(w.Postmark, "closing summary")
 	w.AwaitMetrics(w.URL, "notices_owed 0")
 	middle, last := w.SeqOf("GrantRevoked"), w.SeqOf()
 	stop(w)
@@ -287,7 +287,7 @@ func TestRottenSequenceIsMended(t *testing.T) {
 		record.Flip(8*4 + 20)
 	}
 	restart(w)
-	contains(t, w.Logs.String(), "has been put right")
+	contains(t, w.Logs.String(), "has been corrected")
 	wantProblem(t, w.Use(access.Token).Err(), 403, "grant_revoked")
 	check(t, w.Use(admin.Granted().Token).Err())
 }
@@ -341,7 +341,7 @@ func TestBackupAndRestoreLaunderNothing(t *testing.T) {
 			w.Host("export").Want(t, map[string]int{"lost its end": 1}[what], "has lost")
 			w.Host("backup", "--out", saved).Want(t, 1, "Saved")
 			check(t, os.RemoveAll(w.DataDir()))
-			w.Host("restore", saved).Want(t, 0, "not open yet")
+			w.Host("restore", saved).Want(t, 0, "Access stays closed")
 			restart(w)
 			wantProblem(t, errOf(leaver.Start(ctx, ask)), 503, "unavailable", "log is damaged")
 			w.Host("verify", harness.File(t, w.Host("export").Want(t, 0).Stdout)).Want(t, 1, what)
@@ -369,7 +369,7 @@ func TestUsesAtTheLogsEnd(t *testing.T) {
 			}
 			restart(w)
 			equal(t, w.Use(token).Err() != nil, cut)
-			awaitOnBoth(w, map[bool]string{false: "grants go on", true: "lost its end"}[cut])
+			awaitOnBoth(w, map[bool]string{false: "grants still work", true: "lost its end"}[cut])
 		})
 	}
 }

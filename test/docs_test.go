@@ -21,7 +21,7 @@ import (
 
 func manual(t *testing.T) map[string]string {
 	pages := map[string]string{}
-	for _, path := range slices.Concat(must(filepath.Glob("../docs/*.md"))(t), must(filepath.Glob("../*.md"))(t)) {
+	for _, path := range slices.Concat(must(filepath.Glob("../docs/*/*.md"))(t), must(filepath.Glob("../*.md"))(t)) {
 		pages[path] = read(t, path)
 	}
 	return pages
@@ -56,7 +56,7 @@ func TestLinksInTheManualLeadSomewhere(t *testing.T) {
 // The reference must name every key under its section's heading, with the default that the code has.
 func TestConfigReferenceIsWhole(t *testing.T) {
 	t.Parallel()
-	page := harness.ProjectFile(t, "docs/config.md")
+	page := harness.ProjectFile(t, "docs/reference/config.md")
 	var walk func(section string, of reflect.Type)
 	walk = func(section string, of reflect.Type) {
 		for field := range of.Fields() {
@@ -116,8 +116,8 @@ func TestConfigExamplesLoad(t *testing.T) {
 func TestCommandsInTheManualRun(t *testing.T) {
 	t.Parallel()
 	for path, page := range manual(t) {
-		lines := regexp.MustCompile(`(?m)^breakglass .*`).FindAllString(strings.Join(fenced(page, "sh"), ""), -1)
-		if lines == nil {
+		lines := regexp.MustCompile(`(?m)^ *breakglass .*`).FindAllString(strings.Join(fenced(page, "sh"), ""), -1)
+		if lines == nil || filepath.Base(path) == "tutorial.md" { // make test-package follows that one
 			continue
 		}
 		t.Run(filepath.Base(path), func(t *testing.T) {
@@ -148,11 +148,11 @@ func TestEveryCommandAndEventTypeIsInTheManual(t *testing.T) {
 	t.Parallel()
 	for _, command := range regexp.MustCompile(`(?m)^  ([a-z][a-z-]*) +[A-Z]`).FindAllStringSubmatch(run(t, "--help").Want(t, 0).Stdout, -1) {
 		if name := command[1]; name != "help" && name != "completion" {
-			contains(t, harness.ProjectFile(t, "docs/commands.md"), "`"+name)
+			contains(t, harness.ProjectFile(t, "docs/reference/commands.md"), "`"+name)
 		}
 	}
 	for _, entry := range regexp.MustCompile(`\tentry\[(\w+)\]`).FindAllStringSubmatch(harness.ProjectFile(t, "events/catalogue.go"), -1) {
-		contains(t, harness.ProjectFile(t, "docs/events.md"), "`"+entry[1]+"`")
+		contains(t, harness.ProjectFile(t, "docs/reference/events.md"), "`"+entry[1]+"`")
 	}
 }
 
@@ -167,11 +167,29 @@ func TestTroubleshootingQuotesRealMessages(t *testing.T) {
 			return err
 		}))
 	}
-	quotes := regexp.MustCompile("(?m)^\\| `([^`]+)` ").FindAllStringSubmatch(harness.ProjectFile(t, "docs/troubleshooting.md"), -1)
+	quotes := regexp.MustCompile("(?m)^\\| `([^`]+)` ").FindAllStringSubmatch(harness.ProjectFile(t, "docs/operate/troubleshooting.md"), -1)
 	equal(t, len(quotes) > 0, true)
 	for _, quote := range quotes {
 		if !strings.Contains(source.String(), quote[1]) {
 			t.Errorf("nothing says %q", quote[1])
+		}
+	}
+}
+
+func TestEveryPrometheusRuleIsExplained(t *testing.T) {
+	t.Parallel()
+	rules := regexp.MustCompile(`alert: (\w+)`).FindAllStringSubmatch(harness.ProjectFile(t, "deploy/prometheus/rules.yml"), -1)
+	equal(t, len(rules) > 0, true)
+	for _, rule := range rules {
+		contains(t, harness.ProjectFile(t, "docs/operate/monitoring.md"), "`"+rule[1]+"`")
+	}
+}
+
+func TestTheReadmeLinksToEveryPage(t *testing.T) {
+	t.Parallel()
+	for path := range manual(t) {
+		if name := strings.TrimPrefix(path, "../"); name != "README.md" {
+			contains(t, harness.ProjectFile(t, "README.md"), "("+name+")")
 		}
 	}
 }

@@ -95,17 +95,17 @@ func TestGatesStopBeforeTheLogIsFull(t *testing.T) {
 			for range 53 {
 				check(t, use(w.URL, access.Token, "X-Forwarded-Uri", longPath))
 			}
-			w.Await(w.Slack, "has used 8", "of the room for its log")
-			w.Await(w.Postmark, "has used 8", "of the room for its log")
+			w.Await(w.Slack, "has used 8", "of the space for its log")
+			w.Await(w.Postmark, "has used 8", "of the space for its log")
 			w.Host("doctor").Want(t, 0, "at 90% uses and new grants are refused")
 
 			allowed, refusal := useUntilRefused(t, w.URL, access.Token)
-			wantProblem(t, refusal, 503, "unavailable", "kept for revoking")
+			wantProblem(t, refusal, 503, "unavailable", "is out of space")
 			if allowed > 7 {
 				t.Errorf("%d more uses were stored", allowed)
 			}
-			w.Await(w.Postmark, "has filled its log")
-			wantProblem(t, errOf(admin.Start(t.Context(), ask)), 503, "unavailable", "kept for revoking")
+			w.Await(w.Postmark, "run out of space for its log")
+			wantProblem(t, errOf(admin.Start(t.Context(), ask)), 503, "unavailable", "is out of space")
 			w.Host("doctor").Want(t, 1, "so uses and new grants are refused")
 			must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
 			wantProblem(t, w.Use(access.Token).Err(), 403, "grant_revoked")
@@ -174,7 +174,7 @@ func TestOnePersonsCookiesTakeOnlyTheirOwnRoom(t *testing.T) {
 	for i := 0; i < 400 && full == nil; i++ {
 		_, full = cookieOf(fmt.Sprint("person-", i))
 	}
-	wantProblem(t, full, 503, "unavailable", "no room")
+	wantProblem(t, full, 503, "unavailable", "store of sign-ins is full")
 	must(bystander.Me(t.Context()))(t)
 }
 

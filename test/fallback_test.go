@@ -181,7 +181,7 @@ func TestMisconfigurationIsNoOutage(t *testing.T) {
 			w := start(t, options{Sections: outageLogin(connection)})
 			awaitMethod(t, w, "ldap", "misconfigured")
 			if strings.HasSuffix(name, "unknown certificate") {
-				eventually(t, w.Logs.Has("name its certificate in auth.ldap.tls_ca"))
+				eventually(t, w.Logs.Has("give the path of its certificate in auth.ldap.tls_ca"))
 			}
 			wantProblem(t, w.With("rescue").Login("/auth/login", password).Err(), 503, "unavailable", "LDAP")
 		})

@@ -33,8 +33,8 @@ func stage(t *testing.T, w *harness.World) (i incident) {
 	i.revoked = must(i.admin.Revoke(ctx, first.SessionID, "-done"))(t).SessionID
 	w.Use(first.Token)
 	i.reviewed = must(w.User(bob, "security").Review(ctx, must(i.admin.Revoke(ctx, i.admin.Granted().SessionID, "done"))(t).SessionID, "fine"))(t).SessionID
-	w.Await(w.Postmark, i.revoked, "record sealed")
-	w.Await(w.Postmark, i.reviewed, "record sealed")
+	w.Await(w.Postmark, i.revoked, "closing summary")
+	w.Await(w.Postmark, i.reviewed, "closing summary")
 	w.Postmark.FailNext(1, standin.Answer(401, "{}"))
 	i.denied = wantProblem(t, errOf(i.admin.Start(ctx, ask)), 503, "alert_not_delivered").SessionID
 	last := i.admin.Granted()
@@ -56,9 +56,9 @@ func TestExportVerifiesOfflineAgainstAnAlert(t *testing.T) {
 	w.StopNATS()
 
 	run(t, "verify", path).Want(t, 2, "--keys")
-	for _, alert := range []standin.Message{w.Await(w.Slack, i.active), w.Await(w.Postmark, i.active), w.Await(w.Slack, i.revoked, "record sealed")} {
+	for _, alert := range []standin.Message{w.Await(w.Slack, i.active), w.Await(w.Postmark, i.active), w.Await(w.Slack, i.revoked, "closing summary")} {
 		run(t, "verify", path, "--keys", keys, "--checkpoint", harness.File(t, alert.Text)).
-			Want(t, 0, w.Keys.Keys[0].ID, "extends the checkpoint", "4 sessions (3 granted)", "4 passkey assertions", "3 uses (2 allowed)", "1 stray")
+			Want(t, 0, w.Keys.Keys[0].ID, "matches the checkpoint", "4 sessions (3 granted)", "4 passkey assertions", "3 uses (2 allowed)", "1 stray")
 	}
 	other := harness.Start(t, options{})
 	run(t, "verify", path, "--keys", other.KeysDir().TrustedPath()).Want(t, 1, "at sequence 1", "not trusted")
@@ -238,7 +238,7 @@ func TestEveryQueryInTheManualRunsAsAReader(t *testing.T) {
 	w, ctx := start(t, options{Postgres: true}), t.Context()
 	i := stage(t, w)
 	i.admin.AwaitUses(i.active, 1)
-	blocks, db := fenced(harness.ProjectFile(t, "docs/sql.md"), "sql"), w.Superuser()
+	blocks, db := fenced(harness.ProjectFile(t, "docs/audit/sql.md"), "sql"), w.Superuser()
 	must(db.Exec(ctx, "BEGIN;"+blocks[0]+"SET LOCAL ROLE responder"))(t)
 	for _, query := range blocks[1:] {
 		if tag := must(db.Exec(ctx, query))(t); tag.RowsAffected() == 0 {

@@ -50,7 +50,7 @@ func TestGrantRevokeReview(t *testing.T) {
 	for _, word := range []string{"Granted", "Revoked", "Reviewed"} {
 		equal(t, w.Await(w.Slack, id, word).Thread, s.Alerts[0].MessageID)
 	}
-	w.Await(w.Postmark, id, "record sealed")
+	w.Await(w.Postmark, id, "closing summary")
 	equal(t, len(w.Postmark.Messages(id)), 2)
 	for _, m := range w.Messages(events.Everything) {
 		lacks(t, string(m.Body), access.Token[30:])

@@ -102,7 +102,7 @@ func TestRevokeEndsAnExec(t *testing.T) {
 	shell.Result().Want(t, 1, "revoked by "+alice+": not expected")
 	command.Result().Want(t, 1, "revoked by "+alice+": not expected")
 	awaitGone(t, interrupted)
-	c.Await(c.Postmark, "could not stop what a grant began on prod", "Kubernetes has no way to stop a command")
+	c.Await(c.Postmark, "could not stop work that a grant started on prod", "Kubernetes has no way to stop a command")
 	c.awaitSummaries("exec sh in pod web-2 in shop → cut: grant_revoked; it may still be running")
 }
 
@@ -140,12 +140,12 @@ func TestExecsThatASilentLogCutAreReportedWhenItIsBack(t *testing.T) {
 	eventually(t, c.Logs.Has("the end of a recording could not be stored"))
 	c.StartNATS()
 	for _, pod := range []string{"web-1", "web-2"} {
-		c.Await(c.Postmark, "could not stop what a grant began on prod", "pod "+pod)
+		c.Await(c.Postmark, "could not stop work that a grant started on prod", "pod "+pod)
 		c.awaitSummaries("exec sh in pod " + pod + " in shop → cut: unavailable; it may still be running")
 	}
 }
 
 func TestGatesOwnRefusalOfAnExecIsNotHiddenByKubectlsSecondTry(t *testing.T) {
 	c := startCluster(t, "", options{Sections: "[recordings]\nmax_per_grant = \"64KiB\"\n"})
-	c.kubectl("exec", "web-1", "--", "echo", strings.Repeat("x", 70<<10)).Want(t, 1, "the most that it may")
+	c.kubectl("exec", "web-1", "--", "echo", strings.Repeat("x", 70<<10)).Want(t, 1, "recording quota")
 }

@@ -113,7 +113,7 @@ func TestKubectlWorksUnderThePersonsOwnName(t *testing.T) {
 	lacks(t, replayed, "discovery of")
 	b := harness.NewBrowser(t).As(bob, "security")
 	b.Go(c.Origin + "/sessions/" + c.SessionID)
-	b.Sees("delete pod web-1 in shop", "discovery calls folded away")
+	b.Sees("delete pod web-1 in shop", "discovery calls hidden")
 	lacks(t, b.Text("#uses"), "discovery of")
 	b.Inspect("session-kubernetes")
 	b.Click("a[href^='?q=discovery']")
@@ -152,7 +152,7 @@ func TestNothingRunsAsTheGatesOwnAccount(t *testing.T) {
 
 func TestKubectlPrintsEachRefusal(t *testing.T) {
 	c := startCluster(t, "", options{Policy: "[[policy.scopes]]\nname = \"org\"\nroles = [\"admin\"]\n[[policy.scopes]]\nname = \"other\"\nroles = [\"dba\"]\ncovers = [\"org\"]"})
-	harness.Finish(t, c.api.Kubectl(c.Token[:90], "get", "pods")).Want(t, 1, "breakglass: The token is not a current one")
+	harness.Finish(t, c.api.Kubectl(c.Token[:90], "get", "pods")).Want(t, 1, "breakglass: The token is not valid, or has been replaced")
 	contains(t, c.api.Gate.Send("GET", pods, nil, "").Body, `"code":401`, "breakglass connect prod")
 	c.Host("doctor").Want(t, 1, "may not impersonate groups/breakglass:dba")
 
@@ -261,7 +261,7 @@ func TestConnectFromIncidentToKubectl(t *testing.T) {
 	}
 	approve(term.begin("login", "--server", c.Origin)).result().Want(t, 0)
 	connect := []string{"connect", "prod", "--incident", "INC-7", "--reason", ask.Reason}
-	term.run(connect...).Want(t, 1, "nothing was asked for", "SSL_CERT_FILE")
+	term.run(connect...).Want(t, 1, "no access was requested", "SSL_CERT_FILE")
 	equal(t, len(c.Messages(events.KindSession.All())), 0)
 
 	term.env = append(term.env, "SSL_CERT_FILE="+c.api.Gate.Authority)

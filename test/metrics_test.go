@@ -33,7 +33,7 @@ func TestMetricsAreRightOnEveryCopyAndAfterARestart(t *testing.T) {
 	must(w.User(bob, "security").Review(ctx, must(admin.Revoke(ctx, admin.Granted().SessionID, "done"))(t).SessionID, "fine"))(t)
 	// Every other mail must be out, or it would take the one refusal that is meant for the alert.
 	eventually(t, func() error {
-		return errIf(len(w.Postmark.Messages("record sealed")) < 2, "a record is not sealed yet")
+		return errIf(len(w.Postmark.Messages("closing summary")) < 2, "a record is not sealed yet")
 	})
 	w.AwaitMetrics(w.URL, "notices_owed 0")
 	w.Postmark.FailNext(1, standin.Answer(401, "{}"))

@@ -60,7 +60,7 @@ func TestRemovalThatOvertakesARequestIsNoFault(t *testing.T) {
 		w.Forge(events.API, request)
 		equal(t, admin.AwaitVerdict(request.Subject.Key()).Status, "denied")
 	}
-	w.Host("verify").Want(t, 0, "on its way when its passkey was removed")
+	w.Host("verify").Want(t, 0, "in progress when its passkey was removed")
 }
 
 func TestIssueAfterARemovalIsAFault(t *testing.T) {

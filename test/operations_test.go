@@ -81,6 +81,12 @@ func TestDoctor(t *testing.T) {
 		return errIf(strings.Contains(w.Scrape(w.URL), "timestamp_seconds 0\n"), "no test is on record")
 	})
 
+	const noAdmins = "put a group in policy.admins"
+	lacks(t, w.Host("doctor").Stdout, noAdmins)
+	without := w.ConfigFile() + ".changed"
+	check(t, os.WriteFile(without, []byte(strings.Replace(read(t, w.ConfigFile()), `admins = ["key-admins"]`, "", 1)), 0o600))
+	run(t, "doctor", "--config", without).Want(t, 0, noAdmins)
+
 	check(t, os.Remove(w.KeysDir().KeyPath(events.Gate)))
 	w.StopNATS()
 	w.Host("doctor", "--json").Want(t, 1, `"check": "log"`, "gate.key", `"remedy"`)
@@ -169,7 +175,7 @@ func TestBackupAndRestore(t *testing.T) {
 	w.Host("export", "--out", path).Want(t, 1, "--force")
 	w.Host("backup", "--out", path, "--force").Want(t, 0, "Saved")
 	must(admin.Revoke(ctx, access.SessionID, "after the backup"))(t)
-	lateCheckpoint := harness.File(t, w.Await(w.Postmark, access.SessionID, "record sealed").Text)
+	lateCheckpoint := harness.File(t, w.Await(w.Postmark, access.SessionID, "closing summary").Text)
 	eventually(t, w.TablesEqualLog)
 	w.Host("restore", path).Want(t, 1, "never overwrites")
 
@@ -312,7 +318,7 @@ func TestReplacingEachKey(t *testing.T) {
 	must(admin.SetCredential(t.Context(), client.NewCredential{ActorID: bob, Password: password}))(t)
 	kept, ended := admin.Granted(), admin.Granted().SessionID
 	must(admin.Revoke(t.Context(), ended, "done"))(t)
-	witness := harness.File(t, w.Await(w.Postmark, ended, "record sealed").Text)
+	witness := harness.File(t, w.Await(w.Postmark, ended, "closing summary").Text)
 	w.Host("keygen", "--replace", "api").Want(t, 1, "stop the service")
 
 	older := harness.File(t, read(t, w.KeysDir().TrustedPath()))
@@ -326,7 +332,7 @@ func TestReplacingEachKey(t *testing.T) {
 	check(t, w.With(bob).Login(login, password).Err())
 	admin.Granted()
 	w.Plant(must(stolen.Seal(events.Event{Subject: events.PersonSubject("x"), Data: events.PersonRemoved{Whose: events.Whose{User: "x"}}}))(t))
-	w.Host("verify", "--checkpoint", witness).Want(t, 0, "up to sequence", "1 stray", "was replaced", "3 granted", "The gate key was replaced", "less the last 5")
+	w.Host("verify", "--checkpoint", witness).Want(t, 0, "up to sequence", "1 stray", "was replaced", "3 granted", "The gate key was replaced", "without the last 5")
 
 	announced := w.Await(w.Postmark, "has a new gate key", w.Keys.Fingerprint())
 	w.Await(w.Slack, "has a new api key")
@@ -334,7 +340,7 @@ func TestReplacingEachKey(t *testing.T) {
 	w.Host("verify", exported, "--checkpoint", harness.File(t, announced.Text)).Want(t, 0, "those whose fingerprint is in the message")
 	run(t, "verify", exported, "--keys", older).Want(t, 1, "the api key was replaced on", "Get the newer trusted.json")
 	unending := regexp.MustCompile(`,\s*"last_seq": \d+`).ReplaceAllString(read(t, w.KeysDir().TrustedPath()), "")
-	run(t, "verify", harness.File(t, w.Host("export").Want(t, 0).Stdout), "--keys", harness.File(t, unending)).Want(t, 1, "goes on trusting it")
+	run(t, "verify", harness.File(t, w.Host("export").Want(t, 0).Stdout), "--keys", harness.File(t, unending)).Want(t, 1, "still trusts it")
 }
 
 func TestTLS(t *testing.T) {
@@ -343,5 +349,5 @@ func TestTLS(t *testing.T) {
 	w.Host("ready").Want(t, 0)
 	equal(t, must(harness.Try(http.MethodGet, w.URL+"/healthz", nil, ""))(t).Status, 400)
 	w.StopNATS()
-	w.Host("ready").Want(t, 1, "503")
+	w.Host("ready").Want(t, 1, "not ready", "unavailable")
 }

@@ -22,7 +22,7 @@ func TestAlertProvesItsOwnSession(t *testing.T) {
 	w := start(t, options{})
 	admin := w.Admin(alice)
 	first := must(admin.Revoke(t.Context(), admin.Granted().SessionID, "done"))(t).SessionID
-	sealed, hidden := w.Await(w.Postmark, first, "record sealed"), admin.Granted().SessionID
+	sealed, hidden := w.Await(w.Postmark, first, "closing summary"), admin.Granted().SessionID
 	contains(t, sealed.Text, w.Keys.Fingerprint())
 	requested := w.SeqOf("GrantRequested", hidden)
 	var cut strings.Builder
@@ -38,9 +38,9 @@ func TestAlertProvesItsOwnSession(t *testing.T) {
 	for _, channel := range []*standin.Server{w.Slack, w.Postmark} {
 		alert := harness.File(t, w.Await(channel, hidden, "asks for").Text)
 		w.Host("verify", resealed, "--checkpoint", alert).Want(t, 1, "names session "+hidden)
-		w.Host("verify", whole, "--checkpoint", alert).Want(t, 0, "pins messages 1 to", "rest on the installation's keys alone")
-		w.Host("verify", bundle, "--checkpoint", alert).Want(t, 0, "pins messages 1 to", "cannot prove")
-		w.Host("verify", other, "--checkpoint", alert).Want(t, 0, hidden+", which lies outside this bundle")
+		w.Host("verify", whole, "--checkpoint", alert).Want(t, 0, "proves that messages 1 to", "are protected only by the installation's keys")
+		w.Host("verify", bundle, "--checkpoint", alert).Want(t, 0, "proves that messages 1 to", "cannot prove")
+		w.Host("verify", other, "--checkpoint", alert).Want(t, 0, hidden+", which is not part of this bundle")
 	}
 
 	var rewritten checkpoint.Tree
@@ -48,9 +48,9 @@ func TestAlertProvesItsOwnSession(t *testing.T) {
 	note := must(rewritten.Head().Sign(w.Signer(events.Projector)))(t)
 	w.Host("verify", bundle, "--checkpoint", harness.File(t, note)).Want(t, 1, "history has been rewritten")
 	absent := strings.ReplaceAll(sealed.Text, first, first[:10]+"0000000000000000")
-	w.Host("verify", bundle, "--checkpoint", harness.File(t, absent)).Want(t, 0, "outside this bundle") // it may have been asked for after the period
+	w.Host("verify", bundle, "--checkpoint", harness.File(t, absent)).Want(t, 0, "not part of this bundle") // it may have been asked for after the period
 	w.Host("evidence", "--out", filepath.Join(other, "longer"), "--until", time.Now().Add(time.Hour).Format(time.RFC3339)).Want(t, 0)
-	w.Host("verify", filepath.Join(other, "longer"), "--checkpoint", harness.File(t, absent)).Want(t, 1, "which this log does not hold")
+	w.Host("verify", filepath.Join(other, "longer"), "--checkpoint", harness.File(t, absent)).Want(t, 1, "which is not in this log")
 }
 
 func TestReportOpensWithTheExceptions(t *testing.T) {
@@ -78,7 +78,7 @@ func TestReportOpensWithTheExceptions(t *testing.T) {
 
 	opening, _, _ := strings.Cut(page, "<h2>Sessions")
 	for title, want := range map[string][]string{
-		"Not reviewed": {lone, request.StepUp.ID}, "Review overdue": {request.StepUp.ID}, "Reviewed by its own requester or holder": {own},
+		"Not reviewed": {lone, request.StepUp.ID}, "Review overdue": {request.StepUp.ID}, "Reviewed by its own requester or grantee": {own},
 		"Granted with fewer receipts than channels": {lone}, "Fallback sign-ins": {fmt.Sprint("seq-", w.SeqOf("FallbackSignedIn"))},
 		"Restores from a backup": nil, "Acknowledged damage": nil,
 	} {

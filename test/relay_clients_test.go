@@ -113,7 +113,7 @@ func TestPsqlGivesWhatItGivesDirectly(t *testing.T) {
 			t.Errorf("psql's own query counts as a write: %s", u.Path)
 		}
 	}
-	r.Host("verify").Want(t, 0, "tables agree", "that the log vouches for")
+	r.Host("verify").Want(t, 0, "tables agree", "whose digests match the log")
 }
 
 func TestPgbenchDumpAndRestore(t *testing.T) {
@@ -323,9 +323,9 @@ func TestWaysToBegin(t *testing.T) {
 
 	before := len(r.Uses())
 	wantPgError(t, connect(r.Target.URL("")), "28P01", "breakglass connect")
-	wantPgError(t, connect(r.Target.URL(r.Token[:93]+"x")), "28P01", "not a current one")
+	wantPgError(t, connect(r.Target.URL(r.Token[:93]+"x")), "28P01", "not valid, or has been replaced")
 	wantPgError(t, connect(r.Target.URL("guess")+"&replication=true"), "28P01")
-	wantPgError(t, connect(r.url()+"&sslmode=disable"), "28000", "only TLS")
+	wantPgError(t, connect(r.url()+"&sslmode=disable"), "28000", "requires TLS")
 	raw := func(sent string) string {
 		conn := must(net.Dial("tcp", fmt.Sprintf("127.0.0.1:%d", r.Port)))(t)
 		defer conn.Close()
@@ -388,7 +388,7 @@ func TestUpstreamMayBeAPooler(t *testing.T) {
 	t.Parallel()
 	direct := harness.Database(t)
 	r := newRelayed(t, harness.NewTarget(t, harness.Pooler(t, direct, "session")), options{})
-	r.Host("doctor").Want(t, 0, "a statement runs on if the gate dies")
+	r.Host("doctor").Want(t, 0, "a statement keeps running if the gate dies")
 	conn, watcher, ended := r.open(), harness.Connect(t, direct), make(chan error)
 	const catchesACancel = "DO $$ BEGIN LOOP BEGIN PERFORM pg_sleep(600); EXCEPTION WHEN query_canceled THEN END; END LOOP; END $$"
 	go func() { ended <- sql(conn, catchesACancel) }()
@@ -398,6 +398,21 @@ func TestUpstreamMayBeAPooler(t *testing.T) {
 	awaitValue(t, watcher, "SELECT count(*) FROM pg_stat_activity WHERE application_name = 'breakglass:"+r.SessionID+"' AND state = 'active'", "0")
 	r.admin.Recorded(r.SessionID)
 	lacks(t, r.Logs.String(), "could not be stopped")
+}
+
+func TestARevokeEndsAPooledStatementWhoseClientHasJustLeft(t *testing.T) {
+	direct := harness.Database(t)
+	r := newRelayed(t, harness.NewTarget(t, harness.Pooler(t, direct, "session")), options{})
+	conn, watcher := r.open(), harness.Connect(t, direct)
+	const catchesACancel = `DO $$ BEGIN PERFORM pg_sleep(600); EXCEPTION WHEN query_canceled THEN
+		PERFORM pg_advisory_lock(1); LOOP BEGIN PERFORM pg_sleep(600); EXCEPTION WHEN query_canceled THEN END; END LOOP; END $$`
+	conn.PgConn().Exec(t.Context(), catchesACancel)
+	awaitSleepers(t, watcher, "1")
+	conn.PgConn().Conn().Close()
+	const locks = "SELECT count(*) FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' AND application_name = 'breakglass:"
+	awaitValue(t, watcher, locks+r.SessionID+"'", "1")
+	r.revoke()
+	awaitValue(t, watcher, locks+r.SessionID+"'", "0")
 }
 
 func TestNoticeOfAPreparedStatementComesOnce(t *testing.T) {

@@ -166,7 +166,7 @@ func TestOpsIsToldOfAStatementThatCannotBeEnded(t *testing.T) {
 	converse(t, conn, 0, query("DO $$ BEGIN LOOP BEGIN PERFORM pg_sleep(600); EXCEPTION WHEN query_canceled THEN END; END LOOP; END $$"))
 	awaitSleepers(t, direct, "1")
 	r.revoke()
-	r.Await(r.Postmark, "could not stop what a grant began on orders-db", "password authentication failed", r.SessionID)
+	r.Await(r.Postmark, "could not stop work that a grant started on orders-db", "password authentication failed", r.SessionID)
 	r.AwaitRelayed("DO ? → unknown: it could not be stopped")
 	equal(t, valueOf(t, direct, fmt.Sprintf("SELECT pg_terminate_backend(%d)", conn.PgConn().PID())), "t")
 }

@@ -36,8 +36,8 @@ func TestConnectFromIncidentToPrompt(t *testing.T) {
 	term.run("__complete", "connect", "").Want(t, 0, "orders-db")
 	term.run("connect", "orders-db").Want(t, 2, "--reason and --incident")
 	term.run("connect", "orders-db", "psql").Want(t, 2, "after --")
-	term.run("connect", "other", "--incident", "x", "--reason", ask.Reason).Want(t, 1, "those are: orders-db")
-	term.run(connect()...).Want(t, 1, "nothing was asked for", "PGSSLROOTCERT")
+	term.run("connect", "other", "--incident", "x", "--reason", ask.Reason).Want(t, 1, "your targets are: orders-db")
+	term.run(connect()...).Want(t, 1, "no access was requested", "PGSSLROOTCERT")
 	equal(t, len(r.Messages(events.KindSession.All())), 0)
 
 	term.env = append(term.env, "SSL_CERT_FILE="+r.Authority, "PGSSLROOTCERT="+map[bool]string{true: "system", false: r.Authority}[isLinux()])
@@ -59,7 +59,7 @@ func TestConnectFromIncidentToPrompt(t *testing.T) {
 	equal(t, valueOf(t, r.Direct(), "SELECT count(*) FROM t"), "1")
 	equal(t, len(must(os.ReadDir(temporary))(t)), 0)
 	lacks(t, term.run("play", id).Want(t, 0, `│ CREATE TABLE t AS SELECT '<b>\e'`, "→ SELECT 1", "ended: grant_revoked").Stdout, "\x1b")
-	term.run("play", id, "nothing").Want(t, 1, "name one of these")
+	term.run("play", id, "nothing").Want(t, 1, "choose one of these")
 	r.admin = r.User(alice)
 	r.admin.AwaitUses(id, 3)
 	term.run("show", id, "--target", "orders-db", "--writes").Want(t, 0, "1 matching use", "orders-db: CREATE TABLE t AS SELECT ? AS name;")
@@ -126,7 +126,7 @@ func TestConsoleShowsWhatWasRun(t *testing.T) {
 	b.Sees("<img src=x onerror=alert(1)>", "$1 = '<b>paid</b>'", "$2 = '1'", "UPDATE 2")
 	lacks(t, b.Text("main"), "CREATE TABLE")
 	b.Click("main a[href='?']")
-	b.Sees("CREATE TABLE", "The whole text", "Later lines")
+	b.Sees("CREATE TABLE", "Show more", "Later lines")
 	lacks(t, b.Text("main"), "the end")
 	b.Inspect("recording")
 	b.Click("a[href^='?from=']")
@@ -136,5 +136,5 @@ func TestConsoleShowsWhatWasRun(t *testing.T) {
 
 	page := r.User("responder", "incident-responders").Send("GET", "/sessions/"+r.SessionID, "").Body
 	contains(t, page, "UPDATE orders SET status")
-	lacks(t, page, "whole text", "/recordings/", "paid")
+	lacks(t, page, ">full text<", "/recordings/", "paid")
 }

@@ -114,8 +114,8 @@ func TestStatementIsRecordedWholeOrRefused(t *testing.T) {
 	wantPgError(t, pgconn.ErrorResponseToPgError(told), "54000", "the limit is 20 MiB")
 	equal(t, harness.Statements(t, r.admin.RecordedSoFar(r.SessionID))[0].Text == text, true)
 
-	wantPgError(t, sql(r.open(), text), "54000", "the most that it may")
-	wantPgError(t, lastWords(r.World, bystander), "54000", "the most that it may")
+	wantPgError(t, sql(r.open(), text), "54000", "recording quota")
+	wantPgError(t, lastWords(r.World, bystander), "54000", "recording quota")
 	wantPgError(t, errOf(pgconn.Connect(r.Context(), r.url())), "54000")
 	r.Await(r.Postmark, "it has recorded 24 MiB")
 	r.AwaitRelayed("[too long] → unrecordable", "SELECT length(?) → record_limit")
@@ -128,7 +128,7 @@ func TestFullRecordingsStopOnlyTheTargets(t *testing.T) {
 	for range 21 {
 		check(t, sql(conn, filler))
 	}
-	r.Await(r.Postmark, "of the room for its recordings")
+	r.Await(r.Postmark, "of the space for its recordings")
 	var err error
 	for err == nil {
 		err = sql(conn, filler)
@@ -136,7 +136,7 @@ func TestFullRecordingsStopOnlyTheTargets(t *testing.T) {
 	wantPgError(t, err, "57P03", "the recordings are full")
 	r.AwaitRelayed("SELECT ? → unavailable")
 	r.Await(r.Slack, "has filled its recordings")
-	r.Host("doctor").Want(t, 1, "no target can be opened")
+	r.Host("doctor").Want(t, 1, "refuse whatever no longer fits")
 	r.AwaitMetrics(r.World.URL, "recordings_limit_bytes 1.048576e+06")
 	contains(t, r.admin.RecordedSoFar(r.SessionID), `"type":"connect"`)
 	second := r.admin.Granted()
@@ -152,7 +152,7 @@ func TestFullRecordingsStopOnlyTheTargets(t *testing.T) {
 	r.Await(r.Postmark, "new limits", "more room")
 	cut := events.Now()
 	equal(t, valueOf(t, r.Connect(second.Token), "SELECT 'kept'"), "kept")
-	r.Await(r.Slack, "has room for its recordings again")
+	r.Await(r.Slack, "has space for its recordings again")
 
 	r.Host("recordings", "--drop-before", cut.Format("2006-01-02T15:04:05.000000Z"), "--reason", "the disk is full").Want(t, 0, "(0%)")
 	r.Await(r.Postmark, "were dropped", "the disk is full")
@@ -184,7 +184,7 @@ func TestInstallationWithNoTargetHasNoSecondStream(t *testing.T) {
 	admin := w.Admin(alice)
 	equal(t, len(must(admin.Recordings(t.Context(), admin.Granted().SessionID))(t)), 0)
 	w.Host("verify").Want(t, 0)
-	w.Host("recordings").Want(t, 1, "no recordings here")
+	w.Host("recordings").Want(t, 1, "no recordings yet")
 	equal(t, errOf(w.Conn().OpenRecordings(t.Context())), broker.ErrNoRecordings)
 }
 
@@ -224,7 +224,7 @@ func TestChangedOrMissingContentIsFound(t *testing.T) {
 			m.Data = []byte(strings.Replace(string(m.Data), "second", "SECOND", 1))
 			return true
 		},
-		"is missing before its time": func(m *nats.Msg) bool { return !strings.Contains(string(m.Data), "second") },
+		"is missing before its retention ended": func(m *nats.Msg) bool { return !strings.Contains(string(m.Data), "second") },
 	} {
 		t.Run(want, func(t *testing.T) {
 			r := startRelayed(t, options{})
@@ -261,10 +261,10 @@ func TestBackupAndBundleHoldContentOnlyWhenAsked(t *testing.T) {
 	r.Host("verify", bundle).Want(t, 0)
 	check(t, os.WriteFile(file, []byte(strings.Replace(want, "second", "other", 1)), 0o600))
 	r.Host("verify", bundle).Want(t, 1, "has changed")
-	r.Host("verify", harness.File(t, r.Host("export").Stdout)).Want(t, 0, "which no export holds")
+	r.Host("verify", harness.File(t, r.Host("export").Stdout)).Want(t, 0, "which are not part of an export")
 
-	r.Host("backup", "--out", dir+"/with", "--recordings").Want(t, 0, "may hold secrets")
-	r.Host("backup", "--out", dir+"/without").Want(t, 0, "without --recordings")
+	r.Host("backup", "--out", dir+"/with", "--recordings").Want(t, 0, "may contain secrets")
+	r.Host("backup", "--out", dir+"/without").Want(t, 0, "--recordings adds them")
 	for name, content := range map[string]string{"with": want, "without": ""} {
 		r.Main.Kill()
 		r.StopNATS()

@@ -45,10 +45,10 @@ func TestListThatIsFarBehindSaysSo(t *testing.T) {
 	access := admin.Expiring(30 * time.Second) // half a minute ago
 	list := must(admin.List(ctx, client.Filter{}))(t)
 	equal(t, len(list.Sessions), 0)
-	contains(t, list.Caveat, "behind the log")
+	contains(t, list.Caveat, "behind the event log")
 	for _, page := range []string{"/sessions", "/reviews", "/sessions/" + access.SessionID} {
 		body := admin.Send("GET", page, "").Body
-		contains(t, body, "behind the log")
+		contains(t, body, "behind the event log")
 		lacks(t, body, "no sessions yet", "No gate has seen")
 	}
 	w.Host("rebuild").Want(t, 0)

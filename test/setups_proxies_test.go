@@ -163,7 +163,7 @@ func TestRenewedCertificateIsLoaded(t *testing.T) {
 	renew(renewed, key)
 	eventually(t, w.Logs.Has("does not match"))
 	renew(harness.CertificateFor(t, now.AddDate(0, 0, -9), now.AddDate(0, 0, -1)))
-	eventually(t, w.Logs.Has("it is good only from"))
+	eventually(t, w.Logs.Has("it is valid only from"))
 	check(t, serves(10)())
 	renew(renewed, renewedKey)
 	eventually(t, serves(90))

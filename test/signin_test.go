@@ -131,7 +131,7 @@ func TestMFARequired(t *testing.T) {
 	}
 	for _, p := range []*harness.Person{byProxy, bearer(""), bearer(`,"amr":["pwd"]`), bearer(`,"mfa_verified":false`)} {
 		wantProblem(t, errOf(p.Start(t.Context(), ask)), 403, "mfa_required")
-		contains(t, p.Send("GET", "/passkeys", "").Body, "takes a second factor")
+		contains(t, p.Send("GET", "/passkeys", "").Body, "requires a second factor")
 	}
 	fallback := w.With("emergency:root", "X-Emergency-Key", rootKey).Enrolled()
 	fallback.Passkey = nil

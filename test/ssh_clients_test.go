@@ -108,7 +108,7 @@ func TestCommandsRunAsTheyDoDirectly(t *testing.T) {
 		f.revoke()
 		contains(t, f.Await(f.Slack, "Revoked by").Text, "1 shell (1 failed), 5 commands (2 failed), 6 connections to fleet")
 		eventually(t, f.TablesEqualLog)
-		f.Host("verify").Want(t, 0, "tables agree", "that the log vouches for")
+		f.Host("verify").Want(t, 0, "tables agree", "whose digests match the log")
 		lacks(t, f.Host("export").Stdout+f.Logs.String(), "private-", f.Token)
 	})
 }

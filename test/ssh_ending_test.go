@@ -87,7 +87,7 @@ func TestOpsIsToldOfWhatOutlivesItsCommand(t *testing.T) {
 	orphan := processOf(t, f.begin(f.remote(), `sh -c 'while kill -0 $0; do sleep 0.05; done; echo "process $$."; exec sleep 600' $$ 2>/dev/null &`))
 	defer kill(orphan)
 	f.revoke()
-	f.Await(f.Postmark, "could not stop what a grant began on fleet")
+	f.Await(f.Postmark, "could not stop work that a grant started on fleet")
 }
 
 func TestCommandEndsWhenItsReaderHasGone(t *testing.T) {
@@ -108,7 +108,7 @@ func TestOpsIsToldOfACommandThatCannotBeEnded(t *testing.T) {
 	pid := processOf(t, f.begin(f.remote(), "anything"))
 	defer kill(pid)
 	f.revoke()
-	f.Await(f.Postmark, "could not stop what a grant began on fleet", f.host.User())
+	f.Await(f.Postmark, "could not stop work that a grant started on fleet", f.host.User())
 	f.AwaitRelayed("anything → cut: grant_revoked; it may still be running")
 }
 
@@ -174,7 +174,7 @@ func TestFloodMeetsTheGrantsLimit(t *testing.T) {
 	other.Access = f.admin.Granted()
 	bystander := other.shell()
 	flood := f.run("ssh", "", "-tt", f.remote(), "yes").Want(t, 255)
-	contains(t, flood.Stderr, "the most that it may")
+	contains(t, flood.Stderr, "recording quota")
 	equal(t, strings.Count(flood.Stdout, "y\r") <= strings.Count(terminalText(t, f.admin.Recorded(f.SessionID)), "y\r"), true)
 	f.Await(f.Postmark, "it has recorded 4 MiB")
 	bystander.Type("echo st''ill", "still")
@@ -276,5 +276,5 @@ func TestOpsIsToldOfACommandThatOutlivesItsClient(t *testing.T) {
 	command := f.begin(f.remote(), "anything")
 	defer kill(processOf(t, command))
 	command.Kill()
-	f.Await(f.Postmark, "could not stop what a grant began on fleet", f.host.User())
+	f.Await(f.Postmark, "could not stop work that a grant started on fleet", f.host.User())
 }

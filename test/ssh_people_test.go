@@ -44,11 +44,11 @@ func TestConnectFromIncidentToShell(t *testing.T) {
 	reasons := []string{"--incident", "INC-7", "--reason", ask.Reason}
 	approve(term.begin("login", "--server", f.Origin)).result().Want(t, 0)
 	term.run(append([]string{"connect", "fleet"}, reasons...)...).Want(t, 1, "name a login and a host")
-	term.run(append([]string{"connect", "fleet", "nobody@127.0.0.1+" + fmt.Sprint(f.host.Port)}, reasons...)...).Want(t, 1, "nothing was asked for", "not among this target's logins")
-	term.run(append([]string{"connect", "fleet", "root@127.0.0.1:22"}, reasons...)...).Want(t, 1, "nothing was asked for", "LOGIN@127.0.0.1+22")
+	term.run(append([]string{"connect", "fleet", "nobody@127.0.0.1+" + fmt.Sprint(f.host.Port)}, reasons...)...).Want(t, 1, "no access was requested", "not among this target's logins")
+	term.run(append([]string{"connect", "fleet", "root@127.0.0.1:22"}, reasons...)...).Want(t, 1, "no access was requested", "port 22, is not among")
 	equal(t, len(f.Messages(events.KindSession.All())), 0)
 
-	shell := approve(term.begin(append([]string{"connect", "fleet", f.host.User()}, reasons...)...))
+	shell := approve(term.begin(append([]string{"connect", "fleet", strings.Replace(f.host.User(), "+", ":", 1)}, reasons...)...))
 	fmt.Fprintln(shell.in, `printf 'in\033]52;c;eA==\a\033[6n side\n'`)
 	eventually(t, shell.out.Has(" side"))
 	id := regexp.MustCompile(`session (\w{26})`).FindStringSubmatch(shell.err.String())[1]

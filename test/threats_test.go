@@ -13,7 +13,7 @@ import (
 	"github.com/breakglass/breakglass/internal/store/bucket"
 )
 
-// These hold the rows of docs/threat-model.md that no other test does.
+// These hold the rows of docs/audit/threat-model.md that no other test does.
 
 func TestStolenSignInOrTokenOpensNothingNew(t *testing.T) {
 	w, ctx := start(t, options{Sections: passwordsOn}), t.Context()

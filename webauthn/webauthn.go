@@ -36,7 +36,7 @@ func NewRelyingParty(publicURL string) (RelyingParty, error) {
 	}
 	host, err := idna.Lookup.ToASCII(u.Hostname())
 	if _, notIP := netip.ParseAddr(u.Hostname()); err != nil || notIP == nil || protocol.ValidateRPID(host) != nil {
-		return RelyingParty{}, errors.New("must name localhost or a domain with a dot in it, since passkeys work with nothing else")
+		return RelyingParty{}, errors.New("must name localhost or a domain with a dot in it, since passkeys require one")
 	}
 	// The origin is spelt as a browser would: in lower case, without its scheme's usual port.
 	origin := u.Scheme + "://" + host

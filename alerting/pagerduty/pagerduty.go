@@ -148,7 +148,7 @@ func (c *channel) enqueue(ctx context.Context, e event) error {
 	case err != nil || unread != nil:
 		return fmt.Errorf("the answer could not be read: %w", cmp.Or(err, unread))
 	case a.Status != "success" || a.DedupKey != e.DedupKey:
-		return errors.New("the answer had no message id, or not the event's own")
+		return errors.New("the answer had no message id, or a different one than was sent")
 	}
 	return nil
 }

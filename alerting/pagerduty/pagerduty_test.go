@@ -24,7 +24,7 @@ func TestSendSortsTheAnswers(t *testing.T) {
 	channeltest.Sends(t, provider, channel,
 		channeltest.Case{Answer: standin.Answer(400, `{"message":"Event object is invalid","errors":["no summary"]}`), Cause: "invalid; no summary", Permanent: true},
 		channeltest.Case{Answer: standin.Answer(400, "Invalid routing key "+standin.PagerDutyKey), Cause: "Invalid routing key …", Permanent: true},
-		channeltest.Case{Answer: standin.Answer(202, `{"status":"success","dedup_key":"another"}`), Cause: "not the event's own"},
+		channeltest.Case{Answer: standin.Answer(202, `{"status":"success","dedup_key":"another"}`), Cause: "a different one than was sent"},
 	)
 }
 

@@ -148,7 +148,7 @@ func (c *channel) checkServer(ctx context.Context) error {
 		return err
 	}
 	if server.ID == 0 {
-		return errors.New("the answer named no server")
+		return errors.New("the answer did not identify a Postmark server")
 	}
 	sandbox, live := strings.EqualFold(server.DeliveryType, "Sandbox"), strings.EqualFold(server.DeliveryType, "Live")
 	c.sandbox.Store(sandbox)
@@ -171,7 +171,7 @@ func (c *channel) Check(ctx context.Context) error {
 	case len(suppressed) == len(c.addresses):
 		return &alerting.Failure{Reason: "no recipient is active: " + inactive(suppressed), Permanent: true}
 	case err != nil:
-		c.Advise("whether its recipients are suppressed could not be found out: " + err.Error())
+		c.Advise("could not check whether its recipients are suppressed: " + err.Error())
 	default:
 		c.Advise(inactive(suppressed))
 	}

@@ -47,7 +47,7 @@ func TestCheckSortsTheAnswers(t *testing.T) {
 	provider, channel := open(t)
 	channeltest.Checks(t, provider, channel,
 		channeltest.Case{Answer: standin.Answer(401, `{"ErrorCode":10,"Message":"bad token"}`), Cause: "bad token", Permanent: true},
-		channeltest.Case{Answer: standin.Answer(200, `{}`), Cause: "no server"},
+		channeltest.Case{Answer: standin.Answer(200, `{}`), Cause: "did not identify"},
 		channeltest.Case{Answer: standin.Answer(200, `{"ID":1,"DeliveryType":"Sandbox"}`), Cause: "sandbox", Permanent: true},
 	)
 }

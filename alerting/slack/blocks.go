@@ -74,7 +74,7 @@ func buttons(m alerting.Message) api.Block {
 
 func button(action, session, label, question string) api.BlockElement {
 	confirm := api.NewConfirmationBlockObject(plain(question),
-		plain("The access ends at once, even in the middle of a rescue. Your Slack id goes on record."), plain("Revoke"), plain("Leave it"))
+		plain("The access ends at once, even in the middle of a rescue. Your Slack id is recorded."), plain("Revoke"), plain("Leave it"))
 	return api.NewButtonBlockElement(action, session, plain(label)).WithStyle(api.StyleDanger).WithConfirm(confirm.WithStyle(api.StyleDanger))
 }
 

@@ -27,7 +27,7 @@ func (c *channel) Check(ctx context.Context) error {
 		return err
 	}
 	if identity.UserID == "" {
-		return errors.New("the answer named no bot user")
+		return errors.New("the answer did not identify a bot user")
 	}
 	id := c.id
 	if !channelID.MatchString(id) {
@@ -47,7 +47,7 @@ func (c *channel) Check(ctx context.Context) error {
 	case info.IsReadOnly:
 		return refusedForGood("channel %s is read-only; let the bot post there", c.id)
 	case restricted(info, identity.UserID):
-		c.Advise("only some may post in channel " + c.id + ", and the bot is not named among them; send a test alert")
+		c.Advise("posting is restricted in channel " + c.id + ", and the bot is not on the list; send a test alert to check")
 	case id != c.id:
 		c.Advise("the channel is given by its name, so renaming it would stop the alerts; its id is " + id)
 	default:

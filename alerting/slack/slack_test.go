@@ -36,7 +36,7 @@ func TestSendSortsTheAnswers(t *testing.T) {
 func TestCheckSortsTheAnswers(t *testing.T) {
 	provider, channel := open(t)
 	channeltest.Checks(t, provider, channel, refusal("invalid_auth", true),
-		channeltest.Case{Answer: standin.Answer(200, `{"ok":true}`), Cause: "no bot user"},
+		channeltest.Case{Answer: standin.Answer(200, `{"ok":true}`), Cause: "did not identify a bot user"},
 		channeltest.Case{Answer: standin.Answer(200, `{"ok":true,"user_id":"U1","channel":{"is_member":false}}`), Cause: "invite it", Permanent: true},
 		channeltest.Case{Answer: standin.Answer(200, `{"ok":true,"user_id":"U1","channel":{"is_member":true,"is_archived":true}}`), Cause: "archived", Permanent: true},
 	)

@@ -72,7 +72,7 @@ type channel struct {
 	keys   [][]byte
 }
 
-// body is described in docs/channels.md.
+// body is described in docs/install/channels.md.
 type body struct {
 	Type      string    `json:"type"`
 	Timestamp time.Time `json:"timestamp"`
@@ -110,7 +110,7 @@ func typeOf(event string) string {
 }
 
 var errGone = &alerting.Failure{
-	Reason: "HTTP 410 Gone; its messages are kept back until the alerter restarts or it accepts a test alert", Permanent: true, Gone: true,
+	Reason: "HTTP 410 Gone; its messages are held until the alerter restarts or it accepts a test alert", Permanent: true, Gone: true,
 }
 
 // Send's receipt is any 2xx to our own id, which is the same on a retry.

@@ -9,7 +9,7 @@ import (
 )
 
 func asksCommand() *cobra.Command {
-	return withJSON(remote(&cobra.Command{Use: "asks", Short: "List the asks that wait for a second person", Args: cobra.NoArgs},
+	return withJSON(remote(&cobra.Command{Use: "asks", Short: "List the asks that are waiting for approval", Args: cobra.NoArgs},
 		func(cmd *cobra.Command, _ []string, r *cli.Remote) error {
 			return r.ShowAsks(cmd.Context(), output(cmd))
 		}))
@@ -17,7 +17,7 @@ func asksCommand() *cobra.Command {
 
 func approveCommand() *cobra.Command {
 	return withJSON(withBrowser(remote(&cobra.Command{
-		Use: "approve ASK", Short: "Grant someone's ask, with your passkey", Args: oneAsk, Example: "  breakglass approve 01MABH1PEPTGEH47NX1738JZJF",
+		Use: "approve ASK", Short: "Approve someone's ask with your passkey", Args: oneAsk, Example: "  breakglass approve 01MABH1PEPTGEH47NX1738JZJF",
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
 		access, err := r.Approve(cmd.Context(), cli.SessionID(args[0]))
 		if err != nil {
@@ -38,7 +38,7 @@ func declineCommand() *cobra.Command {
 		}
 		return cli.Print(output(cmd), ask, func() { fmt.Fprintln(cmd.OutOrStdout(), "Declined", ask.AskID) })
 	}))
-	cmd.Flags().String("reason", "", "why, which the asker is shown")
+	cmd.Flags().String("reason", "", "the reason, which is shown to the asker")
 	return require(cmd, "reason")
 }
 

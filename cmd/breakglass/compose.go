@@ -20,7 +20,7 @@ func provisionCommand() *cobra.Command {
 		RunE: func(cmd *cobra.Command, args []string) error {
 			switch {
 			case save && term.IsTerminal(int(os.Stdout.Fd())):
-				return usage("send the keys to a file; under Compose, that takes `run -T`")
+				return usage("send the keys to a file; under Compose, that requires `run -T`")
 			case save:
 				return provision.SaveKeys(args[0], cmd.OutOrStdout())
 			case load:
@@ -36,14 +36,14 @@ func provisionCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().BoolVar(&save, "save-keys", false, "write the keys to standard output, as a tar")
-	cmd.Flags().BoolVar(&load, "load-keys", false, "first take the keys from a tar on standard input")
+	cmd.Flags().BoolVar(&load, "load-keys", false, "first load the keys from a tar on standard input")
 	cmd.MarkFlagsMutuallyExclusive("save-keys", "load-keys")
 	return cmd
 }
 
 func standInsCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "stand-ins", Short: "Play Slack and Postmark for a trial, and print what they are sent", Args: cobra.NoArgs,
+		Use: "stand-ins", Short: "Run mock Slack and Postmark servers for a trial, and print the messages", Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			var certificate *tls.Certificate
 			if flag(cmd, "tls-cert") != "" {

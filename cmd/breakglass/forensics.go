@@ -33,7 +33,7 @@ func destination(cmd *cobra.Command) host.Destination {
 
 func exportCommand() *cobra.Command {
 	cmd := onHost(&cobra.Command{
-		Use: "export", Short: "Write the log as JSON Lines, closed by a signed checkpoint", Args: cobra.NoArgs,
+		Use: "export", Short: "Export the event log as JSON Lines, ending with a signed checkpoint", Args: cobra.NoArgs,
 		Example: "  breakglass export | gzip > log.jsonl.gz",
 		RunE: withHost(func(cmd *cobra.Command, _ []string, h *host.Host) error {
 			return h.Export(cmd.Context(), destination(cmd), cmd.ErrOrStderr())
@@ -45,7 +45,8 @@ func exportCommand() *cobra.Command {
 
 func rebuildCommand() *cobra.Command {
 	return onHost(&cobra.Command{
-		Use: "rebuild", Short: "Fill the Postgres tables anew from the log", Args: cobra.NoArgs,
+		Use: "rebuild", Short: "Rebuild the Postgres tables from the event log", Args: cobra.NoArgs,
+		Long: rebuildHelp,
 		RunE: withHost(func(cmd *cobra.Command, _ []string, h *host.Host) error {
 			setAside, err := h.Rebuild(cmd.Context())
 			if err != nil {
@@ -53,7 +54,7 @@ func rebuildCommand() *cobra.Command {
 			}
 			cmd.PrintErrln("Rebuilt the tables.")
 			if setAside != "" {
-				cmd.PrintErrf("They held events that the log lacks. The old rows are in the tables that end in %s.\n", setAside)
+				cmd.PrintErrf("They contained events that are not in the log. The old rows are in the tables that end in %s.\n", setAside)
 			}
 			return nil
 		}, "postgres"),
@@ -90,7 +91,7 @@ func evidenceCommand() *cobra.Command {
 		}),
 	})
 	cmd.Flags().String("out", "", "a new or empty `DIR`")
-	cmd.Flags().Bool("recordings", false, "also hold the sessions' recordings, which may hold secrets")
+	cmd.Flags().Bool("recordings", false, "also include the sessions' recordings, which may contain secrets")
 	timeFlag(cmd, &scope.Since, "since", "from this `TIME` (default: 90 days before the end)")
 	timeFlag(cmd, &scope.Until, "until", "up to, and not including, this `TIME` (default: now)")
 	sessionFlag(cmd, &scope.Session, "only the session with this `ID`")

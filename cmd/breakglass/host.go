@@ -90,7 +90,7 @@ func devCommand() *cobra.Command {
 
 func initCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "init [DIR]", Short: "Write a commented config and the keys; overwrite nothing", Args: cobra.MaximumNArgs(1),
+		Use: "init [DIR]", Short: "Write a commented config and the keys, without overwriting anything", Args: cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			return host.Init(cmp.Or(append(args, ".")...), cmd.ErrOrStderr())
 		},
@@ -99,7 +99,8 @@ func initCommand() *cobra.Command {
 
 func keygenCommand() *cobra.Command {
 	cmd := onHost(&cobra.Command{
-		Use: "keygen", Short: "Make the keys that are missing, or replace one", Args: cobra.NoArgs,
+		Use: "keygen", Short: "Generate the keys that are missing, or replace one", Args: cobra.NoArgs,
+		Long: keygenHelp,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if cmd.Flags().Changed("replace") {
 				return withHost(replaceKey)(cmd, args)
@@ -181,7 +182,7 @@ func inviteCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			cmd.PrintErrf("For %s, good once until %s:\n%s\n", user, made.ExpiresAt.Format("2006-01-02 15:04 MST"), made.URL)
+			cmd.PrintErrf("Invite for %s, valid once until %s:\n%s\n", user, made.ExpiresAt.Format("2006-01-02 15:04 MST"), made.URL)
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), made.Invite)
 			return err
 		},

@@ -80,12 +80,12 @@ func rootCommand() *cobra.Command {
 			root.AddCommand(cmd)
 		}
 	}
-	group("Getting and watching access", loginCommand(), logoutCommand(), targetsCommand(), connectCommand(), requestCommand(), execCommand(),
+	group("Getting and managing access", loginCommand(), logoutCommand(), targetsCommand(), connectCommand(), requestCommand(), execCommand(),
 		claimCommand(), asksCommand(), approveCommand(), declineCommand(), listCommand(), showCommand(), playCommand(), revokeCommand(), reviewCommand())
 	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), doctorCommand(),
 		unlockCommand(), hashPasswordCommand(), backupCommand(), restoreCommand(), acknowledgeCommand(), recordingsCommand())
 	group("Forensics", exportCommand(), verifyCommand(), replayCommand(), evidenceCommand(), rebuildCommand())
-	group("For compose.yaml", provisionCommand(), standInsCommand(), readyCommand())
+	group("For trials and Compose", provisionCommand(), standInsCommand(), readyCommand())
 	root.AddCommand(&cobra.Command{
 		Use: "version", Short: "Print the version", Args: cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "breakglass", root.Version) },

@@ -24,7 +24,7 @@ func doctorCommand() *cobra.Command {
 		hosts []string
 	)
 	cmd := withJSON(onHost(&cobra.Command{
-		Use: "doctor", Short: "Check the config and everything that it names", Args: cobra.NoArgs,
+		Use: "doctor", Short: "Check the config and every service that it refers to", Args: cobra.NoArgs,
 		Example: "  breakglass doctor\n  breakglass doctor --roles alerter --send",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			roles, err := parseRoles(names)
@@ -52,23 +52,24 @@ func doctorCommand() *cobra.Command {
 
 func backupCommand() *cobra.Command {
 	cmd := onHost(&cobra.Command{
-		Use: "backup --out FILE", Short: "Save the log and its buckets, while the service runs", Args: cobra.NoArgs,
+		Use: "backup --out FILE", Short: "Back up the event log and sign-in data, while the service runs", Args: cobra.NoArgs,
 		Example: "  breakglass backup --out breakglass.backup.gz",
 		RunE: withHost(func(cmd *cobra.Command, _ []string, h *host.Host) error {
 			if flag(cmd, "out") == "-" && term.IsTerminal(int(os.Stdout.Fd())) {
-				return usage("a terminal would garble the backup, so send it to a file; under Compose, that takes `exec -T`")
+				return usage("a terminal would garble the backup, so send it to a file; under Compose, that requires `exec -T`")
 			}
 			return h.Backup(cmd.Context(), destination(cmd), flag(cmd, "recordings") == "true", cmd.ErrOrStderr())
 		}),
 	})
 	outFlags(cmd, "write to `FILE`, or with - to standard output")
-	cmd.Flags().Bool("recordings", false, "also save the recordings, which may hold secrets")
+	cmd.Flags().Bool("recordings", false, "also save the recordings, which may contain secrets")
 	return require(cmd, "out")
 }
 
 func restoreCommand() *cobra.Command {
 	return onHost(&cobra.Command{
-		Use: "restore FILE", Short: "Load a backup where there is no log, and revoke what was live in it", Args: cobra.ExactArgs(1),
+		Use: "restore FILE", Short: "Restore a backup into an empty store, and revoke the grants in it", Args: cobra.ExactArgs(1),
+		Long: restoreHelp,
 		RunE: func(cmd *cobra.Command, args []string) error {
 			cfg, err := loadConfig(cmd, append(slices.Clip(host.Needs), "recordings")...)
 			if err != nil {
@@ -76,7 +77,7 @@ func restoreCommand() *cobra.Command {
 			}
 			h, err := host.Connect(cfg)
 			if errors.Is(err, fs.ErrNotExist) {
-				return usage("a backup holds no keys: first copy the installation's trusted.json and api.key into %s", cfg.Server.KeysDir)
+				return usage("a backup contains no keys: first copy the installation's trusted.json and api.key into %s", cfg.Server.KeysDir)
 			}
 			if err != nil {
 				return err
@@ -85,10 +86,10 @@ func restoreCommand() *cobra.Command {
 			restored, err := h.Restore(cmd.Context(), args[0])
 			if err == nil {
 				cmd.PrintErrf("Restored %s, as of %s. Every grant, sign-in and open invite has ended.\n"+
-					"When the service starts, ops is sent the passkeys and passwords that are back: confirm each with its owner.\n",
+					"When the service starts, ops is sent a list of the restored passkeys and passwords. Confirm each with its owner.\n",
 					text.Plural(int(restored.LastSeq), "message"), cli.Local(restored.BackupTakenAt))
 				if damage := h.Damaged(); damage != nil {
-					cmd.PrintErrf("It is not open yet, since %v.\n", damage)
+					cmd.PrintErrf("Access stays closed, because %v.\n", damage)
 				}
 			}
 			return err
@@ -107,7 +108,8 @@ func replaceKey(cmd *cobra.Command, _ []string, h *host.Host) error {
 func acknowledgeCommand() *cobra.Command {
 	var ask host.Acknowledgement
 	cmd := onHost(&cobra.Command{
-		Use: "acknowledge --reason TEXT", Short: "List the log's faults and gaps, put them on record, and go on", Args: cobra.NoArgs,
+		Use: "acknowledge --reason TEXT", Short: "Record that the event log is damaged, so that access can resume", Args: cobra.NoArgs,
+		Long:    acknowledgeHelp,
 		Example: "  breakglass acknowledge --dry-run\n  breakglass acknowledge --reason \"bad sector on the data disk, INC-9\" --keep admin@example.com",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			if ask.Reason, err = grant.Note("--reason", ask.Reason); err != nil && !ask.DryRun {
@@ -125,8 +127,8 @@ func acknowledgeCommand() *cobra.Command {
 			return err
 		},
 	})
-	cmd.Flags().StringVar(&ask.Reason, "reason", "", "what happened, as `TEXT` that ops and auditors will read")
-	cmd.Flags().StringArrayVar(&ask.Keep, "keep", nil, "keep the passkey or password with this `LABEL`, or all of this person's; the others in doubt are withdrawn")
+	cmd.Flags().StringVar(&ask.Reason, "reason", "", "what happened, as `TEXT` that ops and auditors will read (required, except with --dry-run)")
+	cmd.Flags().StringArrayVar(&ask.Keep, "keep", nil, "keep the passkey or password with this `LABEL`, or all those of one person; the other listed ones are withdrawn")
 	cmd.Flags().BoolVar(&ask.DryRun, "dry-run", false, "only list what would be acknowledged, ended and withdrawn")
 	return cmd
 }

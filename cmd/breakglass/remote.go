@@ -49,7 +49,7 @@ func flag(cmd *cobra.Command, name string) string {
 }
 
 func withBrowser(cmd *cobra.Command) *cobra.Command {
-	cmd.Flags().Bool("no-browser", false, "print the link and read the pasted result, as over SSH")
+	cmd.Flags().Bool("no-browser", false, "print the link and read the pasted result, for use over SSH")
 	return cmd
 }
 
@@ -66,6 +66,7 @@ func output(cmd *cobra.Command) cli.Output {
 func require(cmd *cobra.Command, flags ...string) *cobra.Command {
 	for _, name := range flags {
 		cobra.CheckErr(cmd.MarkFlagRequired(name))
+		cmd.Flag(name).Usage += " (required)"
 	}
 	return cmd
 }
@@ -93,7 +94,7 @@ func loginCommand() *cobra.Command {
 }
 
 func logoutCommand() *cobra.Command {
-	return remote(&cobra.Command{Use: "logout", Short: "End the stored sign-in", Args: cobra.NoArgs},
+	return remote(&cobra.Command{Use: "logout", Short: "Sign out, and delete the stored sign-in", Args: cobra.NoArgs},
 		func(cmd *cobra.Command, _ []string, r *cli.Remote) error { return r.Forget(cmd.Context()) })
 }
 
@@ -104,8 +105,8 @@ func requestFlags(cmd *cobra.Command, r *client.Request) *cobra.Command {
 func optionalRequestFlags(cmd *cobra.Command, r *client.Request) *cobra.Command {
 	cmd.Flags().StringVar(&r.Reason, "reason", "", "what is broken and what you will do, in at least 20 characters")
 	cmd.Flags().StringVar(&r.IncidentRef, "incident", "", "the incident's `REFERENCE`")
-	cmd.Flags().StringVar(&r.Scope, "scope", "", "what to open (default: the server's first scope)")
-	cmd.Flags().Func("renews", "the earlier `SESSION` that this one follows", func(typed string) error {
+	cmd.Flags().StringVar(&r.Scope, "scope", "", "the scope to request (default: the server's first scope)")
+	cmd.Flags().Func("renews", "the earlier `SESSION` that this one renews", func(typed string) error {
 		r.Renews = cmp.Or(cli.SessionID(typed), typed) // the server explains anything else
 		return nil
 	})
@@ -119,7 +120,7 @@ func optionalRequestFlags(cmd *cobra.Command, r *client.Request) *cobra.Command 
 func requestCommand() *cobra.Command {
 	var request client.Request
 	cmd := withJSON(remote(&cobra.Command{
-		Use: "request", Short: "Ask for emergency access, and print the token", Args: cobra.NoArgs,
+		Use: "request", Short: "Request emergency access, and print the token", Args: cobra.NoArgs,
 		Example: `  TOKEN=$(breakglass request --incident INC-1042 --ttl 45m --reason "checkout is down; turning the flag off")`,
 	}, func(cmd *cobra.Command, _ []string, r *cli.Remote) error {
 		access, err := r.Ask(cmd.Context(), request)
@@ -134,7 +135,7 @@ func requestCommand() *cobra.Command {
 
 func claimCommand() *cobra.Command {
 	return withBrowser(withJSON(remote(&cobra.Command{
-		Use: "claim SESSION", Short: "Take a token for your grant, in place of any earlier one", Args: oneSession,
+		Use: "claim SESSION", Short: "Get a new token for your grant; any earlier token stops working", Args: oneSession,
 		Example: "  TOKEN=$(breakglass claim 01MABH1PEPTGEH47NX1738JZJF)", ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
 		access, err := r.Take(cmd.Context(), cli.SessionID(args[0]))

@@ -44,7 +44,7 @@ func listCommand() *cobra.Command {
 		return r.ShowList(cmd.Context(), output(cmd), f)
 	}))
 	flags := cmd.Flags()
-	flags.BoolVar(&active, "active", false, "only what is pending or active, straight from the log")
+	flags.BoolVar(&active, "active", false, "only pending and active sessions; this works without Postgres")
 	flags.StringVar(&f.Status, "status", "", "one of "+strings.Join(grant.StatusNames(), ", "))
 	flags.StringVar(&f.Actor, "actor", "", "requested or held by this `USER`")
 	flags.StringVar(&f.IncidentRef, "incident", "", "with this incident `REFERENCE`")
@@ -52,10 +52,10 @@ func listCommand() *cobra.Command {
 	flags.StringVar(&f.Query, "search", "", "with these `WORDS` in the reason or incident")
 	timeFlag(cmd, &f.Since, "since", "requested at or after this `TIME`, like 2026-12-21, \"2026-12-21 14:05\" or 24h")
 	timeFlag(cmd, &f.Until, "until", "requested before this `TIME`")
-	timeFlag(cmd, &f.At, "at", "as they stood at this `TIME`")
-	flags.BoolVar(&f.Unreviewed, "unreviewed", false, "only those that wait for a review")
+	timeFlag(cmd, &f.At, "at", "as they were at this `TIME`")
+	flags.BoolVar(&f.Unreviewed, "unreviewed", false, "only sessions that are waiting for a review")
 	flags.IntVar(&f.Limit, "limit", 50, "at most `N`, up to 1000")
-	flags.StringVar(&f.Cursor, "cursor", "", "go on from an earlier page")
+	flags.StringVar(&f.Cursor, "cursor", "", "continue from an earlier page")
 	for _, name := range []string{"status", "actor", "incident", "scope", "search", "since", "until", "at", "unreviewed", "cursor"} {
 		cmd.MarkFlagsMutuallyExclusive("active", name)
 	}
@@ -76,13 +76,13 @@ func showCommand() *cobra.Command {
 	cmd.Flags().StringVar(&f.Target, "target", "", "only the uses of the target with this `NAME`")
 	cmd.Flags().StringVar(&f.Outcome, "outcome", "", "only the uses with this `OUTCOME`: allowed, refused, or a refusal's code")
 	cmd.Flags().StringVar(&f.Query, "search", "", "only the uses with these `WORDS` in the method, host, path, result, request id or address")
-	cmd.Flags().StringVar(&f.Cursor, "cursor", "", "go on from an earlier page of uses")
+	cmd.Flags().StringVar(&f.Cursor, "cursor", "", "continue from an earlier page of uses")
 	return cmd
 }
 
 func revokeCommand() *cobra.Command {
 	cmd := withJSON(remote(&cobra.Command{
-		Use: "revoke SESSION --reason TEXT", Short: "End a session at once, or all of one person's",
+		Use: "revoke SESSION --reason TEXT", Short: "Revoke a grant immediately, or all of one person's grants",
 		ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
 		Example: `  breakglass revoke 01MABH1PEPTGEH47NX1738JZJF --reason "checkout works again"
   breakglass revoke --user alice@example.com --reason "nobody expected this"`,
@@ -102,7 +102,7 @@ func revokeCommand() *cobra.Command {
 		return r.RevokeSession(cmd.Context(), output(cmd), cli.SessionID(args[0]), flag(cmd, "reason"))
 	}))
 	cmd.Flags().String("reason", "", "why it ends")
-	cmd.Flags().String("user", "", "in place of one session, end every grant of the person with this `NAME`")
+	cmd.Flags().String("user", "", "instead of one session, revoke every grant of the person with this `NAME`")
 	return require(cmd, "reason")
 }
 

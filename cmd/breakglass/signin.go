@@ -13,7 +13,7 @@ import (
 
 func unlockCommand() *cobra.Command {
 	return onHost(&cobra.Command{
-		Use: "unlock ADDRESS|USER", Short: "Lift the lockout of an address, or of a person's password", Args: cobra.ExactArgs(1),
+		Use: "unlock ADDRESS|USER", Short: "Unlock an address, or a person's password, after too many wrong guesses", Args: cobra.ExactArgs(1),
 		Example: "  breakglass unlock 203.0.113.7\n  breakglass unlock admin@example.com",
 		RunE: withHost(func(cmd *cobra.Command, args []string, h *host.Host) error {
 			lifted, err := h.Unlock(cmd.Context(), args[0])

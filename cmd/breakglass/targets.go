@@ -14,7 +14,7 @@ import (
 )
 
 func targetsCommand() *cobra.Command {
-	return withJSON(remote(&cobra.Command{Use: "targets", Short: "List the targets that you may ask for", Args: cobra.NoArgs},
+	return withJSON(remote(&cobra.Command{Use: "targets", Short: "List the targets that you may request", Args: cobra.NoArgs},
 		func(cmd *cobra.Command, _ []string, r *cli.Remote) error {
 			return r.ShowTargets(cmd.Context(), output(cmd))
 		}))
@@ -32,7 +32,7 @@ func connectCommand() *cobra.Command {
 	cmd := remote(&cobra.Command{
 		Use: "connect TARGET [LOGIN@HOST] --reason TEXT --incident REFERENCE [-- COMMAND…]", ValidArgsFunction: completeTargets,
 		Short: "Get a grant, open a target with its usual client, and revoke the grant afterwards",
-		Example: `  breakglass connect orders-db --incident INC-7 --reason "checkout is down; mending a stuck order"` + "\n" +
+		Example: `  breakglass connect orders-db --incident INC-7 --reason "checkout is down; fixing a stuck order"` + "\n" +
 			`  breakglass connect orders-db --incident INC-7 --reason "checkout is down; saving the orders" -- pg_dump -t orders -f orders.sql` + "\n" +
 			`  breakglass connect fleet root@web-1 --incident INC-7 --reason "the disk is full; removing old logs"` + "\n" +
 			`  breakglass connect prod --incident INC-7 --reason "the rollout is stuck; deleting the bad pods"` + "\n" +
@@ -65,19 +65,22 @@ func connectCommand() *cobra.Command {
 	})
 	cmd.Flags().BoolVar(&c.Print, "print", false, "print the settings for another tool, and hold the grant until Ctrl-C")
 	cmd.Flags().BoolVar(&c.Keep, "keep", false, "do not revoke the grant afterwards")
-	optionalRequestFlags(cmd, &c.Request).Flag("scope").Usage = "what to ask for (default: the target's)"
+	optionalRequestFlags(cmd, &c.Request).Flag("scope").Usage = "the scope to request (default: the target's)"
+	for _, name := range []string{"reason", "incident"} {
+		cmd.Flag(name).Usage += " (required, unless " + cli.TokenVariable + " is set)"
+	}
 	return cmd
 }
 
 func playCommand() *cobra.Command {
 	cmd := remote(&cobra.Command{
-		Use: "play SESSION [RECORDING]", Short: "Show what passed through a session's connections; the reading is recorded",
+		Use: "play SESSION [RECORDING]", Short: "Play a session's recordings; your viewing is recorded",
 		Args: cobra.MatchAll(cobra.RangeArgs(1, 2), func(cmd *cobra.Command, args []string) error { return oneSession(cmd, args[:1]) }),
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
 		paced := flag(cmd, "text") != "true" && term.IsTerminal(int(os.Stdout.Fd()))
 		return r.Play(cmd.Context(), cmd.OutOrStdout(), cli.SessionID(args[0]), append(args, "")[1], paced)
 	})
-	cmd.Flags().Bool("text", false, "print it at once")
+	cmd.Flags().Bool("text", false, "print the text immediately, instead of playing it")
 	return cmd
 }
 
@@ -85,6 +88,7 @@ func recordingsCommand() *cobra.Command {
 	var change host.RecordingsChange
 	cmd := onHost(&cobra.Command{
 		Use: "recordings", Short: "Show how full the recordings are, resize them, or drop the oldest", Args: cobra.NoArgs,
+		Long:    recordingsHelp,
 		Example: "  breakglass recordings --resize --reason \"max_size is now 40GiB\"\n  breakglass recordings --drop-before 180d --reason \"the disk is full, INC-9\"",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			changes := change.Resize || !change.DropBefore.IsZero()
@@ -92,15 +96,15 @@ func recordingsCommand() *cobra.Command {
 				return usageError{err}
 			}
 			if change.DropBefore.After(time.Now()) {
-				return usage("--drop-before must not lie in the future")
+				return usage("--drop-before must not be in the future")
 			}
 			return withHost(func(cmd *cobra.Command, _ []string, h *host.Host) error {
 				return h.Recordings(cmd.Context(), change, cmd.OutOrStdout())
 			}, "recordings")(cmd, args)
 		},
 	})
-	cmd.Flags().BoolVar(&change.Resize, "resize", false, "give them the config's recordings.keep and max_size; what is older than keep is erased")
+	cmd.Flags().BoolVar(&change.Resize, "resize", false, "apply recordings.keep and recordings.max_size from the config; anything older than keep is erased")
 	timeFlag(cmd, &change.DropBefore, "drop-before", "erase what was recorded before this `TIME`, like 2026-06-01 or 180d")
-	cmd.Flags().StringVar(&change.Reason, "reason", "", "why, as `TEXT` that ops and auditors will read")
+	cmd.Flags().StringVar(&change.Reason, "reason", "", "why, as `TEXT` that ops and auditors will read (required with --resize or --drop-before)")
 	return cmd
 }

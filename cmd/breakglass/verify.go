@@ -25,7 +25,7 @@ func source(cmd *cobra.Command, args []string, needs ...string) (s host.Source, 
 	if path == "" {
 		cfg, err := loadConfig(cmd, "server.keys_dir")
 		if err != nil {
-			return s, usage("name the public keys to trust with --keys, since there is no config to take them from: %w", err)
+			return s, usage("no config was found, so give the public keys to trust with --keys: %w", err)
 		}
 		path = keys.Dir(cfg.Server.KeysDir).TrustedPath()
 	}
@@ -61,7 +61,7 @@ func verifyCommand() *cobra.Command {
 			return errors.Join(cli.Print(output(cmd), report, func() { report.Print(cmd.OutOrStdout()) }), report.Err())
 		},
 	})
-	cmd.Flags().String("checkpoint", "", "also hold it against the messages in `FILE`, pasted or saved from Slack or ops' mailbox")
+	cmd.Flags().String("checkpoint", "", "also compare the log with the alerts in `FILE`, pasted or saved from Slack or the ops mailbox")
 	cmd.Flags().StringSliceVar(&accept, "accept", nil, "accept the damage that was acknowledged under this `NAME`")
 	return cmd
 }
@@ -69,7 +69,7 @@ func verifyCommand() *cobra.Command {
 func replayCommand() *cobra.Command {
 	var replay audit.Replay
 	cmd := auditing(&cobra.Command{
-		Use: "replay [FILE]", Short: "Show the sessions as they stood at a time, or one session's whole timeline",
+		Use: "replay [FILE]", Short: "Show the sessions as they were at a given time, or one session's whole timeline",
 		Example: "  breakglass replay --at \"2026-12-21 03:12\"\n  breakglass replay log.jsonl --keys trusted.json --session 01MABH1PEPTGEH47NX1738JZJF",
 		RunE: func(cmd *cobra.Command, args []string) error {
 			log, err := source(cmd, args)
@@ -79,7 +79,7 @@ func replayCommand() *cobra.Command {
 			return log.Replay(cmd.Context(), replay, output(cmd), cmd.ErrOrStderr())
 		},
 	})
-	timeFlag(cmd, &replay.At, "at", "as things stood at this `TIME`, like \"2026-12-21 03:12\" (default: the end of the log)")
+	timeFlag(cmd, &replay.At, "at", "the state at this `TIME`, like \"2026-12-21 03:12\" (default: the end of the log)")
 	sessionFlag(cmd, &replay.Session, "the timeline and uses of the session with this `ID`")
 	return cmd
 }

@@ -1,4 +1,4 @@
-# The gate's account in a cluster. It may impersonate, and do nothing else. docs/kubernetes.md has the steps.
+# The gate's account in a cluster. It may impersonate, and do nothing else. docs/targets/kubernetes.md has the steps.
 apiVersion: v1
 kind: Namespace
 metadata:

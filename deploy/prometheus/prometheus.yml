@@ -1,4 +1,4 @@
-# For compose.yaml. Add your Alertmanager under `alerting`, or the rules will fire unheard.
+# For trials and Compose. Add your Alertmanager under `alerting`, or the rules will fire unheard.
 global: {scrape_interval: 15s, evaluation_interval: 15s}
 rule_files: [rules.yml]
 scrape_configs:

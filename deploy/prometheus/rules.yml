@@ -113,7 +113,7 @@ groups:
         expr: max(break_glass_log_bytes / (break_glass_log_limit_bytes > 0)) >= 0.8
         labels: {severity: critical}
         annotations:
-          summary: The log has used 80% of its room. At 90% uses and new grants are refused.
+          summary: The log has used 80% of its space. At 90% uses and new grants are refused.
 
       - alert: BreakGlassTargetDown
         expr: min by (target) (break_glass_target_up) == 0
@@ -126,7 +126,7 @@ groups:
         expr: max(break_glass_recordings_bytes / (break_glass_recordings_limit_bytes > 0)) >= 0.8
         labels: {severity: critical}
         annotations:
-          summary: The recordings have used 80% of their room. When they are full, no target can be opened.
+          summary: The recordings have used 80% of their space. When they are full, targets refuse all work.
 
       - alert: BreakGlassLogDamaged
         expr: max(break_glass_log_closed) > 0 or max(break_glass_log_damaged) > 0
@@ -144,4 +144,4 @@ groups:
         expr: max(increase(break_glass_skipped_events_total[10m])) > 0 or max(increase(break_glass_skipped_batches_total[10m])) > 0
         labels: {severity: critical}
         annotations:
-          summary: Something wrote a message to the log that is no valid event.
+          summary: Something wrote a message to the event log that is not a valid event.

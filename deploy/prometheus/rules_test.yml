@@ -137,7 +137,7 @@ tests:
         eval_time: 11m
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: "Something wrote a message to the log that is no valid event."}
+            exp_annotations: {summary: "Something wrote a message to the event log that is not a valid event."}
 
   - interval: 1m
     input_series:
@@ -200,7 +200,7 @@ tests:
         eval_time: 1m
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: "The log has used 80% of its room. At 90% uses and new grants are refused."}
+            exp_annotations: {summary: "The log has used 80% of its space. At 90% uses and new grants are refused."}
 
   # A gate closes, and later the projector alone knows of a lost use.
   - interval: 1m
@@ -259,4 +259,4 @@ tests:
         eval_time: 1m
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: "The recordings have used 80% of their room. When they are full, no target can be opened."}
+            exp_annotations: {summary: "The recordings have used 80% of their space. When they are full, targets refuse all work."}

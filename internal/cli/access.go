@@ -43,11 +43,12 @@ func (k browserKey) Approve(_ context.Context, asked *client.Problem) (json.RawM
 	}
 	parts := strings.Split(result, ".")
 	if len(parts) != 4 {
-		return nil, errors.New("that is not the whole result from the page; nothing was asked for")
+		return nil, errors.New("that is not the whole result from the page, so no access was requested; run the command again")
 	}
 	a := assertion{ID: parts[0], RawID: parts[0], Type: "public-key"}
 	a.Response.AuthenticatorData, a.Response.ClientDataJSON, a.Response.Signature = parts[1], parts[2], parts[3]
 	k.signed(asked.SessionID)
+	k.awaitServer(k.touching)
 	return json.Marshal(a)
 }
 
@@ -78,12 +79,14 @@ func (r *Remote) open(ctx, touching context.Context, grantee string, call func(c
 	following.Wait()
 	switch {
 	case err == nil && access.Token == "":
-		r.sayf("Granted to %s until %s. They take the token with: breakglass claim %s", grantee, Local(access.ExpiresAt), id)
+		r.sayf("Granted to %s until %s. They get the token with: breakglass claim %s", grantee, Local(access.ExpiresAt), id)
 	case err == nil:
 		r.sayf("Granted until %s. End it early with: breakglass revoke %s --reason …", Local(access.ExpiresAt), id)
 	case id != "" && (client.Code(err) == "" || client.Code(err) == "unexpected_answer"): // cut off, here or at a proxy
 		// The server goes on without us, and would leave a grant whose token nobody has.
-		r.End(ctx, id, "the command that asked for it lost the answer")
+		if r.End(ctx, id, "the command that requested it did not receive the answer") && ctx.Err() == nil {
+			err = fmt.Errorf("the server's answer was lost, so you have no access; run the command again: %w", err)
+		}
 	}
 	return access, err
 }
@@ -114,7 +117,7 @@ func (r *Remote) Take(ctx context.Context, id string) (client.Access, error) {
 	c.Approver = browserKey{r, ctx, func(string) {}}
 	access, err := c.Claim(ctx, id)
 	if err == nil {
-		r.sayf("The token works until %s. Any earlier one has stopped.", Local(access.ExpiresAt))
+		r.sayf("The token works until %s. Any earlier token has stopped working.", Local(access.ExpiresAt))
 	}
 	return access, err
 }

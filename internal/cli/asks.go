@@ -57,7 +57,7 @@ func (r *Remote) askForApproval(ctx context.Context, request client.Request) (cl
 	if err != nil {
 		return client.Access{}, err
 	}
-	r.sayf("This takes a second person, from %s. Ops is being told. To be sure that an approver hears, send them %s/asks/%s\nWaiting until %s. Ctrl-C withdraws the ask.",
+	r.sayf("This requires approval from a second person in %s. Ops is being notified. To make sure that an approver sees it, send them %s/asks/%s\nWaiting until %s. Ctrl-C withdraws the ask.",
 		strings.Join(ask.Approvers, " or "), r.Server, ask.AskID, Local(ask.ExpiresAt))
 	access, err := r.awaitGrant(ctx, ask)
 	if err != nil {
@@ -122,15 +122,19 @@ func (r *Remote) offerToGoAlone(ctx context.Context, ask client.Ask) (access cli
 		if _, err := r.GoOnAlone(ctx, ask.AskID); client.Code(err) != string(refusal.StepUpRequired) {
 			return client.Access{}, err
 		}
-		r.sayf("Nobody has answered. You may wait on, or go on ALONE, which the alert will say first of all.")
+		r.sayf("Nobody has answered. You can keep waiting, or go on ALONE. The alert will then state that nobody approved.")
 		return c.GoOnAlone(ctx, ask.AskID)
 	}
 	access, err = r.open(ctx, touching, "", offer)
+	if isOutage(err) {
+		r.sayf("%v\nChecking whether the ask is still open.", err)
+		return access, !wait.For(ctx, time.Second), err
+	}
 	if client.Code(err) == string(refusal.AlertNotDelivered) {
 		r.sayf("%v\nThe ask is still open.", err)
 		return access, !wait.For(ctx, time.Second), err
 	}
-	overtaken := client.Code(err) == string(refusal.Conflict) || errors.Is(err, errNoTouch) || errors.Is(err, context.Canceled) || isOutage(err)
+	overtaken := client.Code(err) == string(refusal.Conflict) || errors.Is(err, errNoTouch) || errors.Is(err, context.Canceled)
 	return access, !overtaken || !wait.For(ctx, 500*time.Millisecond), err
 }
 
@@ -147,8 +151,8 @@ func (r *Remote) abandon(ctx context.Context, id string) {
 	case unread != nil || (ask.Status == string(grant.AskOpen) && ask.SessionID == ""):
 		r.sayf("The ask could NOT be withdrawn: %v\nRun: breakglass decline %s --reason …", err, id)
 	case ask.Status == string(grant.AskApproved):
-		r.sayf("It has been approved. Take the token with: breakglass claim %s", ask.SessionID)
+		r.sayf("It has been approved. Get the token with: breakglass claim %s", ask.SessionID)
 	case ask.Status == string(grant.AskOpen):
-		r.sayf("Someone is approving it now. If that succeeds, take the token with: breakglass claim %s", ask.SessionID)
+		r.sayf("Someone is approving it now. If that succeeds, get the token with: breakglass claim %s", ask.SessionID)
 	}
 }

@@ -88,7 +88,7 @@ func Advise(err error) error {
 	_, unknownAuthority := errors.AsType[x509.UnknownAuthorityError](err)
 	switch {
 	case call != nil && unknownAuthority && runtime.GOOS == "darwin":
-		return fmt.Errorf("%w; add a private authority's certificate to the keychain", err)
+		return fmt.Errorf("%w; for a private certificate authority, add its certificate to the keychain", err)
 	case call != nil && unknownAuthority:
 		return setting.AdviseOnAuthority(err, "SSL_CERT_FILE")
 	case client.Code(err) == "unauthenticated" && os.Getenv(emergencyKeyVariable) == "":

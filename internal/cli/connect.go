@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -74,7 +73,10 @@ func (r *Remote) target(ctx context.Context, name, destination string) (client.T
 		}
 		names = append(names, t.Name)
 	}
-	return client.Target{}, fmt.Errorf("%q is no target that you may ask for; those are: %s", text.Line(name, 80), cmp.Or(strings.Join(names, ", "), "none"))
+	if names == nil {
+		return client.Target{}, errors.New("you may request no targets; ask the operator to check [[targets]] and your groups")
+	}
+	return client.Target{}, fmt.Errorf("%q is not a target that you may request; your targets are: %s", text.Line(name, 80), strings.Join(names, ", "))
 }
 
 // Connect gets a grant for a target, runs its client, and returns that one's exit code.
@@ -94,7 +96,7 @@ func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int,
 	defer os.RemoveAll(dir)
 	w, err := ways[t.Kind](ctx, t, c, dir)
 	if err != nil {
-		return 0, fmt.Errorf("nothing was asked for, since %s at %s cannot be opened: %w", t.Name, t.Address, err)
+		return 0, fmt.Errorf("no access was requested, because %s at %s cannot be opened: %w", t.Name, t.Address, err)
 	}
 	usual := c.Command == nil
 	if command := w.command(c.Command); !c.Print && command != nil {
@@ -104,14 +106,14 @@ func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int,
 		case c.Command != nil:
 			return 0, err
 		default:
-			r.sayf("There is no %s here, so you will get the settings for another tool.", command[0])
+			r.sayf("%s is not installed, so the settings for another tool will be printed.", command[0])
 		}
 	}
 	lease := lease{request: c.Request, keep: c.Keep, token: strings.TrimSpace(os.Getenv(TokenVariable))}
 	switch {
 	case lease.token != "":
 	case c.Request.Scope != "" && !slices.Contains(t.OpenedBy, text.Fold(c.Request.Scope)):
-		return 0, fmt.Errorf("the scope %q would not open %s; take one of %s", text.Line(c.Request.Scope, 80), t.Name, strings.Join(t.OpenedBy, ", "))
+		return 0, fmt.Errorf("the scope %q would not open %s; use one of %s", text.Line(c.Request.Scope, 80), t.Name, strings.Join(t.OpenedBy, ", "))
 	case c.Request.Scope == "":
 		lease.request.Scope = t.OpenedBy[max(slices.Index(t.OpenedBy, t.Scope), 0)]
 	}
@@ -119,8 +121,9 @@ func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int,
 		ended, stop := r.watch(context.WithoutCancel(ctx), access.SessionID)
 		defer stop()
 		if c.Command == nil {
-			return 0, "its holder was done", r.hold(ctx, out, w.settings(access.Token), ended)
+			return 0, "the grantee had finished", r.hold(ctx, out, w.settings(access.Token), ended)
 		}
+		awaitGate(ctx, t.Address)
 		cmd := exec.Command(c.Command[0], c.Command[1:]...)
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
 		cmd.Env = w.environment(environmentWith(access), access.Token)

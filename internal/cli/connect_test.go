@@ -33,17 +33,17 @@ func TestAMistakeAsksForNoGrant(t *testing.T) {
 	defer api.Close()
 
 	for want, c := range map[string]Connection{
-		"those are: shop, wiki":              {Target: "absent"},
-		`targets of kind "redis"`:            {Target: "cache"},
-		"unknown authority":                  {Target: "wiki"},
-		"kubectl sends no token":             {Target: "prod"},
-		"only an ssh target takes":           {Target: "shop", Destination: "root@web-1"},
-		"a database takes no LOGIN@HOST":     {Target: "db", Destination: "root@web-1"},
-		"name a login and a host":            {Target: "fleet"},
-		"the host is named as LOGIN@HOST":    {Target: "fleet", Destination: "-oProxyCommand=x@web-1"},
-		"web-9 is not among":                 {Target: "fleet", Destination: "root@web-9"},
-		"executable file not found":          {Target: "Shop", Command: []string{"no-such-program"}},
-		`the scope "billing" would not open`: {Target: "shop", Request: client.Request{Scope: "billing"}},
+		"your targets are: shop, wiki":              {Target: "absent"},
+		`targets of kind "redis"`:                   {Target: "cache"},
+		"unknown authority":                         {Target: "wiki"},
+		"kubectl sends no token":                    {Target: "prod"},
+		"only an ssh target uses":                   {Target: "shop", Destination: "root@web-1"},
+		"a database target does not use LOGIN@HOST": {Target: "db", Destination: "root@web-1"},
+		"name a login and a host":                   {Target: "fleet"},
+		"write the host as LOGIN@HOST":              {Target: "fleet", Destination: "-oProxyCommand=x@web-1"},
+		"web-9 is not among":                        {Target: "fleet", Destination: "root@web-9"},
+		"executable file not found":                 {Target: "Shop", Command: []string{"no-such-program"}},
+		`the scope "billing" would not open`:        {Target: "shop", Request: client.Request{Scope: "billing"}},
 	} {
 		if _, err := must(Connect(api.URL)).Connect(t.Context(), c, io.Discard); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", c, err, want)

@@ -59,7 +59,7 @@ func (r *Remote) withGrant(ctx context.Context, l lease, work func(client.Access
 	}
 	code, reason, err := work(access, signals)
 	if l.keep {
-		r.sayf("Session %s is kept. Take a token for it with: breakglass claim %[1]s", access.SessionID)
+		r.sayf("Session %s is kept. Get a token for it with: breakglass claim %[1]s", access.SessionID)
 	} else if !r.End(ctx, access.SessionID, reason) && code == 0 && err == nil {
 		return 0, errors.New("the command succeeded, but its grant is still active")
 	}

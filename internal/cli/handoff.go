@@ -24,7 +24,7 @@ import (
 func (r *Remote) handOff(ctx context.Context, link, purpose string, whole func(string) bool) (string, error) {
 	// The link comes from the server, and is given to a program.
 	if !strings.HasPrefix(link, "https://") && !strings.HasPrefix(link, "http://") {
-		return "", errors.New("the server gave no page to open")
+		return "", errors.New("the server did not send a page to open")
 	}
 	ctx, cancel := context.WithTimeoutCause(ctx, grant.StepUpLifetime, errNoTouch)
 	defer cancel()
@@ -41,7 +41,7 @@ func (r *Remote) handOff(ctx context.Context, link, purpose string, whole func(s
 	go func() { failures <- server.Serve(listener) }()
 	defer server.Close()
 	link += fmt.Sprintf("&port=%d&state=%s", listener.Addr().(*net.TCPAddr).Port, state)
-	r.sayf("To %s, go on in your browser. If none opens, use this link:\n\n%s\n", purpose, link)
+	r.sayf("To %s, continue in your browser. If none opens, use this link:\n\n%s\n", purpose, link)
 	pasted, stop := r.listenForPaste(whole)
 	defer stop()
 	openBrowser(link)

@@ -41,7 +41,7 @@ func (r *Remote) Play(ctx context.Context, out io.Writer, session, id string, pa
 			rows = append(rows, []string{rec.ID, rec.Target, rec.Host, Local(rec.StartedAt), text.Size(rec.Bytes)})
 		}
 		PrintTable(out, "", rows)
-		return errors.New("name one of these recordings")
+		return errors.New("choose one of these recordings")
 	}
 	for _, rec := range chosen {
 		if err := r.play(ctx, out, session, rec, paced); err != nil {
@@ -52,7 +52,7 @@ func (r *Remote) Play(ctx context.Context, out io.Writer, session, id string, pa
 }
 
 func (r *Remote) play(ctx context.Context, out io.Writer, session string, rec client.Recording, paced bool) error {
-	content, err := r.OpenRecording(ctx, session, rec.ID)
+	content, err := r.withoutTimeLimit().OpenRecording(ctx, session, rec.ID)
 	if err != nil {
 		return err
 	}
@@ -65,7 +65,7 @@ func (r *Remote) play(ctx context.Context, out io.Writer, session string, rec cl
 	last, open := rec.StartedAt, openWrites{}
 	for line, err := range client.RecordedLines(content) {
 		if err != nil {
-			return fmt.Errorf("the recording broke off: %w", err)
+			return fmt.Errorf("the download of the recording was interrupted: %w", err)
 		}
 		if paced && !wait.For(ctx, min(line.At.Sub(last), maxPause)) {
 			return ctx.Err()

@@ -27,7 +27,7 @@ type postgresWay struct {
 // findPostgres verifies the gate as a browser would, and hands on the authority that did it. libpq does not use the system's before version 16.
 func findPostgres(ctx context.Context, t client.Target, c Connection, dir string) (way, error) {
 	if c.Destination != "" {
-		return nil, errors.New("a database takes no LOGIN@HOST; put a command after --")
+		return nil, errors.New("a database target does not use LOGIN@HOST; put a command after --")
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
@@ -48,7 +48,7 @@ func findPostgres(ctx context.Context, t client.Target, c Connection, dir string
 	case answer[0] == 'N' && setting.Loopback(w.host):
 		return w, nil
 	case answer[0] != 'S':
-		return nil, errors.Join(errors.New("it does not offer Postgres over TLS, and the token would be the password"), unsent, unread)
+		return nil, errors.Join(errors.New("it does not offer Postgres over TLS, so the token would be sent in clear text"), unsent, unread)
 	}
 	own := os.Getenv("PGSSLROOTCERT")
 	if own == "system" {

@@ -35,6 +35,44 @@ func (r *Remote) newHTTPClient() *http.Client {
 	}
 }
 
+// withoutTimeLimit is for a download, which lasts as long as its reader takes.
+func (r *Remote) withoutTimeLimit() *client.Client {
+	c := *r.Client
+	if c.HTTP != nil {
+		unlimited := *c.HTTP
+		unlimited.Timeout = 0
+		c.HTTP = &unlimited
+	}
+	return &c
+}
+
+// awaitServer waits out a restart before a call that cannot be repeated. Behind a proxy, that call would get a 502,
+// which does not say whether it took effect.
+func (r *Remote) awaitServer(ctx context.Context) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, r.Server+"/healthz", http.NoBody)
+	if err != nil || r.HTTP == nil {
+		return
+	}
+	if res, err := r.HTTP.Do(req); err == nil { // the call itself reports any failure
+		res.Body.Close()
+	}
+}
+
+// awaitGate waits out a restart that began while a grant was on its way, since a client would not.
+func awaitGate(ctx context.Context, address string) {
+	ctx, cancel := context.WithTimeout(ctx, restartTime)
+	defer cancel()
+	for {
+		conn, err := new(net.Dialer).DialContext(ctx, "tcp", address)
+		if err == nil {
+			conn.Close()
+		}
+		if !errors.Is(err, syscall.ECONNREFUSED) || !wait.For(ctx, 200*time.Millisecond) {
+			return
+		}
+	}
+}
+
 func (t patientTransport) RoundTrip(req *http.Request) (*http.Response, error) {
 	for began := time.Now(); ; {
 		res, err := http.DefaultTransport.RoundTrip(req)
@@ -67,7 +105,8 @@ func maySafelyRepeat(req *http.Request, res *http.Response, err error) bool {
 	if err != nil {
 		return errors.Is(err, syscall.ECONNREFUSED) || (onlyReads && wasCutOff(err))
 	}
-	isStarting := res.StatusCode == http.StatusServiceUnavailable && res.Header.Get("Retry-After") != ""
+	isOurs := res.Header.Get("Content-Type") == "application/problem+json" // and not a proxy's
+	isStarting := isOurs && res.StatusCode == http.StatusServiceUnavailable && res.Header.Get("Retry-After") != ""
 	return isStarting || (onlyReads && res.StatusCode == http.StatusBadGateway)
 }
 

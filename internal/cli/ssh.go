@@ -52,7 +52,7 @@ func findSSH(ctx context.Context, t client.Target, c Connection, dir string) (wa
 		return nil, fmt.Errorf("name a login and a host, as in: breakglass connect %s root@web-1", t.Name)
 	}
 	if login, host, _ := strings.Cut(c.Destination, "@"); c.Destination != "" && (login == "" || host == "" || login[0] == '-') {
-		return nil, errors.New("the host is named as LOGIN@HOST, or LOGIN@HOST+PORT")
+		return nil, errors.New("write the host as LOGIN@HOST or LOGIN@HOST:PORT")
 	}
 	if t.Unlisted != "" {
 		return nil, errors.New(text.Line(t.Unlisted, 1000))
@@ -68,7 +68,7 @@ func findSSH(ctx context.Context, t client.Target, c Connection, dir string) (wa
 func verifyHostKey(ctx context.Context, t client.Target) error {
 	want, _, _, _, err := ssh.ParseAuthorizedKey([]byte(t.HostKey))
 	if err != nil || strings.Contains(t.HostKey, "\n") {
-		return errors.New("the server names no host key for it")
+		return errors.New("the server did not send its host key")
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()
@@ -116,8 +116,9 @@ func (w sshWay) writeScripts() error {
 // command runs what follows a destination on that host, and without one on this machine.
 func (w sshWay) command(given []string) []string {
 	if w.destination != "" {
-		destination, port, _ := strings.Cut(w.destination, "+")
-		given = append([]string{"ssh", "-p", cmp.Or(port, "22"), "--", destination}, given...)
+		at := strings.LastIndexByte(w.destination, '@') + 1
+		host, port := text.SplitPort(w.destination[at:])
+		given = append([]string{"ssh", "-p", cmp.Or(port, "22"), "--", w.destination[:at] + host}, given...)
 	}
 	if len(given) == 0 {
 		return nil

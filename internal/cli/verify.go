@@ -26,7 +26,7 @@ func verifyGate(ctx context.Context, conn net.Conn, host string, own trust, dir 
 	secured := tls.Client(conn, config)
 	err = secured.HandshakeContext(ctx)
 	if _, wrongName := errors.AsType[x509.HostnameError](err); wrongName {
-		return "", fmt.Errorf("%w; whoever runs breakglass must correct the target's tls_cert or address", err)
+		return "", fmt.Errorf("%w; the operator must correct the target's tls_cert or address", err)
 	}
 	if err != nil {
 		return "", setting.AdviseOnAuthority(err, own.variable)

@@ -15,7 +15,7 @@ import (
 // findWebGate verifies a gate that speaks HTTP. It returns the file of its authority, which is empty only on loopback with no TLS.
 func findWebGate(ctx context.Context, t client.Target, c Connection, dir string) (authority string, err error) {
 	if c.Destination != "" {
-		return "", errors.New("only an ssh target takes LOGIN@HOST; put a command after --")
+		return "", errors.New("only an ssh target uses LOGIN@HOST; put a command after --")
 	}
 	ctx, cancel := context.WithTimeout(ctx, 10*time.Second)
 	defer cancel()

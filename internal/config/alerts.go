@@ -38,11 +38,11 @@ func (a *Alerts) Validate() error {
 	}
 	switch q := a.Quorum(); {
 	case q.Required < 1:
-		ps.Add("require", `must be "all", "any" or a number of channels; a grant always takes an alert`)
+		ps.Add("require", `must be "all", "any" or a number of channels; a grant always requires an alert`)
 	case q.Required > len(q.Channels):
 		ps.Add("require", "is %d, and only %d channels count: %s", q.Required, len(q.Channels), strings.Join(q.Channels, ", "))
 	case len(q.Channels) > 2 && !bool(a.RequireGiven):
-		ps.Add("require", `must be written out, since %s all count. With 2, a grant survives the outage of any one; with "all", each is one more way to fail`, strings.Join(q.Channels, ", "))
+		ps.Add("require", `must be set explicitly, because %s all count. With 2, access still works when any one is down; with "all", an outage of any one denies access`, strings.Join(q.Channels, ", "))
 	}
 	return ps.Err()
 }
@@ -113,7 +113,7 @@ func (c *Config) checkRoutes(ps *setting.Problems) {
 	for i, r := range c.Alerts.Routes {
 		for _, name := range r.Scopes.Strings() {
 			if len(c.Policy.Eligible) > 0 && !slices.Contains(scopes, name) {
-				ps.Add(fmt.Sprintf("alerts.routes[%d].scopes", i), "names %q, which is no scope of the policy; those are %s", name, strings.Join(scopes, ", "))
+				ps.Add(fmt.Sprintf("alerts.routes[%d].scopes", i), "names %q, which is not a scope in the policy; those are %s", name, strings.Join(scopes, ", "))
 			}
 		}
 	}

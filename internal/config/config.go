@@ -25,7 +25,7 @@ import (
 	"github.com/breakglass/breakglass/webauthn"
 )
 
-// Config is the whole file. docs/config.md describes each key.
+// Config is the whole file. docs/reference/config.md describes each key.
 type Config struct {
 	Server     Server           `toml:"server"`
 	NATS       broker.Config    `toml:"nats"`
@@ -45,7 +45,7 @@ type Config struct {
 func (c *Config) Validate() error {
 	var ps setting.Problems
 	if u, err := url.Parse(string(c.Server.PublicURL)); err == nil && c.Gate.CookieDomain != "" && !web.Under(u.Hostname(), c.Gate.CookieDomain) {
-		ps.Add("gate.cookie_domain", "must hold the host of server.public_url, or no browser would take the cookie")
+		ps.Add("gate.cookie_domain", "must include the host of server.public_url, or browsers will refuse the cookie")
 	}
 	c.checkTargets(&ps)
 	c.checkRoutes(&ps)
@@ -81,7 +81,7 @@ func (s *Server) Validate() error {
 		ps.Add("public_url", "%v", err)
 	}
 	if s.TrustedProxies.Everyone() {
-		ps.Add("trusted_proxies", "must not hold every address: anyone could then choose their own")
+		ps.Add("trusted_proxies", "must not include every address, because any client could then fake its own address")
 	}
 	if (s.TLSCert == "") != (s.TLSKey == "") {
 		ps.Add("tls_key", "and tls_cert must be set together")

@@ -68,7 +68,7 @@ func (p *Policy) Validate() error {
 	for i, s := range p.Scopes {
 		key := fmt.Sprintf("scopes[%d].", i)
 		if !scopeName.MatchString(string(s.Name)) {
-			ps.Add(key+"name", "may hold up to 64 letters, digits and the marks _ . : -")
+			ps.Add(key+"name", "must be up to 64 letters, digits and the characters _ . : -")
 		}
 		if p.scopeIndex(s.Name) < i {
 			ps.Add(key+"name", "repeats %q", s.Name)
@@ -77,7 +77,7 @@ func (p *Policy) Validate() error {
 			ps.Add(key+"eligible", "is empty; leave it out to use policy.eligible")
 		}
 		if slices.ContainsFunc(s.Roles, func(role string) bool { return !roleName.MatchString(role) }) {
-			ps.Add(key+"roles", "may each hold up to 64 ASCII characters, with no space or comma")
+			ps.Add(key+"roles", "must each be up to 64 ASCII characters, with no space or comma")
 		}
 		for _, covered := range s.Covers {
 			if covered != "*" && p.scopeIndex(covered) < 0 {
@@ -96,7 +96,7 @@ func (p *Policy) checkApprovers(ps *setting.Problems, key string, s Scope) {
 	ps.AtMost(key+"ask_ttl", s.AskTTL, 24*time.Hour)
 	switch alone := time.Duration(s.AloneAfter); {
 	case s.Approvers != nil && len(s.Approvers) == 0:
-		ps.Add(key+"approvers", "is empty, so nobody could approve; leave it out for a scope that takes no second person")
+		ps.Add(key+"approvers", "is empty, so nobody could approve; leave it out for a scope that needs no approval")
 	case alone == 0:
 	case s.Approvers == nil:
 		ps.Add(key+"alone_after", "is only for a scope with approvers")
@@ -108,7 +108,7 @@ func (p *Policy) checkApprovers(ps *setting.Problems, key string, s Scope) {
 		switch {
 		case !covered || other.Approvers == nil:
 		case s.Approvers == nil:
-			ps.Add(key+"covers", "opens %q, which takes a second person; give %q approvers of its own", other.Name, s.Name)
+			ps.Add(key+"covers", "opens %q, which requires approval; give %q approvers of its own", other.Name, s.Name)
 		case s.AloneAfter != 0 && (other.AloneAfter == 0 || s.AloneAfter < other.AloneAfter):
 			ps.Add(key+"alone_after", "would let one person open %q sooner than that scope itself does", other.Name)
 		}

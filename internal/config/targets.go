@@ -44,7 +44,7 @@ func (t *Target) Validate() error {
 		ps.Add("kind", "must be %s", strings.Join(kinds[:len(kinds)-1], ", ")+" or "+kinds[len(kinds)-1])
 	}
 	if !scopeName.MatchString(string(t.Scope)) {
-		ps.Add("scope", "may hold up to 64 letters, digits and the marks _ . : -")
+		ps.Add("scope", "must be up to 64 letters, digits and the characters _ . : -")
 	}
 	return ps.Err()
 }

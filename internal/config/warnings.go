@@ -28,11 +28,11 @@ func (c *Config) Warnings(roles ...events.Role) (warnings []Warning) {
 		"it is not set, so a group anywhere in the directory counts if it is called "+strings.Join(bare, " or "),
 		`set it to where your own groups are, or name each by its whole DN, like "cn=platform-admins,ou=groups,dc=example,dc=com"`)
 	warn(api && gate && c.Server.GateListen == "", "server.gate_listen",
-		"the gate answers at the console's address, so a proxy that publishes one publishes both, and a holder can record uses that never happened",
+		"the gate answers at the console's address, so a proxy that publishes one publishes both, and a grantee can record uses that never happened",
 		"set it to a private address, and point your applications' proxies there")
 	scopes := grant.ScopeNames(c.Rules().Scopes)
 	for _, name := range c.Gate.CORSPreflight.Strings() {
-		warn(api && gate && !slices.Contains(scopes, name), "gate.cors_preflight", "it names "+name+", which is no scope of the policy", "check its spelling")
+		warn(api && gate && !slices.Contains(scopes, name), "gate.cors_preflight", "it names "+name+", which is not a scope in the policy", "check its spelling")
 	}
 	for _, s := range c.Policy.Scopes {
 		warn(api && s.Approvers != nil && s.AloneAfter == 0, "scope "+string(s.Name),
@@ -41,13 +41,13 @@ func (c *Config) Warnings(roles ...events.Role) (warnings []Warning) {
 	warn(api && c.Server.MetricsListen == "", "server.metrics_listen",
 		"/metrics is at the console's address, and needs no sign-in", "set it to a private address")
 	warn(slices.Contains(roles, events.Granter) && !bool(c.Alerts.Given), "alerts",
-		"this granter takes the api's word for which channels must accept an alert", "give it an [alerts] section with the api's `require`, and any variable that this refers to; it needs no secret")
+		"this granter trusts the api to say which channels must accept an alert", "give it an [alerts] section with the same `require` as the api, and set any variable that this uses; it needs no secret")
 	warn(gate && c.NATS.URL != "" && c.NATS.MaxLogSize == 0, "nats.max_log_size",
-		"NATS does not tell a client where it stops storing, so nothing warns of a full log, and then nothing can be revoked",
+		"it is not set, and NATS does not report its storage limit, so nothing warns before the event log is full; a full log also stops revoking",
 		"set it to less than each node's max_file_store, which by default is 75% of its free disk")
 	for _, t := range c.Served() {
 		if gate && t.Provider().Warning() != "" {
-			warn(true, "target "+string(t.Name), t.Provider().Warning(), "see docs/targets.md")
+			warn(true, "target "+string(t.Name), t.Provider().Warning(), "see docs/targets/overview.md")
 		}
 	}
 	for _, t := range c.Targets {

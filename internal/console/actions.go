@@ -80,7 +80,7 @@ func (c *console) setGateCookie(v *visit, in gateCookie) (to destination, err er
 		return to, err
 	}
 	if s.Grantee != v.Me.User || s.Status != string(grant.Active) {
-		return to, refusal.New(refusal.Forbidden, "only the holder of an active grant can put its token in the browser")
+		return to, refusal.New(refusal.Forbidden, "only the grantee of an active grant can put its token in the browser")
 	}
 	http.SetCookie(v.w, c.gateCookie(in.Token, time.Until(*s.ExpiresAt)+time.Second))
 	return to, nil

@@ -52,8 +52,3 @@ func byConnection(uses []client.Use) (groups []useGroup) {
 	}
 	return groups
 }
-
-// HasApplication reports whether a browser can carry the token somewhere without gate.cookie_domain.
-func (p tokenPanel) HasApplication() bool {
-	return slices.ContainsFunc(p.Targets, func(t target) bool { return t.OpensInBrowser })
-}

@@ -19,7 +19,7 @@ var flagPage = template.Must(template.New("").Parse(`<!doctype html>
 <title>Feature flags</title>
 <body style="font: 1.1rem/1.5 system-ui; max-width: 36rem; margin: 3rem auto; padding: 0 1rem">
 <h1>Feature flags</h1>
-<p>A small application behind the gate. Anyone may look; a change takes emergency access.</p>
+<p>A small application behind the gate. Anyone may look; a change requires emergency access.</p>
 <p><code>new-checkout</code> is <strong>{{if .On}}on{{else}}off{{end}}</strong>.</p>
 <form method="post" action="/flags/new-checkout"><button style="font: inherit">Turn it {{if .On}}off{{else}}on{{end}}</button></form>
 {{with .User}}<p>You hold a grant as {{.}}.</p>{{end}}

@@ -45,7 +45,7 @@ func (d *drill) write(want int) func(context.Context) error {
 
 func (d *drill) uses(ctx context.Context) error {
 	if d.PostgresURL == "" {
-		d.show("left out: they are in the log, but listing them takes Postgres")
+		d.show("left out: they are in the log, but listing them requires Postgres")
 		return nil
 	}
 	for {

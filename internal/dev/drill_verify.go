@@ -14,7 +14,7 @@ import (
 )
 
 func (d *drill) verify(ctx context.Context) error {
-	mail, err := d.Postmark.Await(ctx, d.access.SessionID, "record sealed")
+	mail, err := d.Postmark.Await(ctx, d.access.SessionID, "closing summary")
 	if err != nil {
 		return err
 	}

@@ -37,7 +37,7 @@ func (p Policy) CheckStart(t events.Terms) error {
 	if !p.NeedsApproval(t) {
 		return nil
 	}
-	return refusal.New(refusal.ApprovalRequired, "scope %q takes a second person: whoever needs the access makes an ask, which one of the groups %s approves",
+	return refusal.New(refusal.ApprovalRequired, "scope %q requires approval: the person who needs the access must make an ask, and a member of %s must approve it",
 		t.Scope, strings.Join(p.scopeNamed(t.Scope).Approvers, ", "))
 }
 
@@ -55,13 +55,13 @@ func (p Policy) MakeAsk(asker Person, d events.AskMade, now time.Time) (events.D
 	scope := p.scopeNamed(d.Scope)
 	switch {
 	case scope.Approvers == nil:
-		return nil, refusal.Field("scope", "%q takes no approval; request it directly", d.Scope)
+		return nil, refusal.Field("scope", "%q needs no approval; request it directly", d.Scope)
 	case len(asker.Passkeys()) == 0:
 		return nil, refusal.New(refusal.PasskeyRequired, "%s has no passkey, and could not claim the grant; ask an admin for an invite", asker.Name)
 	case open >= maxOpenAsks:
-		return nil, refusal.New(refusal.Conflict, "you have %d open asks, which is the most; withdraw one first", open)
+		return nil, refusal.New(refusal.Conflict, "you have %d open asks, which is the limit; withdraw one first", open)
 	case recent >= maxAsksAnHour:
-		return nil, refusal.New(refusal.RateLimited, "you have made %d asks within an hour, which is the most", recent)
+		return nil, refusal.New(refusal.RateLimited, "you have made %d asks within an hour, which is the limit", recent)
 	}
 	d.Approvers, d.ExpiresAt, d.AloneAfterSeconds = scope.Approvers, now.Add(scope.AskTTL), int64(scope.AloneAfter/time.Second)
 	d.Channels, d.Required = p.Quorum.Channels, p.Quorum.Required
@@ -82,11 +82,11 @@ func (p Policy) MayReadAsk(who Identity, a Ask) bool {
 func (p Policy) CheckApprover(who Identity, a Ask) error {
 	switch groups := p.scopeNamed(a.Scope).Approvers; {
 	case who.User == a.User:
-		return refusal.New(refusal.Forbidden, "nobody approves their own ask")
+		return refusal.New(refusal.Forbidden, "you cannot approve your own ask")
 	case groups == nil:
 		return refusal.New(refusal.Conflict, "scope %q has no approvers any more; %s must ask again", a.Scope, a.User)
 	case !who.In(groups):
-		return refusal.New(refusal.Forbidden, "answering this ask takes one of the groups %s", strings.Join(groups, ", "))
+		return refusal.New(refusal.Forbidden, "answering this ask requires one of the groups %s", strings.Join(groups, ", "))
 	case who.IsShared():
 		return refusal.New(refusal.Forbidden, "a shared fallback account cannot approve, since the asker may be the one who is using it")
 	}
@@ -112,7 +112,7 @@ func (p Policy) Reserve(a Ask, who Identity, alone bool, session string, now tim
 	return events.AskReserved{OfAsk: a.OfAsk, SessionID: session}, nil
 }
 
-var errNeverAlone = refusal.New(refusal.Conflict, "this scope lets nobody go on alone; it takes an approver")
+var errNeverAlone = refusal.New(refusal.Conflict, "this scope lets nobody go on alone; it requires an approver")
 
 func (a Ask) checkUnanswered() error {
 	switch {
@@ -177,7 +177,7 @@ func (st *State) ConcludeAsk(id string, now time.Time) events.Data {
 func (p Policy) CheckSecondPerson(st *State, s Session) error {
 	if s.AskID == "" {
 		if p.NeedsApproval(s.Terms) {
-			return errors.New("its scope takes a second person, and it names no ask")
+			return errors.New("its scope requires approval, and it names no ask")
 		}
 		return nil
 	}

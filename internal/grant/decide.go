@@ -100,7 +100,7 @@ func (s Session) CheckClaim(p Person, now time.Time) ([]Passkey, error) {
 	case s.UnverifiableSeq != 0:
 		return nil, refusal.New(refusal.Unavailable, "the message at sequence %d cannot be read here and may be a revocation, so a gate would refuse the token; ask for a new grant", s.UnverifiableSeq)
 	case len(earlier) == 0 && len(p.Passkeys()) > 0:
-		return nil, refusal.New(refusal.Forbidden, "a claim takes a passkey that was enrolled before the request, and %s has none left; ask for a new grant", p.Name)
+		return nil, refusal.New(refusal.Forbidden, "a claim requires a passkey that was enrolled before the request, and %s has none left; ask for a new grant", p.Name)
 	}
 	return earlier, nil
 }
@@ -145,10 +145,10 @@ func (s Session) checkRevoke(now time.Time) error {
 // Review closes s on behalf of who.
 func (p Policy) Review(s Session, who Identity, notes string, now time.Time) (events.Data, error) {
 	if !who.In(p.Reviewers) {
-		return nil, refusal.New(refusal.Forbidden, "reviewing takes one of the groups %s", strings.Join(p.Reviewers, ", "))
+		return nil, refusal.New(refusal.Forbidden, "reviewing requires one of the groups %s", strings.Join(p.Reviewers, ", "))
 	}
 	if who.User == s.ApprovedBy() { // whatever allow_self_review says
-		return nil, refusal.New(refusal.Forbidden, "nobody reviews what they approved")
+		return nil, refusal.New(refusal.Forbidden, "you cannot review a session that you approved")
 	}
 	notes, err := Note("review_notes", notes)
 	if err != nil {

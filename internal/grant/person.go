@@ -133,7 +133,7 @@ func (p Person) CheckEnrolment(d events.PasskeyEnrolled) error {
 	case p.Spent(enrolmentTicket(d)):
 		return refusal.New(refusal.Conflict, "this invite or approval has been used for a passkey already; get a new one")
 	case len(p.Passkeys()) >= maxPasskeys:
-		return refusal.New(refusal.Conflict, "you have %d passkeys, which is the most; remove one first", maxPasskeys)
+		return refusal.New(refusal.Conflict, "you have %d passkeys, which is the limit; remove one first", maxPasskeys)
 	}
 	return nil
 }

@@ -117,7 +117,7 @@ func (p Policy) WhyNotRevoke(who Identity) string {
 	if len(who.Groups) > 0 {
 		has = text.Line(strings.Join(who.Groups, ", "), 200)
 	}
-	return fmt.Sprintf("revoking someone else's session takes one of the groups %s, and %s has %s. Ask a member now; to be able to yourself, have one of your groups put in policy.revokers",
+	return fmt.Sprintf("revoking someone else's session requires one of the groups %s, and %s has %s. Ask a member to revoke it now. To be allowed in future, have one of your groups added to policy.revokers",
 		strings.Join(p.RevokingGroups(), ", "), who.User, has)
 }
 
@@ -125,7 +125,7 @@ func (p Policy) WhyNotRevoke(who Identity) string {
 func (p Policy) CheckMFA(who Identity) error {
 	applies := len(p.MFAGroups) == 0 || who.In(p.MFAGroups) || who.GroupsUnknown
 	if p.MFARequired && applies && !who.MFA && !who.Fallback {
-		return refusal.New(refusal.MFARequired, "asking for access takes a second factor, and this %s sign-in shows none; sign in a way that does", who.Method)
+		return refusal.New(refusal.MFARequired, "requesting access requires a second factor, and this %s sign-in had none; sign in again with a second factor", who.Method)
 	}
 	return nil
 }

@@ -79,7 +79,7 @@ func (p Policy) scope(who Identity, name string) (Scope, error) {
 		}
 	}
 	if !who.In(scope.Eligible) {
-		return scope, refusal.New(refusal.Forbidden, "scope %q takes one of the groups %s; %s",
+		return scope, refusal.New(refusal.Forbidden, "scope %q requires one of the groups %s; %s",
 			scope.Name, strings.Join(scope.Eligible, ", "), cmp.Or(who.Caveat, "ask someone eligible to name you as grantee"))
 	}
 	return scope, nil
@@ -187,7 +187,7 @@ func measure(field, s string, maxCharacters, maxBytes int) (tidy string, charact
 		return "", 0, 0, refusal.Field(field, "%v", err)
 	}
 	if len(tidy) > maxBytes {
-		return "", 0, 0, refusal.Field(field, "takes %d bytes and may take at most %d", len(tidy), maxBytes)
+		return "", 0, 0, refusal.Field(field, "is %d bytes long, and the limit is %d", len(tidy), maxBytes)
 	}
 	tidy = WithoutTokens(tidy)
 	characters, distinct = text.Count(tidy)

@@ -18,7 +18,7 @@ import (
 )
 
 // ErrUnknownCredential means that something was to be kept that is not in doubt.
-var ErrUnknownCredential = errors.New("--keep names nothing that is in doubt")
+var ErrUnknownCredential = errors.New("--keep does not match any listed passkey or password")
 
 // An Acknowledgement is what an operator asks for.
 type Acknowledgement struct {
@@ -52,7 +52,7 @@ func (h *Host) Acknowledge(ctx context.Context, ask Acknowledgement, out io.Writ
 	}
 	d, faults := a.Unacknowledged()
 	if len(faults) == 0 && l.Damaged() == nil {
-		return cmp.Or(a.Err(), errors.New("the log has no fault or gap that is not acknowledged already"))
+		return cmp.Or(a.Err(), errors.New("there is nothing to acknowledge: the log has no new fault or gap"))
 	}
 	for _, fault := range faults {
 		fmt.Fprintln(out, fault)
@@ -65,7 +65,7 @@ func (h *Host) Acknowledge(ctx context.Context, ask Acknowledgement, out io.Writ
 	subjects, anySubject := lostFrom(l, a, d)
 	d.EndsAccess = anySubject || len(subjects) > 0 || l.Damaged() != nil
 	if d.EndsAccess {
-		fmt.Fprintln(out, "Something that the rules read may be lost, so this ends every live grant, sign-in and open invite.")
+		fmt.Fprintln(out, "A revocation may be among the lost events, so this ends every live grant, sign-in and open invite.")
 	}
 	inDoubt := credentialsOf(a.State, func(p grant.Person) bool {
 		return anySubject || slices.Contains(subjects, events.PersonSubject(p.Name))
@@ -78,7 +78,7 @@ func (h *Host) Acknowledge(ctx context.Context, ask Acknowledgement, out io.Writ
 		return nil
 	}
 	if ask.Confirm != nil {
-		if sure, err := ask.Confirm("This stays in the log for good, and ops is told. Acknowledge it?"); !sure {
+		if sure, err := ask.Confirm("This is recorded permanently, and ops is notified. Acknowledge it?"); !sure {
 			return cmp.Or(err, errors.New("nothing was written"))
 		}
 	}
@@ -91,9 +91,9 @@ func (h *Host) record(ctx context.Context, l *ledger.Ledger, api *events.Signer,
 	}
 	var all []grant.Acknowledgement
 	l.View(func(st *grant.State) { all = st.Acknowledgements() })
-	fmt.Fprintf(out, "Acknowledged as %s. An auditor who accepts it gives `verify` --accept %[1]s\n", all[len(all)-1].Name)
+	fmt.Fprintf(out, "Acknowledged as %s. To accept this damage, an auditor runs: breakglass verify --accept %[1]s\n", all[len(all)-1].Name)
 	if d.CutThrough != 0 || d.Gaps.Count() > l.Loss().Placeholders {
-		fmt.Fprintln(out, "Next, back up and restore onto a sound disk. NATS cannot mend its store, and after a crash may cut it at a bad record.")
+		fmt.Fprintln(out, "Next, back up and restore onto a healthy disk. NATS cannot repair its store, and may truncate it at a bad record after a crash.")
 	}
 	// The gates refuse these already. If this fails, the next api to run revokes them.
 	_, err := l.RevokeAll(ctx, api, Actor, grant.DamageReason, func(s grant.Session) bool { return s.EndOrphan(events.Now()) != nil })
@@ -141,11 +141,11 @@ func (c doubted) isNamedBy(name string) bool {
 func (ask Acknowledgement) withdraw(inDoubt []doubted, out io.Writer) (withdrawn []events.Withdrawal, err error) {
 	for _, name := range ask.Keep {
 		if !slices.ContainsFunc(inDoubt, func(c doubted) bool { return c.isNamedBy(name) }) {
-			return nil, fmt.Errorf("%w: %q; --dry-run lists what is", ErrUnknownCredential, name)
+			return nil, fmt.Errorf("%w: %q; --dry-run lists them", ErrUnknownCredential, name)
 		}
 	}
 	if len(inDoubt) > 0 {
-		fmt.Fprintln(out, "The removal of any of these may be lost. Ask each owner, and --keep only those that should still work:")
+		fmt.Fprintln(out, "One of the lost events may have removed any of these. Ask each owner, and --keep only those that should still work:")
 	}
 	for _, c := range inDoubt {
 		keep := slices.ContainsFunc(ask.Keep, c.isNamedBy)

@@ -40,23 +40,23 @@ func (h *Host) Backup(ctx context.Context, to Destination, withRecordings bool, 
 		l.View(func(st *grant.State) { gaps = st.Unacknowledged(events.DamageFound{Gaps: gaps}).Gaps })
 		damage = l.Damaged()
 		if damage == nil && len(gaps) > 0 {
-			damage = fmt.Errorf("the log has lost what stood at sequence %v, and nobody has acknowledged that; run `breakglass doctor`", gaps)
+			damage = fmt.Errorf("the log has lost the messages at sequence %v, and nobody has acknowledged that; run `breakglass doctor`", gaps)
 		}
 		if damage != nil && to.exists() {
-			return fmt.Errorf("%s is left as it was, since it may hold what is lost: %w", to.Path, damage)
+			return fmt.Errorf("%s is left as it was, because it may contain the lost messages: %w", to.Path, damage)
 		}
 		return nil
 	}); err != nil {
 		return err
 	}
-	fmt.Fprintf(remarks, "Saved %s. The keys are not in it: keep a copy of keys_dir apart.\n", text.Plural(int(end.Messages), "message"))
+	fmt.Fprintf(remarks, "Saved %s. The keys are not in it: keep a separate copy of keys_dir.\n", text.Plural(int(end.Messages), "message"))
 	if withRecordings {
-		fmt.Fprintf(remarks, "It holds %s of recordings, which may hold secrets and customers' data.\n", text.Plural(int(end.Parts), "part"))
+		fmt.Fprintf(remarks, "It holds %s of recordings, which may contain secrets and customers' data.\n", text.Plural(int(end.Parts), "part"))
 	} else if len(h.Config.Targets) > 0 {
-		fmt.Fprintln(remarks, "Nor are the recordings, without --recordings.")
+		fmt.Fprintln(remarks, "The recordings are not in it either; --recordings adds them.")
 	}
 	if damage != nil {
-		return fmt.Errorf("keep the earlier backups too: %w", damage)
+		return fmt.Errorf("the backup was saved, but keep the earlier backups too: %w", damage)
 	}
 	return nil
 }

@@ -82,7 +82,7 @@ func (h *Host) Export(ctx context.Context, to Destination, remarks io.Writer) er
 	}
 	fmt.Fprintf(remarks, "Exported %s.\n", text.Plural(int(messages), "message"))
 	if len(gaps) > 0 {
-		fmt.Fprintf(remarks, "The log has lost what stood at sequence %v. The export marks those places, and `breakglass verify` reports them.\n", gaps)
+		fmt.Fprintf(remarks, "The log has lost the messages at sequence %v. The export marks those places, and `breakglass verify` reports them.\n", gaps)
 	}
 	return nil
 }
@@ -141,7 +141,7 @@ func (h *Host) verifyWithTables(ctx context.Context, a *audit.Audit) error {
 	if snapshot.Position.Seq > a.Messages {
 		a.Fail(a.Messages+1, "the tables have read %d messages and the log has %d: it may have lost some", snapshot.Position.Seq, a.Messages)
 	}
-	advice := "`breakglass rebuild` mends the tables"
+	advice := "`breakglass rebuild` repairs the tables"
 	if !a.Sound() {
 		advice = "the log has faults, so the tables may be the better record"
 	}

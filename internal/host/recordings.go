@@ -39,7 +39,7 @@ func (h *Host) Recordings(ctx context.Context, change RecordingsChange, out io.W
 			return err
 		}
 	}
-	_, err = fmt.Fprintf(out, "The recordings take %v, and are kept for %s.\n", store.Space, text.Days(store.Keep))
+	_, err = fmt.Fprintf(out, "The recordings use %v, and are kept for %s.\n", store.Space, text.Days(store.Keep))
 	return err
 }
 
@@ -50,7 +50,7 @@ func (h *Host) limit(ctx context.Context, store *recording.Store, change Recordi
 	}
 	// NATS would make them fit by dropping the oldest, with no record of which.
 	if size < store.Limit && size < store.Used+store.Used/10 {
-		return fmt.Errorf("recordings.max_size is %s, and they take %s; first drop the oldest, with --drop-before", text.Size(size), text.Size(store.Used))
+		return fmt.Errorf("recordings.max_size is %s, but it must be at least 10%% more than the %s in use; first drop the oldest, with --drop-before", text.Size(size), text.Size(store.Used))
 	}
 	api, err := h.Signer(events.API)
 	if err != nil {

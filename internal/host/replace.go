@@ -14,7 +14,7 @@ import (
 // ReplaceKey retires a role's key at the log's present end, makes a new one, records that, and says what it did.
 func (h *Host) ReplaceKey(ctx context.Context, role events.Role, remarks io.Writer) error {
 	if h.Config.NATS.URL == "" && !h.Conn.Embeds() {
-		return errors.New("stop the service first: it would go on signing with the old key")
+		return errors.New("stop the service first: it would keep signing with the old key")
 	}
 	census, err := h.Log.Census(ctx, "")
 	if err != nil {
@@ -31,7 +31,7 @@ func (h *Host) ReplaceKey(ctx context.Context, role events.Role, remarks io.Writ
 		"Its fingerprint is %[3]s.\n", role, census.LastSeq, h.Keys.Fingerprint())
 	// A NATS user that may only read could always replace a key, and still can.
 	if err := h.announceKey(ctx, role); err != nil {
-		fmt.Fprintf(remarks, "That is NOT on record, so tell ops and your auditors yourself. Recording it takes a NATS user that may write to %s: %v\n", events.RestoreSubject, err)
+		fmt.Fprintf(remarks, "The replacement was NOT recorded, so tell ops and your auditors yourself. Recording it requires a NATS user that may write to %s: %v\n", events.RestoreSubject, err)
 	}
 	return nil
 }

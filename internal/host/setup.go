@@ -35,7 +35,7 @@ func Init(dir string, remarks io.Writer) error {
 		return err
 	}
 	if written {
-		fmt.Fprintf(remarks, "Wrote %s. Edit it, and start the service. By hand, that is: breakglass serve --config %[1]s\n", path)
+		fmt.Fprintf(remarks, "Wrote %s. Edit it. Then start the service with systemd, or run: breakglass serve --config %[1]s\n", path)
 	} else {
 		fmt.Fprintf(remarks, "Kept %s as it is.\n", path)
 	}

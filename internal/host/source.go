@@ -58,7 +58,7 @@ func (s Source) Verify(ctx context.Context, checkpointPath string, accept []stri
 		return nil, err
 	}
 	if s.Live == nil && a.Parts > 0 {
-		a.Notes = append(a.Notes, "The log vouches for "+text.Plural(a.Parts, "part")+" of recordings, which no export holds. `breakglass verify` on the host checks those.")
+		a.Notes = append(a.Notes, "The log has the digests of "+text.Plural(a.Parts, "part")+" of recordings, which are not part of an export. `breakglass verify` on the host checks those.")
 	}
 	for i, name := range accept {
 		accept[i] = strings.ToLower(strings.TrimSpace(name))
@@ -107,7 +107,7 @@ func (s Source) Replay(ctx context.Context, question audit.Replay, out cli.Outpu
 			fmt.Fprintf(out, "  %s  %-13s  %d more since %s, only counted\n", cli.Local(c.Until), text.Line(c.Code, 40), c.Count, cli.Local(c.Since))
 		}
 		if story.UsesUnknown {
-			fmt.Fprintln(out, "The log was restored or damaged while this grant stood, so later uses are unknown.")
+			fmt.Fprintln(out, "The log was restored or damaged during this grant, so later uses are unknown.")
 		}
 	}))
 }

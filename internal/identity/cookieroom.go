@@ -53,7 +53,7 @@ func (c *Cookies) newValue(ctx context.Context, user string) (string, error) {
 func (c *Cookies) checkRoom(ctx context.Context) error {
 	nearlyFull, err := c.bucket.NearlyFull(ctx)
 	if nearlyFull {
-		return refusal.New(refusal.Unavailable, "there is no room for another sign-in until older ones have aged out; a bearer token or an emergency key needs none")
+		return refusal.New(refusal.Unavailable, "the store of sign-ins is full until older ones expire; a bearer token or an emergency key still works")
 	}
 	return err
 }

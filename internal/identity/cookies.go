@@ -70,7 +70,7 @@ func (c *Cookies) Issue(ctx context.Context, check func() (grant.Identity, error
 		who.Until = latest
 	}
 	if len(who.Lineage) >= maxLineage {
-		return nil, refusal.New(refusal.Forbidden, "this sign-in was itself made from others; sign in afresh")
+		return nil, refusal.New(refusal.Forbidden, "this sign-in has already been passed on too many times; sign out and sign in again")
 	}
 	value, err := c.newValue(ctx, who.User)
 	if err != nil {

@@ -31,7 +31,7 @@ var (
 // Check notes what is wrong with c.
 func (c *Config) Check(ps *setting.Problems) {
 	if !targetName.MatchString(string(c.Name)) {
-		ps.Add("name", "may hold up to 63 letters, digits and the marks _ . -")
+		ps.Add("name", "must be up to 63 letters, digits and the characters _ . -")
 	}
 	if _, ok := hostOf(c.Listen); !ok {
 		ps.Add("listen", `must be a host and port like "127.0.0.1:5433"`)

@@ -76,6 +76,9 @@ func (c *Conn) Err() error {
 	return context.Cause(c.ctx)
 }
 
+// CheckCached says why the connection's token has stopped working, even after the connection has ended. It allows nothing.
+func (c *Conn) CheckCached() error { return c.listener.Gate.CheckCached(c.TokenRef) }
+
 // freeBytes is what a connection may hold beside its grant's share, so that ordinary work never waits for large work.
 const freeBytes = 32 << 10
 

@@ -153,7 +153,7 @@ func TestOneGrantCannotTakeAllConnections(t *testing.T) {
 		for range 1024 {
 			f.connect(token)
 		}
-		f.equal(f.dial("192.0.2.1").send(token), "a gate takes 1024 connections of one grant, and 4096 in all; close some")
+		f.equal(f.dial("192.0.2.1").send(token), "a gate allows 1024 connections for one grant, and 4096 in total; close some")
 		f.equal(f.Record().Uses[1024].Outcome, "rate_limited")
 		f.connect(otherToken)
 	})

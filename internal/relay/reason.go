@@ -25,7 +25,7 @@ const (
 )
 
 // ErrStopping is why connections end when their gate does.
-var ErrStopping = errors.New("this gate is stopping; connect again")
+var ErrStopping = errors.New("this gate is stopping; connect again when it is back, with a new grant if this one has ended")
 
 var errLogWaitExceeded = fmt.Errorf("%w. It has been silent for %v", ErrLogUnavailable, MaxLogWait)
 

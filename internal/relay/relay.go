@@ -42,7 +42,7 @@ func New(o Options) (run func(context.Context)) {
 		Name: "break_glass_relay_connections", Help: "Connections that this gate has admitted and not yet closed.",
 	}, labels)
 	panics := metrics.NewCounterVec(prometheus.CounterOpts{
-		Name: "break_glass_relay_panics_total", Help: "Internal errors that ended a connection. The log has each stack.",
+		Name: "break_glass_relay_panics_total", Help: "Internal errors that ended a connection. The process log has each stack trace.",
 	}, labels)
 	return func(ctx context.Context) {
 		serving, stop := context.WithCancelCause(context.WithoutCancel(ctx))

@@ -15,7 +15,7 @@ func (s *server) add(c *Conn) error {
 	// A grant may have only a part of a gate's connections, so that another can still get in.
 	maxPerGrant, maxConnections := s.Budget.Relayed/4, s.Budget.Relayed
 	if len(s.connections[c.TokenRef]) >= maxPerGrant || s.count >= maxConnections {
-		return refusal.New(refusal.RateLimited, "a gate takes %d connections of one grant, and %d in all; close some", maxPerGrant, maxConnections)
+		return refusal.New(refusal.RateLimited, "a gate allows %d connections for one grant, and %d in total; close some", maxPerGrant, maxConnections)
 	}
 	if s.connections[c.TokenRef] == nil {
 		s.connections[c.TokenRef] = map[*Conn]bool{}

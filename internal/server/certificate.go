@@ -49,7 +49,7 @@ func (c *certificate) reload(now time.Time) (changed bool, err error) {
 		return false, err
 	}
 	if now.Before(pair.Leaf.NotBefore) || now.After(pair.Leaf.NotAfter) {
-		return false, fmt.Errorf("it is good only from %s to %s", pair.Leaf.NotBefore.Format(time.RFC3339), pair.Leaf.NotAfter.Format(time.RFC3339))
+		return false, fmt.Errorf("it is valid only from %s to %s", pair.Leaf.NotBefore.Format(time.RFC3339), pair.Leaf.NotAfter.Format(time.RFC3339))
 	}
 	c.current.Store(&pair)
 	return true, nil

@@ -85,7 +85,7 @@ func Result(u client.Use) string {
 
 // withCut says that a use was cut short, unless the words do. A statement that the gate has stopped has only the server's error for its result.
 func withCut(words, status string) string {
-	if status == string(events.ResultCut) && !strings.Contains(words, "cut") {
+	if status == string(events.ResultCut) && words != "" && !strings.Contains(words, "cut: ") {
 		return words + " (cut short)"
 	}
 	return words

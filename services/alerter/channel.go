@@ -90,7 +90,7 @@ func (o *outgoing) send(ctx context.Context) (alerting.Receipt, error) {
 		return alerting.Receipt{}, err
 	}
 	if err := <-live; err != nil {
-		return alerting.Receipt{}, fmt.Errorf("it took the message, but is not known to deliver any: %w", err)
+		return alerting.Receipt{}, fmt.Errorf("it accepted the message, but has not confirmed that it delivers mail: %w", err)
 	}
 	return receipt, nil
 }

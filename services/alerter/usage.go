@@ -139,7 +139,7 @@ func (c *useCounts) summary(laterUnknown bool) string {
 		summary += fmt.Sprintf("; %d refused", c.tally.Refused)
 	}
 	if laterUnknown {
-		summary += "; the log was restored or damaged while it stood, so later uses are unknown"
+		summary += "; the log was restored or damaged during the grant, so later uses are unknown"
 	}
 	return summary
 }

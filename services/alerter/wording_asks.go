@@ -52,7 +52,7 @@ func (a *alerter) askNotice(d *messageBuilder, st *grant.State, ask grant.Ask, c
 
 func (d *messageBuilder) sharedAsker(ask grant.Ask) {
 	if (grant.Identity{Method: ask.Caller.Method}).IsShared() {
-		d.fact("Shared account", "nothing shows who is using "+ask.User+", so its asker and its approver may be one person")
+		d.fact("Shared account", "nothing shows who is using "+ask.User+", so the asker and the approver may be the same person")
 	}
 }
 

@@ -10,9 +10,9 @@ import (
 )
 
 func damageNotice(d *messageBuilder, e events.DamageFound) {
-	d.headline("🚨 Break-glass has a damaged log: grants go on for now")
+	d.headline("🚨 Break-glass has a damaged log: grants still work for now")
 	if e.Closed {
-		d.headline("🚨 Break-glass has a damaged log, and has closed: no grant is honoured or issued")
+		d.headline("🚨 Break-glass has a damaged log, and has closed: all access is refused")
 	}
 	d.losses(e.Gaps, e.CutThrough)
 	if len(e.Checkpoints) > 0 {
@@ -22,7 +22,7 @@ func damageNotice(d *messageBuilder, e events.DamageFound) {
 }
 
 func acknowledgementNotice(d *messageBuilder, st *grant.State, n grant.Notice, e events.DamageAcknowledged) {
-	d.headline("🚨 Break-glass goes on with a damaged log: that was acknowledged on the host")
+	d.headline("🚨 Break-glass has resumed with a damaged log: an operator acknowledged the damage")
 	d.fact("Acknowledgement", grant.AcknowledgementName(n.Event))
 	d.losses(e.Gaps, e.CutThrough)
 	var faults, withdrawn []string

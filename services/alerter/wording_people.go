@@ -31,14 +31,14 @@ func personNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 	case events.PasskeyRefused:
 		d.headline("🚨 Break-glass passkey of %s refused: it may have been cloned", p.Name)
 		d.fact("Passkey", p.PasskeyName(e.CredentialID))
-		d.fact("Counter", fmt.Sprintf("%d, after %d; it should only rise", e.SignCount, e.StoredCount))
+		d.fact("Counter", fmt.Sprintf("%d, after %d; it should only increase", e.SignCount, e.StoredCount))
 		d.fact("From", origin(e.Caller))
 		d.fact("What to do", "ask its owner, and remove the passkey if in doubt")
 	case events.FallbackSignedIn:
 		d.headline("🚨 Break-glass fallback sign-in: %s, by %s", p.Name, e.Caller.Method)
 		d.fact("From", origin(e.Caller))
 		d.fact("Groups", strings.Join(e.Caller.Groups, ", "))
-		d.fact("Note", "this opens no application by itself. Repeats from this address within an hour are logged, not alerted")
+		d.fact("Note", "signing in gives no access by itself. Repeats from this address within an hour are logged, not alerted")
 	case events.PasswordSet:
 		d.headline("Break-glass password set for %s", p.Name)
 		d.fact("Groups", strings.Join(e.Groups, ", "))
@@ -54,7 +54,7 @@ func personNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 	case events.PersonRemoved:
 		d.headline("%s removed from break-glass by %s", p.Name, n.Actor)
 		d.fact("Ended", "their sign-ins, and the open invites to and from them")
-		d.fact("Still stands", credentialsIssuedBy(st, p.Name))
+		d.fact("Still valid", credentialsIssuedBy(st, p.Name))
 		d.fact("Grants", orphans(st, n, e))
 		switch removed := text.Plural(e.Passkeys, "passkey"); {
 		case e.HadPassword:

@@ -49,7 +49,7 @@ func (a *alerter) describe(d *messageBuilder, st *grant.State, s grant.Session) 
 	d.fact("Asked at", clock(s.Requested.At))
 	d.fact("Renews", s.Renews)
 	if s.WentAlone() {
-		d.fact("Alone", "ask "+s.AskID+" got no grant by an approver in time")
+		d.fact("Alone", "ask "+s.AskID+" was not approved in time")
 	} else {
 		d.fact("Approves ask", s.AskID)
 	}
@@ -108,7 +108,7 @@ func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, noti
 	alert, _ := s.Alert(ch.name)
 	isThreaded := alert.Delivered() && ch.Threads()
 	if len(notices) == 1 && notices[0].WithCheckpoint {
-		d.Type, d.Reference = "RecordSealed", "Keep this, for auditors. Session "+s.ID
+		d.Type, d.Reference = "RecordSealed", "Keep this message for auditors. Session "+s.ID
 		d.otherSessions(st, "Still holds", s.Grantee, s.ID)
 	} else if !isThreaded { // with no alert above it, it must stand alone
 		d.earlierRevocations(st, s.Requested, s.Grantee, s.Requester)
@@ -161,7 +161,7 @@ func (a *alerter) addSteps(d *messageBuilder, st *grant.State, ch *channel, s gr
 
 func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel, s grant.Session, n grant.Notice) {
 	if n.WithCheckpoint {
-		d.headline("Break-glass record sealed: one grant of %s access to %s has ended (%s)", s.Scope, s.Grantee, s.IncidentRef)
+		d.headline("Break-glass closing summary: one grant of %s access to %s has ended (%s)", s.Scope, s.Grantee, s.IncidentRef)
 		d.fact("Key fingerprint", a.fingerprint)
 		d.addCheckpoint(st)
 		return
@@ -176,7 +176,7 @@ func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel,
 			d.headline("Granted: %s got %s access at %s, and that grant has ended", s.Grantee, s.Scope, clock(n.At))
 		}
 	case events.GrantClaimed:
-		d.headline("Claimed: %s took a new token; any earlier one has stopped working", n.Actor)
+		d.headline("Claimed: %s got a new token; any earlier one has stopped working", n.Actor)
 		d.fact("Claimed from", origin(e.Caller))
 	case events.GrantDenied:
 		d.headline("Break-glass denied: %s got no %s access (%s)", s.Grantee, s.Scope, s.IncidentRef)

@@ -28,7 +28,7 @@ func systemNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 				d.headline("Break-glass cannot send its copies to %s; access does not depend on them", e.Channel)
 			}
 			d.fact("Cause", e.Error)
-			d.fact("What to do", "mend it now, and check with breakglass doctor --send")
+			d.fact("What to do", "fix it now, and check with breakglass doctor --send")
 		}
 	case events.LogSpaceChecked:
 		spaceNotice(d, e)
@@ -44,8 +44,8 @@ func systemNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 		d.headline("🚨 Break-glass was restored from a backup: confirm the passkeys and passwords")
 		d.fact("Backup of", clock(e.BackupTakenAt))
 		d.fact("Ended", "every grant, sign-in and open invite")
-		d.fact("What to do", "whatever was removed or rotated after the backup is back. Confirm each with its owner, or remove it")
-		d.quote("Back from the backup", credentials(st, e.LastSeq))
+		d.fact("What to do", "any passkey or password that was removed or changed after the backup works again. Confirm each with its owner, or remove it")
+		d.quote("Restored from the backup", credentials(st, e.LastSeq))
 	}
 }
 
@@ -54,14 +54,14 @@ func spaceNotice(d *messageBuilder, e events.LogSpaceChecked) {
 	d.fact("The log", space.String())
 	switch broker.Level(e.Level) {
 	case broker.Roomy:
-		d.headline("Break-glass has room for its log again")
+		d.headline("Break-glass has space for its log again")
 		return
 	case broker.Full:
-		d.headline("🚨 Break-glass has filled its log: uses and new grants are refused, and only revoking goes on")
+		d.headline("🚨 Break-glass has run out of space for its log: uses and new grants are refused, and only revoking works")
 	default:
-		d.headline("Break-glass has used %d%% of the room for its log: at 90%% emergency access stops", space.Percent())
+		d.headline("Break-glass has used %d%% of the space for its log: at 90%% emergency access stops", space.Percent())
 	}
-	d.fact("What to do", "give NATS more disk, raise nats.max_log_size, and restart. The log cannot be purged")
+	d.fact("What to do", broker.SpaceRemedy+". The log cannot be purged")
 }
 
 // credentials lists the passkeys and passwords that work now, and were there by seq.

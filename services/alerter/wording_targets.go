@@ -43,7 +43,7 @@ func targetsNotice(d *messageBuilder, notices []grant.Notice) {
 		d.headline("Break-glass can log in to %d targets again", len(back))
 	}
 	if len(down) > 0 {
-		d.fact("What to do", "mend it now, and check with breakglass doctor on the gate's host")
+		d.fact("What to do", "fix it now, and check with breakglass doctor on the gate's host")
 	}
 	if len(causes) > 1 {
 		d.quote("Targets", strings.TrimSpace(nameList("Failing", down)+nameList("Working again", back)))
@@ -60,9 +60,9 @@ func nameList(label string, names []string) string {
 func gateNotice(d *messageBuilder, n grant.Notice) {
 	switch e := n.Data.(type) {
 	case events.StopFailed:
-		d.headline("🚨 Break-glass could not stop what a grant began on %s: it may still be running", e.Target)
+		d.headline("🚨 Break-glass could not stop work that a grant started on %s: it may still be running", e.Target)
 		d.fact("Cause", e.Error)
-		d.fact("What to do", "end it there, as an administrator. The target's own log names it by the session, "+e.Session)
+		d.fact("What to do", "stop it on the target, as an administrator. The target's own log identifies it by the session, "+e.Session)
 	case events.RecordingsChecked:
 		recordingsNotice(d, e)
 	case events.RecordingsLimited:
@@ -71,7 +71,7 @@ func gateNotice(d *messageBuilder, n grant.Notice) {
 			d.headline("🚨 Break-glass recordings from before %s were dropped from the host", clock(e.DropBefore))
 		}
 		d.fact("Kept for", text.Days(time.Duration(e.KeepSeconds)*time.Second))
-		d.fact("Room", text.Size(e.LimitBytes))
+		d.fact("Size limit", text.Size(e.LimitBytes))
 		d.quote("Reason, as typed", e.Reason)
 	}
 }
@@ -81,12 +81,12 @@ func recordingsNotice(d *messageBuilder, e events.RecordingsChecked) {
 	d.fact("The recordings", space.String())
 	switch broker.Level(e.Level) {
 	case broker.Roomy:
-		d.headline("Break-glass has room for its recordings again")
+		d.headline("Break-glass has space for its recordings again")
 		return
 	case broker.Full:
-		d.headline("🚨 Break-glass has filled its recordings: no target can be opened")
+		d.headline("🚨 Break-glass has filled its recordings: targets refuse whatever no longer fits")
 	default:
-		d.headline("Break-glass has used %d%% of the room for its recordings: when it is full, no target can be opened", space.Percent())
+		d.headline("Break-glass has used %d%% of the space for its recordings: when it is full, targets refuse all work", space.Percent())
 	}
-	d.fact("What to do", "give them more room, or drop the oldest, with breakglass recordings")
+	d.fact("What to do", "give them more space, or drop the oldest, with breakglass recordings")
 }

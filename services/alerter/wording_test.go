@@ -51,7 +51,7 @@ func TestAlertSaysWhoWhatAndWhy(t *testing.T) {
 func TestFollowUps(t *testing.T) {
 	whose, person := events.Whose{User: "admin"}, events.PersonSubject("admin")
 	for want, happen := range map[string]func(*logbook.Book) events.Event{
-		"slack: Claimed: admin took a new token; any earlier one has stopped working": func(b *logbook.Book) events.Event {
+		"slack: Claimed: admin got a new token; any earlier one has stopped working": func(b *logbook.Book) events.Event {
 			return b.On(b.Grant("admin"), "admin", events.GrantClaimed{})
 		},
 		"slack: Revoked by ops: admin has no org access now": func(b *logbook.Book) events.Event {

@@ -77,7 +77,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 		return err
 	}
 	serve(a, "POST "+sessions+"/start", signedIn, 200, a.start, "Ask for emergency access, and wait until ops is alerted")
-	serve(a, "POST "+sessions+"/{id}/claim", signedIn, 200, a.claim, "Take a token for a grant, in place of any earlier one")
+	serve(a, "POST "+sessions+"/{id}/claim", signedIn, 200, a.claim, "Get a new token for a grant, replacing any earlier one")
 	serve(a, "POST "+sessions+"/{id}/revoke", signedInDespiteDamage, 200, a.revoke, "End a pending or active session")
 	serve(a, "POST "+sessions+"/revoke", signedInDespiteDamage, 200, a.revokeAll, "End every pending or active session of one grantee")
 	serve(a, "POST "+sessions+"/{id}/review", signedIn, 200, a.review, "Review an expired or revoked session")
@@ -89,7 +89,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "GET "+sessions+"/{id}/recordings/{recording}", signedIn, 200, a.recording, "Read a recording, which is itself an event")
 	serve(a, "GET "+sessions+"/active", signedIn, 200, a.active, "List the pending and active sessions from the log")
 	serve(a, "GET "+sessions, signedIn, 200, a.list, "Search the sessions in Postgres, newest first")
-	serve(a, "POST "+sessions+"/asks", signedIn, 201, a.makeAsk, "Ask for an approver, in a scope that takes a second person")
+	serve(a, "POST "+sessions+"/asks", signedIn, 201, a.makeAsk, "Ask for an approver, in a scope that requires approval")
 	serve(a, "GET "+sessions+"/asks", signedIn, 200, a.openAsks, "List the open asks from the log")
 	serve(a, oneAsk, signedIn, 200, a.showAsk, "Read an ask from the log, or wait for it to change")
 	serve(a, "POST "+sessions+"/asks/{id}/approve", signedIn, 200, a.approveAsk, "Grant an ask to its asker, and wait until ops is alerted")

@@ -20,7 +20,7 @@ const maxWait = 50 * time.Second
 
 func (a *api) makeAsk(c *call, in startRequest) (out client.Ask, err error) {
 	if in.Grantee != "" {
-		return out, refusal.Field("grantee", "has no place in an ask: whoever needs the access makes it")
+		return out, refusal.Field("grantee", "is not allowed in an ask: the person who needs the access must make the ask")
 	}
 	terms, err := a.terms(c, in)
 	if err != nil {

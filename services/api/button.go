@@ -25,7 +25,7 @@ func RevokeFromSlack(l *ledger.Ledger, signer *events.Signer) func(ctx context.C
 				if st.Session(id).Status == "" {
 					return nil, errNoSession
 				}
-				return st.Session(id).Revoke("The Revoke button was pressed in Slack. Who pressed it is Slack's word.", now)
+				return st.Session(id).Revoke("The Revoke button was pressed in Slack. The user's identity is as Slack reported it.", now)
 			})
 		}
 		switch code := refusal.CodeOf(err); {
@@ -45,7 +45,7 @@ var noSuchSession = slack.Outcome{Words: "⚠️ NOT revoked: this installation 
 
 // RevokeAllFromSlack is [RevokeFromSlack] for every live session of that session's grantee.
 func RevokeAllFromSlack(l *ledger.Ledger, signer *events.Signer) func(ctx context.Context, user, session string) slack.Outcome {
-	const reason = "The button that revokes all of a person's grants was pressed in Slack. Who pressed it is Slack's word."
+	const reason = "The button that revokes all of a person's grants was pressed in Slack. The user's identity is as Slack reported it."
 	failed := slack.Outcome{Words: "⚠️ NOT all revoked: the event log (NATS) did not confirm it, and some grants may still work. Press again, or use the alert's link."}
 	return func(ctx context.Context, user, session string) slack.Outcome {
 		if l.Sync(ctx, events.KindSession.All()) != nil {

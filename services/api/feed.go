@@ -18,14 +18,14 @@ const (
 )
 
 type feedQuery struct {
-	After *int   `query:"after" doc:"The sequence to go on from: the next of the page before."`
+	After *int   `query:"after" doc:"The sequence to continue from: the value of next on the previous page."`
 	Limit *int   `query:"limit" minimum:"1" maximum:"1000" default:"50"`
-	Wait  string `query:"wait" doc:"How long to wait if there is nothing new, like 30s, which is also the most."`
+	Wait  string `query:"wait" doc:"How long to wait if there is nothing new, like 30s, which is also the limit."`
 }
 
 func (a *api) feed(c *call, in feedQuery) (page client.Feed, err error) {
 	if !a.Policy.ReadsAll(c.who) {
-		return page, refusal.New(refusal.Forbidden, "reading the log takes a group that may read every session")
+		return page, refusal.New(refusal.Forbidden, "reading the log requires a group that may read every session")
 	}
 	limit, err := pageSize(in.Limit)
 	if err != nil {

@@ -76,7 +76,7 @@ func (a *api) describeApproval(_ *call, in approvalQuery) (out approvalDescripti
 	}
 	if t.Session != "" {
 		subject = events.SessionSubject(t.Session)
-		action, terms = "Take a new token for session "+t.Session, a.Ledger.Session(t.Session).Terms
+		action, terms = "Get a new token for session "+t.Session, a.Ledger.Session(t.Session).Terms
 		_, intent = events.GrantClaimed{}.Approval(subject)
 	}
 	add("To", action)

@@ -23,7 +23,7 @@ type listQuery struct {
 	Query       string    `query:"q" doc:"Words that must all occur in the reason or the incident."`
 	Since       time.Time `query:"since" doc:"Requested at or after."`
 	Until       time.Time `query:"until" doc:"Requested before."`
-	At          time.Time `query:"at" doc:"Show the sessions as they stood at this time; the other filters apply to that."`
+	At          time.Time `query:"at" doc:"Show the sessions as they were at this time; the other filters apply to that."`
 	Unreviewed  bool      `query:"unreviewed" doc:"Only ended grants that wait for a review."`
 	Limit       *int      `query:"limit" minimum:"1" maximum:"1000" default:"50"`
 	Cursor      string    `query:"cursor"`
@@ -121,7 +121,7 @@ func (a *api) behind(ctx context.Context) string {
 			return ""
 		}
 		if err == nil {
-			return "this list is behind the log, and lacks whatever happened since " + e.At.Format("2006-01-02 15:04:05 UTC") + "; see that a projector is running, with `breakglass doctor`"
+			return "this list is behind the event log, and lacks everything since " + e.At.Format("2006-01-02 15:04:05 UTC") + "; see that a projector is running, with `breakglass doctor`"
 		}
 		reached = m.Seq
 	}

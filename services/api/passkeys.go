@@ -81,7 +81,7 @@ func (a *api) finishEnrolment(c *call, in client.EnrolmentFinish) (out client.Pa
 }
 
 type passkeyQuery struct {
-	User string `query:"user" doc:"Whose passkeys; someone else's take an admin."`
+	User string `query:"user" doc:"Whose passkeys; only an admin may list someone else's."`
 }
 
 func (a *api) passkeys(c *call, in passkeyQuery) (list client.PasskeyList, err error) {

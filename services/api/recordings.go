@@ -11,6 +11,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/store/broker"
@@ -85,7 +86,7 @@ func (a *api) recording(c *call, _ nothing) (download, error) {
 		return download{}, err
 	}
 	if !a.Policy.MayReadRecordings(c.who, s) {
-		return download{}, refusal.New(refusal.Forbidden, "a recording may hold secrets, so only the grant's holder and the reviewers may read it")
+		return download{}, refusal.New(refusal.Forbidden, "a recording may contain secrets, so only the grantee and the reviewers may read it")
 	}
 	store, found, err := a.listed(c, s.ID)
 	if err != nil {
@@ -99,7 +100,7 @@ func (a *api) recording(c *call, _ nothing) (download, error) {
 	if err := cmp.Or(a.readings.admit(c), a.Space.Check()); err != nil {
 		return download{}, err
 	}
-	place, longLine := a.Budget.ForReader()
+	place, longLine := a.Budget.ForReader(c.who.User)
 	if err := place.Reserve(c, 1); err != nil {
 		return download{}, err
 	}
@@ -130,11 +131,37 @@ func (a *api) send(c *call, d download) {
 	h.Set("X-Content-Type-Options", "nosniff")
 	c.w.WriteHeader(http.StatusOK)
 	control := http.NewResponseController(c.w)
-	_, _ = control.SetReadDeadline(time.Time{}), control.SetWriteDeadline(time.Now().Add(time.Hour)) // the console's writer has none
-	if err := d.write(c.w); err != nil {
+	_ = control.SetReadDeadline(time.Time{}) // the console's writer has none
+	if err := d.write(downloadWriter{c.w, control, time.Now().Add(time.Hour)}); err != nil {
 		if c.Err() == nil {
 			a.Logger.Warn("a download broke off", "route", c.r.Pattern, "error", err)
 		}
 		panic(http.ErrAbortHandler) // so that it cannot pass for whole
 	}
+}
+
+// A downloadWriter lets a reader pause between lines, as a pager does. Within a very long line it must keep reading,
+// because every other reader of such a line is waiting for it.
+type downloadWriter struct {
+	w        io.Writer
+	control  *http.ResponseController
+	deadline time.Time
+}
+
+func (d downloadWriter) Write(lines []byte) (written int, err error) {
+	const chunkSize, chunkTime = 256 << 10, budget.MaxWait / 2
+	for chunk := range slices.Chunk(lines, chunkSize) {
+		deadline := d.deadline
+		if len(lines) >= budget.LongLine {
+			deadline = time.Now().Add(chunkTime)
+		}
+		_ = d.control.SetWriteDeadline(deadline) // the console's writer has none
+		n, err := d.w.Write(chunk)
+		written += n
+		if err != nil {
+			return written, err
+		}
+	}
+	_ = d.control.SetWriteDeadline(d.deadline) // in HTTP/2 a deadline would pass even between two writes
+	return written, nil
 }

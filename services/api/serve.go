@@ -93,7 +93,7 @@ func (a *api) admit(c *call, open audience) (err error) {
 	if c.signedIn, err = a.Methods.Identify(c.r); err != nil {
 		return err
 	}
-	budget.Authenticated(c)
+	budget.Authenticated(c, c.signedIn.User)
 	c.who = a.Policy.WithGroups(c.signedIn)
 	if open == signedInDespiteDamage {
 		return nil
@@ -115,10 +115,10 @@ func (a *api) append(c *call, subject events.Subject, decide ledger.Decision) er
 
 func (a *api) requireAdmin(c *call) error {
 	if len(a.Policy.Admins) == 0 {
-		return refusal.New(refusal.Forbidden, "this takes an admin, and policy.admins names no group")
+		return refusal.New(refusal.Forbidden, "this requires an admin, and policy.admins names no group")
 	}
 	if !c.who.In(a.Policy.Admins) {
-		return refusal.New(refusal.Forbidden, "this takes one of the groups %s", strings.Join(a.Policy.Admins, ", "))
+		return refusal.New(refusal.Forbidden, "this requires one of the groups %s", strings.Join(a.Policy.Admins, ", "))
 	}
 	return nil
 }

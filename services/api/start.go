@@ -154,7 +154,7 @@ func (a *api) claim(c *call, in client.Approval) (client.Access, error) {
 			return nil, err
 		}
 		if !slices.ContainsFunc(earlier, func(k grant.Passkey) bool { return k.CredentialID == claimed.StepUp.CredentialID }) {
-			return nil, refusal.New(refusal.Forbidden, "a claim takes a passkey that was enrolled before the request, and this one was not; use an older one")
+			return nil, refusal.New(refusal.Forbidden, "a claim requires a passkey that was enrolled before the request, and this one was not; use an older one")
 		}
 		return claimed, nil
 	}); err != nil {

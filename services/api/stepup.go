@@ -45,7 +45,7 @@ func (a *api) approve(c *call, given client.Approval, subject events.Subject, d 
 	}
 	person := a.Ledger.Person(c.who.User)
 	if len(person.Passkeys()) == 0 {
-		return events.StepUp{}, refusal.New(refusal.PasskeyRequired, "this takes a passkey and %s has none; ask an admin for an invite", person.Name)
+		return events.StepUp{}, refusal.New(refusal.PasskeyRequired, "this requires a passkey, and %s has none; ask an admin for an invite", person.Name)
 	}
 	_, intent := d.Approval(subject)
 	if given.StepUp == nil {
@@ -68,7 +68,7 @@ func (a *api) approve(c *call, given client.Approval, subject events.Subject, d 
 	}
 	if _, cloned := spent.(events.PasskeyRefused); cloned {
 		a.Logger.Warn("a passkey's counter did not rise", "user", person.Name, "passkey", stepUp.CredentialID)
-		return events.StepUp{}, stepUpFailed("its counter did not rise, as happens with a cloned key; ops is being told")
+		return events.StepUp{}, stepUpFailed("its counter did not increase, which can mean that it was cloned; ops is being notified")
 	}
 	return stepUp, nil
 }

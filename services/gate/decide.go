@@ -21,7 +21,7 @@ type decision struct {
 	ref   relay.UseRef
 }
 
-var errUnverifiable = errors.New("the log holds an event on this session that it cannot check, which may be a revocation; " +
+var errUnverifiable = errors.New("this session has an event that the gate cannot verify, which may be a revocation; " +
 	"update its trusted.json or version, or ask for a new grant")
 
 // judge applies a rule to a session, as far as this gate has read the log.

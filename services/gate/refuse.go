@@ -16,7 +16,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 )
 
-const renewalAdvice = " To go on, justify the access and authenticate again at request_url."
+const renewalAdvice = " To continue, justify the access and authenticate again at request_url."
 
 func (g *gate) refuse(w http.ResponseWriter, r *http.Request, d decision) {
 	p := web.Problem(g.explain(d, text.Fold(r.PathValue("scope"))))
@@ -47,9 +47,9 @@ func (g *gate) explain(d decision, asked string) *client.Problem {
 	scope := sanitize(cmp.Or(asked, d.session.Scope), 64)
 	switch d.outcome {
 	case refusal.TokenRequired:
-		p.Detail = "This takes emergency access. Ask for it at request_url, and send the token as " + client.TokenHeader + "."
+		p.Detail = "This requires emergency access. Ask for it at request_url, and send the token as " + client.TokenHeader + "."
 	case refusal.TokenInvalid:
-		p.Detail, p.SessionID = "The token is not a current one of this service. Check that all of it was copied, or claim a new one.", ""
+		p.Detail, p.SessionID = "The token is not valid, or has been replaced. Check that all of it was copied, or claim a new one.", ""
 	case refusal.GrantExpired:
 		p.Detail = "The grant expired at " + d.session.ExpiresAt.Format(time.RFC3339) + "." + renewalAdvice
 		form.Set("renews", d.session.ID)
@@ -57,7 +57,7 @@ func (g *gate) explain(d decision, asked string) *client.Problem {
 		p.Detail = revocation(d.session) + renewalAdvice
 		form.Set("renews", d.session.ID)
 	case refusal.RecordLimit:
-		p.Detail = "The grant has recorded " + text.Size(uint64(g.Config.MaxRecorded)) + " of uses at this gate, which is the most that it may, and ops is being told." + renewalAdvice
+		p.Detail = "The grant has recorded " + text.Size(uint64(g.Config.MaxRecorded)) + " of uses at this gate, which is its quota. Ops is being notified." + renewalAdvice
 		form.Set("renews", d.session.ID)
 	case refusal.Unrecordable:
 		p.Detail = "The request cannot be recorded as it is: " + d.cause.Error() + "."
@@ -95,11 +95,11 @@ func (g *gate) page(p *client.Problem) web.Page {
 	if p.RequestURL == "" {
 		return web.Page{Title: "Emergency access is refused", Says: []string{p.Detail}, Link: g.PublicURL + "/sessions", LinkLabel: "Open breakglass"}
 	}
-	page := web.Page{Title: "This takes emergency access", Link: p.RequestURL, LinkLabel: "Ask for emergency access"}
+	page := web.Page{Title: "This requires emergency access", Link: p.RequestURL, LinkLabel: "Ask for emergency access"}
 	if p.Code != string(refusal.TokenRequired) {
 		page.Says = []string{strings.TrimSuffix(p.Detail, renewalAdvice)}
 	}
-	page.Says = append(page.Says, "A browser cannot carry a grant here, even one that you hold already. Send its token as the header "+client.TokenHeader+
-		", as the curl line beside the token does. For browsers, whoever runs breakglass must set gate.cookie_domain.")
+	page.Says = append(page.Says, "A browser cannot use a grant on this site, even if you already have one. Send its token as the header "+client.TokenHeader+
+		", as the curl line beside the token does. For browsers, the operator must set gate.cookie_domain.")
 	return page
 }

@@ -87,7 +87,7 @@ func (g *relayGate) Reserve(ref relay.TokenRef, bytes int) error {
 
 func (g *relayGate) atLimit(ref relay.TokenRef, limit uint64) error {
 	g.quotas.of(ref.Session).reportLimit.Do(func() { go g.recordLimit(g.Ledger.Session(ref.Session), limit) })
-	return refusal.New(refusal.RecordLimit, "the grant's records would pass %s, which is the most that it may record, and ops is being told. To go on, ask for a new grant", text.Size(limit))
+	return refusal.New(refusal.RecordLimit, "the grant's records would pass %s, which is its recording quota. Ops is being notified. To continue, request a new grant", text.Size(limit))
 }
 
 func (g *relayGate) CheckCached(ref relay.TokenRef) error { return g.refusalOf(g.checkToken(ref), "") }
@@ -114,7 +114,7 @@ func (g *relayGate) UnavailableFor() time.Duration { return g.Space.Age() }
 // refusalOf returns nil for an allow. It words a refusal for a client such as psql, which cannot show a request_url.
 func (g *relayGate) refusalOf(d decision, scope string) error {
 	var detail string
-	renew := " To go on, ask again at " + g.PublicURL + "/request?renews=" + d.session.ID
+	renew := " To continue, request access again at " + g.PublicURL + "/request?renews=" + d.session.ID
 	switch {
 	case d.outcome == grant.Allowed:
 		return nil
@@ -123,11 +123,11 @@ func (g *relayGate) refusalOf(d decision, scope string) error {
 	case refusal.CodeOf(d.cause) == d.outcome:
 		return d.cause
 	case d.outcome == refusal.TokenRequired:
-		detail = "this takes emergency access: run `breakglass connect`, or ask at " + g.PublicURL + "/request and give the token as the password"
+		detail = "this requires emergency access: run `breakglass connect`, or ask at " + g.PublicURL + "/request and give the token as the password"
 	case d.outcome == refusal.TokenInvalid && d.session.Issued.Happened():
 		detail = "a newer token of this grant has been claimed, and this one has stopped working"
 	case d.outcome == refusal.RecordLimit:
-		detail = "the grant has recorded the most that it may, and ops is being told." + renew
+		detail = "the grant has used up its recording quota. Ops is being notified." + renew
 	default:
 		detail = strings.Replace(g.explain(d, scope).Detail, renewalAdvice, renew, 1)
 	}

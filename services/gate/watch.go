@@ -31,7 +31,7 @@ func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 		g.refuse(w, r, refused)
 		return
 	}
-	budget.Authenticated(r.Context())
+	budget.Authenticated(r.Context(), s.ID)
 	switch d, err := g.awaitEnd(r.Context(), s.ID, number, time.Now().Add(wait)); {
 	case err != nil:
 		web.Refuse(w, web.Problem(err))

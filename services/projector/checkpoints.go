@@ -24,7 +24,7 @@ const (
 	surveyInterval = 24 * time.Hour
 )
 
-var errMayBeMended = errors.New("the log has a gap that another node may yet fill, and a checkpoint of that would be false for good")
+var errMayBeMended = errors.New("the log has a gap that another node may yet fill, and a checkpoint of that would be permanently wrong")
 
 type checkpointer struct {
 	ledger  *ledger.Ledger

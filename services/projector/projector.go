@@ -51,7 +51,7 @@ type projector struct {
 func New(o Options) (run func(context.Context)) {
 	meter := promauto.With(o.Metrics)
 	p := &projector{Options: o, rebuiltFor: map[events.Subject]bool{}, skipped: meter.NewCounter(prometheus.CounterOpts{
-		Name: "break_glass_skipped_batches_total", Help: "Messages on the gates' subjects that this projector skipped as no valid batch.",
+		Name: "break_glass_skipped_batches_total", Help: "Messages on the gates' subjects that this projector skipped as invalid batches.",
 	})}
 	meter.NewGaugeFunc(prometheus.GaugeOpts{Name: "break_glass_projector_lag", Help: "Messages in the log that the tables do not reflect yet."}, p.lag)
 	return p.run

@@ -39,7 +39,7 @@ func TestEachRoleWorksWithTheOtherBuild(t *testing.T) {
 					must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
 					wantProblem(t, use(t, gate, "org", access.Token), 403, "grant_revoked")
 					admin.AwaitUses(access.SessionID, 2)
-					w.Await(w.Postmark, access.SessionID, "record sealed")
+					w.Await(w.Postmark, access.SessionID, "has ended (") // the headline of each build's closing summary
 					for _, b := range builds {
 						w.Program = b.program
 						w.Host("verify").Want(t, 0, "tables agree")

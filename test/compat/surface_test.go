@@ -148,6 +148,8 @@ func (b build) surface(t *testing.T) map[string][]string {
 	provider.Register(w)
 	b.spawn(w, events.Roles()...)
 	access := w.Admin(alice).Granted()
+	w.Await(w.Slack, "Granted: ") // so that the session has a follow-up, whose fields replay shows
+	w.AwaitMetrics(w.URL, "notices_owed 0")
 	eventually(t, w.TablesEqualLog)
 	found := map[string][]string{
 		"a route or its field": describedRoutes(t, w), "an answer, header or metric": otherAnswers(t, w, access), "a column": columns(t, w),

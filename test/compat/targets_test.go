@@ -194,7 +194,7 @@ func TestTargetsAsksAndChannelsAreTakenOverInPlace(t *testing.T) {
 		if again := len(e.Accepted()) - told; again > 0 {
 			t.Errorf("the upgrade sent ops %d messages", again)
 		}
-		e.Host("verify").Want(t, 0, "tables agree", "The recordings hold")
+		e.Host("verify").Want(t, 0, "tables agree", "The recordings contain")
 		e.Host("rebuild").Want(t, 0)
 		wantKept(t, "a rebuilt row", releasedRows, allRows())
 		wantKept(t, "a recording", recordings, e.recordings(t))
@@ -209,7 +209,7 @@ func TestTargetsAsksAndChannelsAreTakenOverInPlace(t *testing.T) {
 		e.AwaitMetrics(e.URL, "notices_owed 0", "projector_lag 0")
 		for _, b := range []build{today(t), release} {
 			e.Program = b.program
-			e.Host("verify").Want(t, 0, "tables agree", "The recordings hold")
+			e.Host("verify").Want(t, 0, "tables agree", "The recordings ")
 		}
 	})
 }
@@ -231,7 +231,7 @@ func TestBundleVerifiesAndBackupRestoresWithRecordings(t *testing.T) {
 		wantKept(t, "an answer", history, e.history(t))
 		wantKept(t, "a recording", recordings, e.recordings(t))
 		e.wantPlayable(t)
-		e.Host("verify").Want(t, 0, "A restore is recorded", "The recordings hold")
+		e.Host("verify").Want(t, 0, "A restore is recorded", "The recordings contain")
 		e.useEveryTarget(t, e.admin.Granted())
 	})
 }

@@ -52,7 +52,7 @@ func images(t *testing.T) (env []string) {
 }
 
 func newCheckout(t *testing.T) *checkout {
-	c := &checkout{t: t, dir: t.TempDir(), home: t.TempDir(), page: read(t, "../../docs/compose.md")}
+	c := &checkout{t: t, dir: t.TempDir(), home: t.TempDir(), page: read(t, "../../docs/install/compose.md")}
 	run(t, "sh", "-c", `tar -C ../.. --exclude ./.git --exclude ./bin --exclude ./dist --exclude ./.dev --exclude ./.env --exclude ./compose.override.yaml -c . | tar -C "$0" -x`, c.dir)
 	config := filepath.Join(must(os.UserHomeDir())(t), ".docker")
 	if exec.Command("docker", "compose", "version").Run() != nil {

@@ -28,7 +28,7 @@ func TestPackage(t *testing.T) {
 		t.Fatalf("%v: %s", err, output)
 	}
 	for _, page := range []string{"/tutorial.md", "/deploying.md"} {
-		write(t, home+page, read(t, "../../docs"+page))
+		write(t, home+page, read(t, "../../docs/install"+page))
 	}
 
 	// The unit's own sandbox takes mounts and namespaces, which Docker forbids by default.
@@ -79,5 +79,7 @@ func onTheMachine(t *testing.T) {
 	contains(t, sh(verified), "1 granted")
 
 	sh("sudo rm -r /etc/breakglass/keys /etc/breakglass/environment")
-	contains(t, sh(section(t, read(t, "deploying.md"), "The package")[0].code+verified), "Restored", "A restore is recorded", "1 granted")
+	contains(t, sh(section(t, read(t, "deploying.md"), "The package")[0].code), "Restored")
+	eventually(t, func() error { return exec.Command("sh", "-c", verified).Run() }) // once the projector has rebuilt the tables
+	contains(t, sh(verified), "A restore is recorded", "1 granted")
 }

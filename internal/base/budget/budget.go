@@ -11,6 +11,8 @@ import "syscall"
 const (
 	// MaxUnauthenticated is how many connections may be open with nobody signed in on them.
 	MaxUnauthenticated = 1024
+	// MaxSignedIn is how many more may be in a request by someone who is signed in. One person or grant may have a quarter.
+	MaxSignedIn = 1024
 	// UnauthenticatedRequestBytes is what HTTP/2 requests with no token may hold, since a connection can have many.
 	UnauthenticatedRequestBytes = 16 << 20
 	// MaxRelayed is how many connections of grants a gate takes.
@@ -19,8 +21,11 @@ const (
 	GrantBytes = 48 << 20
 	// AllGrantsBytes is what those of all grants may hold together.
 	AllGrantsBytes = 96 << 20
-	// MaxReaders is how many recordings may be read at once. Only one reader at a time may be in a very long line.
+	// MaxReaders is how many recordings may be read at once, and one person may read half as many.
+	// Only one reader at a time may be in a very long line.
 	MaxReaders = 6
+	// LongLine is the size from which a line of a recording is very long.
+	LongLine = 1 << 20
 )
 
 // A Budget is one process's. It is safe for concurrent use.
@@ -40,12 +45,15 @@ func New() *Budget {
 	return withDescriptors(int(min(limit.Cur, 1<<20)))
 }
 
-// withDescriptors gives two fifths to the unauthenticated, and two fifths to relayed connections, which take two each.
+// withDescriptors gives two fifths to the unauthenticated, a tenth to those who are signed in,
+// and two fifths to relayed connections, which take two each.
 func withDescriptors(n int) *Budget {
 	return &Budget{
-		Connections: newCrowd(min(MaxUnauthenticated, n*2/5)), Requests: newCrowd(UnauthenticatedRequestBytes), Relayed: min(MaxRelayed, n/5),
-		grants:  newPool(AllGrantsBytes, GrantBytes, errGrantShare),
-		readers: newPool(MaxReaders, MaxReaders, errReaders), longLines: newPool(1, 1, errReaders),
+		Connections: newCrowd(min(MaxUnauthenticated, n*2/5), min(MaxSignedIn, n/10)),
+		Requests:    newCrowd(UnauthenticatedRequestBytes, 0),
+		Relayed:     min(MaxRelayed, n/5),
+		grants:      newPool(AllGrantsBytes, GrantBytes, errGrantShare),
+		readers:     newPool(MaxReaders, MaxReaders/2, errReaders), longLines: newPool(1, 1, errReaders),
 	}
 }
 
@@ -53,6 +61,6 @@ func withDescriptors(n int) *Budget {
 func (b *Budget) ForGrant(session string) *Holding { return &Holding{pool: b.grants, owner: session} }
 
 // ForReader returns two empty holdings, each of which counts to one: the reader's place, and its turn for a very long line.
-func (b *Budget) ForReader() (place, longLine *Holding) {
-	return &Holding{pool: b.readers}, &Holding{pool: b.longLines}
+func (b *Budget) ForReader(person string) (place, longLine *Holding) {
+	return &Holding{pool: b.readers, owner: person}, &Holding{pool: b.longLines}
 }

@@ -11,7 +11,7 @@ import (
 )
 
 func TestTheBusiestNetworkLosesItsOldestSeat(t *testing.T) {
-	crowd := newCrowd(4)
+	crowd := newCrowd(4, 0)
 	var evicted []string
 	take := func(address string, weight int) *Seat {
 		s := crowd.NewSeat(netip.MustParseAddr(address), weight, func() { evicted = append(evicted, address) })
@@ -47,7 +47,23 @@ func TestAGrantWaitsForItsShareAndKeepsNoOtherBack(t *testing.T) {
 }
 
 func TestFewDescriptorsLeaveAReserve(t *testing.T) {
-	if b := withDescriptors(1024); b.Connections.limit+2*b.Relayed > 1024-200 {
+	if b := withDescriptors(1024); b.Connections.limit+b.Connections.exempt.limit+2*b.Relayed > 1024-100 {
 		t.Errorf("clients may take %d and twice %d", b.Connections.limit, b.Relayed)
+	}
+}
+
+func TestOneOwnerCannotTakeEveryConnectionOutOfTheCrowd(t *testing.T) {
+	crowd := newCrowd(100, 8)
+	authenticate := func(owner string) *Seat {
+		s := crowd.NewSeat(netip.MustParseAddr("192.0.2.1"), 1, nil)
+		s.Take()
+		Authenticated(WithSeat(t.Context(), s), owner)
+		return s
+	}
+	first, second, third, other := authenticate("greedy"), authenticate("greedy"), authenticate("greedy"), authenticate("other")
+	got := []bool{first.IsTaken(), second.IsTaken(), third.IsTaken(), other.IsTaken()}
+	first.Take() // its request has ended
+	if got = append(got, authenticate("greedy").IsTaken()); !slices.Equal(got, []bool{false, false, true, false, false}) {
+		t.Errorf("in the crowd: %v", got)
 	}
 }

@@ -11,6 +11,8 @@ import (
 // loses its oldest seat. So a flood from one network keeps nobody else out, and a client that is quick is never evicted.
 type Crowd struct {
 	limit int
+	// exempt counts the clients that have left the crowd by authenticating, by who they are.
+	exempt *pool
 
 	mu       sync.Mutex
 	weight   int
@@ -27,7 +29,9 @@ type network struct {
 
 func (n *network) oldest() *Seat { return n.seats.Front().Value.(*Seat) }
 
-func newCrowd(limit int) *Crowd { return &Crowd{limit: limit, networks: map[netip.Prefix]*network{}} }
+func newCrowd(limit, exempt int) *Crowd {
+	return &Crowd{limit: limit, exempt: newPool(exempt, exempt/4, nil), networks: map[netip.Prefix]*network{}}
+}
 
 // A Seat is one client's place in a crowd. It can be taken and left any number of times.
 type Seat struct {
@@ -39,6 +43,8 @@ type Seat struct {
 	// These are guarded by the crowd's lock. place is nil while the seat is not taken.
 	place   *list.Element
 	arrival uint64
+	// exemption is set while the client has left the crowd by authenticating.
+	exemption *Holding
 }
 
 // NewSeat returns a seat that is not taken yet. evict must free what the client holds, and must not block.
@@ -94,6 +100,10 @@ func (s *Seat) Leave() {
 }
 
 func (s *Seat) leave() {
+	if s.exemption != nil {
+		s.exemption.Set(0)
+		s.exemption = nil
+	}
 	if s.place == nil {
 		return
 	}
@@ -122,8 +132,17 @@ func WithSeat(ctx context.Context, s *Seat) context.Context {
 }
 
 // Authenticated takes a request's connection out of the crowd, so that no flood can cut the request short.
-func Authenticated(ctx context.Context) {
-	if s, ok := ctx.Value(seatKey{}).(*Seat); ok {
-		s.Leave()
+// If its owner, or all owners together, have too many such requests, it stays in the crowd.
+func Authenticated(ctx context.Context, owner string) {
+	s, ok := ctx.Value(seatKey{}).(*Seat)
+	if !ok {
+		return
+	}
+	s.crowd.mu.Lock()
+	defer s.crowd.mu.Unlock()
+	exemption := &Holding{pool: s.crowd.exempt, owner: owner}
+	if s.place != nil && exemption.resizeIfRoom(1) == nil {
+		s.leave()
+		s.exemption = exemption
 	}
 }

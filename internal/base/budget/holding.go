@@ -13,9 +13,9 @@ const MaxWait = 10 * time.Second
 
 var (
 	errGrantShare = refusal.New(refusal.RateLimited,
-		"a gate holds %d MiB of one grant's statements and requests, and %d MiB in all, and that is in use; send fewer large ones at once",
+		"the gate's memory quota is used up (%d MiB of one grant's statements and requests, %d MiB for all grants); send fewer large ones at once",
 		GrantBytes>>20, AllGrantsBytes>>20)
-	errReaders = refusal.New(refusal.RateLimited, "this server reads %d recordings at once, and they are all in use; try again shortly", MaxReaders)
+	errReaders = refusal.New(refusal.RateLimited, "this server allows %d readers of recordings at once, and %d for one person; close one, or try again shortly", MaxReaders, MaxReaders/2)
 )
 
 type pool struct {

@@ -10,7 +10,7 @@ import (
 // A Code is the stable name of a refusal.
 type Code string
 
-// The codes. docs/api.md says when each is given.
+// The codes. docs/reference/api.md says when each is given.
 const (
 	Malformed         Code = "malformed"
 	Unauthenticated   Code = "unauthenticated"

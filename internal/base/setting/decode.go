@@ -61,7 +61,7 @@ func (d *decoder) section(prefix string, t table, v reflect.Value) {
 	known := d.fields(prefix, t, v)
 	for _, name := range slices.Sorted(maps.Keys(t)) {
 		if !slices.Contains(known, name) {
-			d.problems = append(d.problems, Problem{prefix + text.Line(name, 80), "is not a known key; here stand " + strings.Join(known, ", "), true})
+			d.problems = append(d.problems, Problem{prefix + text.Line(name, 80), "is not a known key; the keys allowed here are " + strings.Join(known, ", "), true})
 		}
 	}
 	d.validate(prefix, v)

@@ -36,7 +36,7 @@ func parse(content string) (table, error) {
 		case r < utf8.RuneSelf || r == utf8.RuneError:
 			return nil, fmt.Errorf("line %d, column %d: %w", line, column, err)
 		case !isOddSpace(r):
-			return nil, fmt.Errorf(`line %d, column %d: %q (%U, %s) may stand only within plain quotes, "like these"`, line, column, r, r, strings.ToLower(runenames.Name(r)))
+			return nil, fmt.Errorf(`line %d, column %d: %q (%U, %s) is allowed only inside plain quotes, "like these"`, line, column, r, r, strings.ToLower(runenames.Name(r)))
 		}
 		lines[line-1] = before + " " + strings.TrimLeftFunc(rest, isOddSpace)
 	}

@@ -39,7 +39,7 @@ func (p Path) Certificates() (*x509.CertPool, error) {
 // It goes by the error's words, since some libraries keep nothing else of it.
 func AdviseOnAuthority(err error, where string) error {
 	if err != nil && strings.Contains(err.Error(), x509.UnknownAuthorityError{}.Error()) {
-		return fmt.Errorf("%w; for a private authority, name its certificate in %s", err, where)
+		return fmt.Errorf("%w; for a private certificate authority, give the path of its certificate in %s", err, where)
 	}
 	return err
 }
@@ -57,14 +57,23 @@ func KeyPair(certificate, key Path) (tls.Certificate, error) {
 // Verbatim is a string that keeps the white space around it, as a password must.
 type Verbatim string
 
-// A Duration is written like "30s" or "72h".
+// parseDuration reads what the command line reads, except a bare number, whose unit would be a guess.
+func parseDuration(b []byte) (time.Duration, error) {
+	d, err := time.ParseDuration(string(b))
+	if err != nil && bytes.ContainsFunc(b, unicode.IsLetter) {
+		return text.ParseSpan(string(b))
+	}
+	return d, err
+}
+
+// A Duration is written like "30s", "72h" or "7d".
 type Duration time.Duration
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (d *Duration) UnmarshalText(b []byte) error {
-	parsed, err := time.ParseDuration(string(b))
+	parsed, err := parseDuration(b)
 	if err != nil || parsed <= 0 {
-		return fmt.Errorf(`must be a duration above zero, like "30s", "15m" or "72h", not %q`, b)
+		return fmt.Errorf(`must be a duration above zero, like "30s", "15m", "72h" or "7d", not %q`, b)
 	}
 	*d = Duration(parsed)
 	return nil
@@ -75,7 +84,7 @@ type Delay time.Duration
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (d *Delay) UnmarshalText(b []byte) error {
-	parsed, err := time.ParseDuration(string(b))
+	parsed, err := parseDuration(b)
 	if err != nil || parsed < 0 {
 		return fmt.Errorf(`must be a duration like "15m", or "0s" for none, not %q`, b)
 	}
@@ -83,13 +92,13 @@ func (d *Delay) UnmarshalText(b []byte) error {
 	return nil
 }
 
-// A Span is a longer [Duration], which may also be written like "400d".
+// A Span is a [Duration] of at least a second.
 type Span time.Duration
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (s *Span) UnmarshalText(b []byte) error {
-	parsed, err := text.ParseSpan(string(b))
-	if err != nil || parsed < time.Second || !bytes.ContainsFunc(b, unicode.IsLetter) {
+	parsed, err := parseDuration(b)
+	if err != nil || parsed < time.Second {
 		return fmt.Errorf(`must be a duration with its unit, like "400d" or "72h", not %q`, b)
 	}
 	*s = Span(parsed)

@@ -25,7 +25,7 @@ func Decode[In any](w http.ResponseWriter, r *http.Request, in *In) error {
 	if r.Method != http.MethodPost {
 		return decodeQuery(r.URL.RawQuery, reflect.ValueOf(in).Elem())
 	}
-	tooLarge := refusal.New(refusal.TooLarge, "the body may take at most 256 KiB")
+	tooLarge := refusal.New(refusal.TooLarge, "the body must be at most 256 KiB")
 	if r.ContentLength > maxBody {
 		return tooLarge
 	}

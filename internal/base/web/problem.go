@@ -47,7 +47,7 @@ var statuses = map[refusal.Code]int{
 func Problem(err error) *client.Problem {
 	p, ok := errors.AsType[*client.Problem](err)
 	if !ok {
-		p = &client.Problem{Code: "internal", Detail: "something went wrong here; the server's log has the cause"}
+		p = &client.Problem{Code: "internal", Detail: "the server had an internal error; the operator can find the cause in its process log"}
 		if r, ok := errors.AsType[*refusal.Error](err); ok {
 			p = &client.Problem{Code: string(r.Code), Detail: r.Detail, Field: r.Field}
 		}
@@ -95,7 +95,7 @@ func write[T any](w http.ResponseWriter, contentType string, status int, v T) {
 // NotFound answers for every route that does not exist.
 func NotFound(w http.ResponseWriter, r *http.Request) {
 	if WantsPage(r) && r.URL.Path == "/" {
-		Page{Title: "The console is not here", Says: []string{"This address has only other parts of breakglass. Use the console's own, which is server.public_url"}}.Serve(w, http.StatusNotFound)
+		Page{Title: "The console is not here", Says: []string{"This address serves only other parts of breakglass. Open the console at server.public_url"}}.Serve(w, http.StatusNotFound)
 		return
 	}
 	if WantsPage(r) {

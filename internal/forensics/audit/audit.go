@@ -133,7 +133,7 @@ func (a *Audit) Admit(o scan.Opened) {
 	case o.Vouched:
 		a.halt(o.Seq, "%s", ExplainInvalid(o.Message, err))
 	case errors.Is(err, grant.ErrDangling):
-		a.fault(grant.FaultOfLink, o.Seq, "it follows an event that this log does not hold: an earlier message on %s has been changed or lost", o.Subject)
+		a.fault(grant.FaultOfLink, o.Seq, "it follows an event that is not in this log: an earlier message on %s has been changed or lost", o.Subject)
 		a.suspects = append(a.suspects, o.Subject)
 	default:
 		a.stray(o, err)
@@ -147,7 +147,7 @@ func (a *Audit) checkLinked(o scan.Opened) {
 	if !a.State.FollowsLostMessage(o.Seq) {
 		return
 	}
-	a.note("A lost message stood on %s, before the event at sequence %d.", o.Subject, o.Seq)
+	a.note("A message was lost from %s, before the event at sequence %d.", o.Subject, o.Seq)
 	if o.Subject == events.CheckpointSubject {
 		a.checker.Unlink()
 	}

@@ -21,7 +21,7 @@ func (a *Audit) Fail(seq uint64, format string, args ...any) { a.fault("", seq, 
 // FailCut notes that the log has lost its end.
 func (a *Audit) FailCut(through uint64) {
 	if !slices.ContainsFunc(a.open, func(f Finding) bool { return f.Kind == faultOfCut }) {
-		a.fault(faultOfCut, 0, "the log has lost its end: it once reached sequence %d, and what stands there now, if anything, was written since", through)
+		a.fault(faultOfCut, 0, "the log has lost its end: it once reached sequence %d, and any message that is there now was written later", through)
 	}
 }
 
@@ -129,7 +129,7 @@ func (a *Audit) Accept(names []string) {
 	}
 	for _, name := range names {
 		if !slices.ContainsFunc(a.Acknowledged, func(entry Acknowledgement) bool { return entry.Name == name }) {
-			a.Fail(0, "--accept names %.40q, and the log holds no such acknowledgement", name)
+			a.Fail(0, "--accept names %.40q, and the log contains no such acknowledgement", name)
 		}
 	}
 }

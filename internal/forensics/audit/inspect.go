@@ -66,7 +66,7 @@ func (a *Audit) checkTime(e events.Event) {
 	}
 	// A bundle lacks the events in between, so its faults would not be the log's.
 	if before.Sub(e.At) > maxSkew && !a.Bundle {
-		a.fault(grant.FaultOfTime, e.Seq, "time runs back: it is dated %s, and the %s before it %s. A clock was wrong by over %s, or a date was made up",
+		a.fault(grant.FaultOfTime, e.Seq, "time goes backwards: it is dated %s, and the %s before it %s. A clock was wrong by over %s, or a date was made up",
 			e.At.Format(time.RFC3339), what, before.Format(time.RFC3339), text.Span(maxSkew))
 	}
 }
@@ -94,9 +94,9 @@ func (a *Audit) checkApproval(e events.Event, d events.Approved, actor grant.Per
 		if _, request := d.(events.GrantRequested); request {
 			a.overtaken[e.Subject] = true
 		}
-		a.note("The %s at sequence %d was on its way when its passkey was removed. Its assertion holds, and that is no fault.", events.TypeOf(d), e.Seq)
+		a.note("The %s at sequence %d was in progress when its passkey was removed. Its assertion is valid, so this is not a fault.", events.TypeOf(d), e.Seq)
 	case err != nil:
-		a.fault(grant.FaultOfAssertion, e.Seq, "the passkey assertion of this %s does not hold: %v", events.TypeOf(d), err)
+		a.fault(grant.FaultOfAssertion, e.Seq, "the passkey assertion of this %s is not valid: %v", events.TypeOf(d), err)
 	}
 }
 
@@ -104,7 +104,7 @@ func (a *Audit) checkApproval(e events.Event, d events.Approved, actor grant.Per
 func (a *Audit) checkUses(seq uint64, batch events.GrantUsed) {
 	uses := a.State.Judge(seq, batch)
 	if len(uses) < len(batch.Uses)+len(batch.Refused) {
-		a.fault(grant.FaultOfUse, seq, "it records a use of a session that the log does not hold")
+		a.fault(grant.FaultOfUse, seq, "it records a use of a session that is not in the log")
 	}
 	var s grant.Session
 	for i := range uses {
@@ -114,7 +114,7 @@ func (a *Audit) checkUses(seq uint64, batch events.GrantUsed) {
 		}
 		if a.Uses++; use.Outcome == grant.Allowed {
 			if a.Allowed++; s.Status != grant.Active || !use.At.Before(s.ExpiresAt) || use.At.Before(s.Issued.At.Add(-grant.MaxAlertWait)) {
-				a.fault(grant.FaultOfUse, seq, "an allowed use at %s lies outside the grant of session %s", use.At.Format(time.RFC3339), s.ID)
+				a.fault(grant.FaultOfUse, seq, "an allowed use at %s is outside the grant of session %s", use.At.Format(time.RFC3339), s.ID)
 			}
 		}
 	}
@@ -149,7 +149,7 @@ func (a *Audit) checkCheckpoint(o scan.Opened, d events.CheckpointSigned) {
 			a.suspects = append(a.suspects, stray.subject)
 		}
 	default:
-		a.fault(grant.FaultOfCheckpoint, e.Seq, "this checkpoint does not fit messages %d to %d: some were changed, or removed and the rest renumbered, or the checkpoint is false", from, d.Size)
+		a.fault(grant.FaultOfCheckpoint, e.Seq, "this checkpoint does not match messages %d to %d: some were changed, or removed and the rest renumbered, or the checkpoint is false", from, d.Size)
 	}
 	a.uncovered = a.uncovered[len(covered):]
 }
@@ -161,7 +161,7 @@ func (a *Audit) checkSeal(o scan.Opened, d events.ExportSealed) {
 		a.Checkpoints++
 		a.sealed, a.Covered = head.Size, max(a.Covered, head.Size)
 	case !o.Vouched:
-		a.fault(grant.FaultOfCheckpoint, o.Seq, "the log holds a seal, which belongs only in a file, and which does not fit it")
+		a.fault(grant.FaultOfCheckpoint, o.Seq, "the log contains a seal, which belongs only in an export, and which does not match the log")
 	case err != nil:
 		a.halt(o.Seq, "the seal is bad: %v", err)
 	case head.Size >= o.Seq:
@@ -178,7 +178,7 @@ func (a *Audit) checkReplacement(o scan.Opened, d events.KeyReplaced) {
 	a.note("The %s key was replaced at sequence %d, on %s, by %s.", d.Role, o.Seq, o.Event.At.Format(time.RFC3339), d.KeyID)
 	for _, old := range a.keys.Keys[:own] {
 		if old.Role == d.Role && (old.LastSeq == nil || *old.LastSeq >= o.Seq) {
-			a.Fail(o.Seq, "key %s was replaced here, and this trusted.json goes on trusting it: its last_seq must be less than %d", old.ID, o.Seq)
+			a.Fail(o.Seq, "key %s was replaced here, and this trusted.json still trusts it: its last_seq must be less than %d", old.ID, o.Seq)
 		}
 	}
 }

@@ -119,7 +119,7 @@ func TestTimeThatRunsBackIsAFault(t *testing.T) {
 		if a := f.audit(checkpoint.Witness{}); a.FaultCount != c.faults {
 			t.Errorf("%+v: %v", c, a.Faults)
 		} else if c.faults > 0 {
-			wantFault(t, a.Err(), "time runs back")
+			wantFault(t, a.Err(), "time goes backwards")
 		}
 	}
 }

@@ -119,9 +119,9 @@ func (a *Audit) CheckRecordings(stream iter.Seq2[events.Message, error], wanted 
 			unvouched++
 		}
 	}
-	a.note("The recordings hold %s that the log vouches for.", text.Plural(intact, "part"))
+	a.note("The recordings contain %s whose digests match the log.", text.Plural(intact, "part"))
 	if unvouched > 0 {
-		a.note("They hold %d more that a gate signed and the log, as read, does not name: newer ones, or ones whose batch failed.", unvouched)
+		a.note("They contain %d more that a gate signed, but that the log does not list. Those are newer, or their batch failed.", unvouched)
 	}
 	a.reportGone(changed)
 	return nil
@@ -145,11 +145,11 @@ func (a *Audit) reportGone(changed map[string]int) {
 		a.note("Gone from the recordings, %s: %s.", why, text.Plural(explained[why], "part"))
 	}
 	for _, session := range slices.Sorted(maps.Keys(lost)) {
-		how := "missing before its time"
+		how := "missing before its retention ended"
 		if changed[session] > 0 {
 			how = "changed"
 		}
-		a.Fail(lost[session].first, "the content recorded for session %s is %s: %s that the log vouches for cannot be found", session, how, text.Plural(lost[session].count, "part"))
+		a.Fail(lost[session].first, "the content recorded for session %s is %s: %s that the log lists cannot be found", session, how, text.Plural(lost[session].count, "part"))
 		delete(changed, session)
 	}
 	for _, session := range slices.Sorted(maps.Keys(changed)) {

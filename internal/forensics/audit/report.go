@@ -176,7 +176,7 @@ func (r *Report) Print(w io.Writer) {
 	}
 	r.PrintAcknowledged(w)
 	if r.CountedRefusals > 0 {
-		say("The gates counted %s without a record of each.", text.Plural(r.CountedRefusals, "more refusal"))
+		say("The gates counted %s without recording each one.", text.Plural(r.CountedRefusals, "more refusal"))
 	}
 	for _, note := range r.Notes {
 		say("%s", note)

@@ -20,7 +20,7 @@ func (a *Audit) Conclude(w checkpoint.Witness) {
 	// An alert's checkpoint is older than its request, and so does not show that the session was there.
 	for _, id := range w.Sessions {
 		if a.State.Session(id).Status == "" {
-			a.Fail(0, "the message given names session %s, which this log does not hold: it was removed, or the log was cut off, restored or exported before it", id)
+			a.Fail(0, "the message given names session %s, which is not in this log: it was removed, or the log was cut off, restored or exported before it", id)
 		}
 	}
 	for _, fingerprint := range w.Fingerprints {
@@ -44,12 +44,12 @@ func (a *Audit) checkHead(head checkpoint.Head) {
 func (a *Audit) failHead(head checkpoint.Head) {
 	given := fmt.Sprintf("the checkpoint given, of %d messages,", head.Size)
 	if slices.ContainsFunc(a.Acknowledged, func(entry Acknowledgement) bool { return head.Size <= entry.CutThrough }) {
-		a.Fail(a.Witnessed+1, "%s does not hold. It is acknowledged that the log lost its end, which would explain that; check with an earlier one and a later one", given)
+		a.Fail(a.Witnessed+1, "%s does not match. It is acknowledged that the log lost its end, which would explain that; check with an earlier one and a later one", given)
 		return
 	}
 	for _, r := range a.Restores {
 		if head.Size > r.LastSeq {
-			a.Fail(r.LastSeq+1, "%s does not hold. The log records a restore at %d from a backup that ended at %d, which would explain that; "+
+			a.Fail(r.LastSeq+1, "%s does not match. The log records a restore at %d from a backup that ended at %d, which would explain that; "+
 				"check with a checkpoint from before %s", given, r.Seq, r.LastSeq, r.BackupTakenAt.Format(time.RFC3339))
 			return
 		}
@@ -58,9 +58,9 @@ func (a *Audit) failHead(head checkpoint.Head) {
 	case head.Size > a.Messages:
 		a.Fail(a.Messages+1, "the checkpoint given covers %d messages and this log has %d: it has been shortened, or was exported before the checkpoint was made", head.Size, a.Messages)
 	case a.State.Gaps().Meets(1, head.Size) && a.Bundle:
-		a.Fail(0, "%s covers a lost one, so only a whole export can be held against it; for a bundle, use one from before the loss, or after it was found", given)
+		a.Fail(0, "%s covers a lost message, so it can be compared only with a whole export; for a bundle, use one from before the loss, or after it was found", given)
 	case a.State.Gaps().Meets(1, head.Size):
-		a.Fail(a.Witnessed+1, "%s covers a lost one, and nothing that is left bears it out: either history has been rewritten, or too much is lost. "+
+		a.Fail(a.Witnessed+1, "%s covers a lost message, and nothing that is left confirms it: either history has been rewritten, or too much is lost. "+
 			"Check with an earlier one and a later one", given)
 	default:
 		a.Fail(a.Witnessed+1, "history has been rewritten: a message from %d to %d is not the one that the checkpoint given signed", a.Witnessed+1, head.Size)
@@ -87,20 +87,20 @@ func (a *Audit) noteCover() {
 	case a.SealedAt != nil:
 		say("The export is whole: %d messages, sealed on %s.", a.Messages, a.SealedAt.Format(time.RFC3339))
 	case !a.Bundle:
-		say("The log's own checkpoints cover %d of its %d messages.", a.Covered, a.Messages)
+		say("The log's own checkpoints cover it up to sequence %d of %d.", a.Covered, a.Messages)
 	}
 	if len(a.Pinned) == 0 {
-		say("It all rests on the installation's keys, and someone with all of them could have rewritten it. To rule that out, give a message that ops has kept with --checkpoint.")
+		say("This result depends on the installation's keys: someone with all of them could have rewritten the log. To rule that out, pass an alert that ops has kept to --checkpoint.")
 		return
 	}
-	say("The log extends the checkpoint given, which pins messages %v: they are unchanged.", a.Pinned)
+	say("The log matches the checkpoint given, which proves that messages %v are unchanged.", a.Pinned)
 	if rest := (events.Spans{{From: 1, To: a.Messages}}).Without(a.Pinned...).Without(a.State.Gaps()...); len(rest) > 0 {
-		say("Messages %v rest on the installation's keys alone.", rest)
+		say("Messages %v are protected only by the installation's keys.", rest)
 	}
 	switch added := len(a.keys.Keys) - a.witnessedKeys; {
 	case added == 0:
 		say("The trusted keys are those whose fingerprint is in the message.")
 	case a.witnessedKeys > 0:
-		say("The message's fingerprint is that of the trusted keys less the last %d. Check those against a later message.", added)
+		say("The message's fingerprint is that of the trusted keys without the last %d. Check those against a later message.", added)
 	}
 }

@@ -26,7 +26,7 @@ const limits = "A bundle is part of the log. It proves that these events are in 
 	"It cannot prove that no session or later event was left out, or that the uses are as listed: verify a whole export for that."
 
 // ErrNoLeaves means that a bundle of the first release was to be held against a checkpoint.
-var ErrNoLeaves = errors.New("this bundle has no " + leavesFile + ", so it cannot be held against --checkpoint; make it again, or verify a whole export")
+var ErrNoLeaves = errors.New("this bundle has no " + leavesFile + ", so it cannot be compared with --checkpoint; make it again, or verify a whole export")
 
 // Check verifies the bundle in dir on its own. An error means that it is no bundle; what is wrong with one is in a's report.
 // It narrows w, if that holds anything, to the sessions that the bundle must have, and readies a for [audit.Audit.Conclude].
@@ -177,14 +177,14 @@ func checkReport(files fs.FS, a *audit.Audit, w *checkpoint.Witness) error {
 		told, _ := json.Marshal(s.Session) // both were JSON a moment ago
 		folded, _ := json.Marshal(view.Session(a.State.Session(s.SessionID).At(r.MadeAt)))
 		if !bytes.Equal(told, folded) {
-			a.Fail(0, "the report does not tell session %s as its events do", s.SessionID)
+			a.Fail(0, "the report does not match the events of session %s", s.SessionID)
 		}
 	}
 	for _, ask := range r.Asks {
 		told, _ := json.Marshal(ask)
 		folded, _ := json.Marshal(view.Ask(a.State.Ask(ask.AskID, r.MadeAt)))
 		if !bytes.Equal(told, folded) {
-			a.Fail(0, "the report does not tell ask %s as its events do", ask.AskID)
+			a.Fail(0, "the report does not match the events of ask %s", ask.AskID)
 		}
 	}
 	for _, fault := range r.Faults {
@@ -193,7 +193,7 @@ func checkReport(files fs.FS, a *audit.Audit, w *checkpoint.Witness) error {
 	w.Sessions = slices.DeleteFunc(w.Sessions, func(id string) bool {
 		outside := !r.mustHold(id) && a.State.Session(id).Status == ""
 		if outside {
-			a.Notes = append(a.Notes, "The message given names session "+id+", which lies outside this bundle.")
+			a.Notes = append(a.Notes, "The message given names session "+id+", which is not part of this bundle.")
 		}
 		return outside
 	})

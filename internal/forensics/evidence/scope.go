@@ -25,7 +25,7 @@ func (sc Scope) Completed(now time.Time) (Scope, error) {
 	sc.Until = cmp.Or(sc.Until, now).UTC()
 	sc.Since = cmp.Or(sc.Since, sc.Until.AddDate(0, 0, -90)).UTC()
 	if !sc.Since.Before(sc.Until) {
-		return sc, errors.New("--since must lie before --until")
+		return sc, errors.New("--since must be before --until")
 	}
 	return sc, nil
 }

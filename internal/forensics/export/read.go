@@ -18,7 +18,7 @@ import (
 const MaxLine = 4 << 20
 
 // ErrNotExport means that a file does not even start like an export.
-var ErrNotExport = errors.New("this is not a breakglass export, which has one JSON object a line, as `breakglass export` writes it; one that jq or an editor has laid out anew cannot be checked")
+var ErrNotExport = errors.New("this is not a breakglass export, which has one JSON object a line, as `breakglass export` writes it; one that jq or an editor has reformatted cannot be verified")
 
 // ErrUnreadable marks a line that cannot be read, or a file that breaks off.
 var ErrUnreadable = errors.New("cannot be read")

@@ -53,13 +53,13 @@ func (d *doctor) channels(ctx context.Context, send bool) {
 			d.fail(name, err, remedyFor(provider))
 			test.Failed = append(test.Failed, events.AlertFailed{Channel: name, Error: text.Line(err.Error(), 300), Final: true, Permanent: refusedSending && failure != nil && failure.Permanent})
 		case advice != "" && send:
-			d.warn(name, "accepted the test alert as "+receipt.MessageID+", but "+advice, "mend that, and send another")
+			d.warn(name, "accepted the test alert as "+receipt.MessageID+", but "+advice, "fix that, and send another")
 		case advice != "":
-			d.warn(name, "would accept an alert, but "+advice, "mend that, and check with `breakglass doctor --send`")
+			d.warn(name, "would accept an alert, but "+advice, "fix that, and check with `breakglass doctor --send`")
 		case send:
 			d.ok(name, "accepted the test alert as %s; see that it arrived", receipt.MessageID)
 		case alerting.ProfileOf(provider).Copy:
-			d.ok(name, "answers, and gets copies, which count for nothing")
+			d.ok(name, "answers; it gets only copies, which do not count as receipts")
 		case alerting.ProfileOf(provider).Pages || alerting.ProfileOf(provider).Everything:
 			d.ok(name, "answers; only --send shows that an alert arrives")
 		default:
@@ -68,7 +68,7 @@ func (d *doctor) channels(ctx context.Context, send bool) {
 	}
 	if send {
 		if err := d.record(ctx, test); err != nil {
-			d.fail("test alert", err, "mend the log and the keys, and send another")
+			d.fail("test alert", err, "fix the log and the keys, and send another")
 		}
 	}
 	d.lastTest()
@@ -96,7 +96,7 @@ func (d *doctor) button(ctx context.Context) {
 		d.fail(check, err, "turn on the app's Socket Mode, and give alerts.slack.app_token the scope connections:write")
 		return
 	}
-	d.ok(check, "Slack would pass on a press of Revoke, which %s may make", text.Plural(len(*d.config.Alerts.Slack.Revokers), "member"))
+	d.ok(check, "the Revoke button works, and %s may press it", text.Plural(len(*d.config.Alerts.Slack.Revokers), "member"))
 }
 
 // sending says what the log knows against a channel that passes its check.
@@ -107,7 +107,7 @@ func (d *doctor) sending(channel string) (err error) {
 	d.ledger.View(func(st *grant.State) {
 		err = st.StandingRefusal(channel, grant.ChannelRefusal{}).Err()
 		if err == nil && st.Failing(channel) {
-			err = errors.New("the alerter has it as failing, and has told ops why; once it is mended, the alerter agrees at its next check")
+			err = errors.New("the alerter considers it failing, and has told ops why; once it is fixed, the alerter notices at its next check")
 		}
 	})
 	return err

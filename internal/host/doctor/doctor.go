@@ -125,11 +125,11 @@ func (d *doctor) certificate(check, host string, certPath, keyPath setting.Path)
 	case time.Now().After(pair.Leaf.NotAfter):
 		d.fail(check, errors.New("the certificate expired on "+pair.Leaf.NotAfter.Format(time.DateOnly)), "renew it: browsers and other clients refuse it")
 	case host != "" && pair.Leaf.VerifyHostname(host) != nil:
-		d.warn(check, "the certificate is not for "+host+", to which people are sent", "unless a proxy with its own is in front, get one that is, or set the target's address")
+		d.warn(check, "the certificate is not for "+host+", to which people are sent", "get a certificate for that name, or set the target's address; ignore this if a proxy in front has its own certificate")
 	case server.ExpiresSoon(pair.Leaf, time.Now()):
 		d.warn(check, "the certificate expires on "+pair.Leaf.NotAfter.Format(time.DateOnly), "renew it; the service loads the new one by itself")
 	default:
-		d.ok(check, "the certificate is good until %s", pair.Leaf.NotAfter.Format(time.DateOnly))
+		d.ok(check, "the certificate is valid until %s", pair.Leaf.NotAfter.Format(time.DateOnly))
 	}
 }
 
@@ -137,7 +137,7 @@ func (d *doctor) certificate(check, host string, certPath, keyPath setting.Path)
 func (d *doctor) clock(other string, asked, theirs time.Time) {
 	skew := max(asked.Sub(theirs), time.Until(theirs), 0).Round(time.Millisecond)
 	if skew > maxSkew {
-		d.fail("clock", fmt.Errorf("this host and %s differ by %v", other, skew), "run NTP on both: deadlines and expiries go by these clocks")
+		d.fail("clock", fmt.Errorf("this host and %s differ by %v", other, skew), "run NTP on both: deadlines and expiry times depend on these clocks")
 		return
 	}
 	d.ok("clock", "agrees with %s", other)

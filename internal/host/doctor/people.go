@@ -40,7 +40,10 @@ func (d *doctor) signIn(ctx context.Context) {
 	}
 	d.methods(methods.Status())
 	if len(d.config.Policy.Revokers) == 0 {
-		d.warn("revokers", "only "+strings.Join(d.config.Rules().RevokingGroups(), ", ")+" may revoke, though each alert tells ops to", "put ops' group in policy.revokers")
+		d.warn("revokers", "only "+strings.Join(d.config.Rules().RevokingGroups(), ", ")+" may revoke, but every alert asks ops to do so", "put ops' group in policy.revokers")
+	}
+	if len(d.config.Policy.Admins) == 0 {
+		d.warn("admins", "nobody may open the Admin page, so nobody can remove a person whose account is stolen", "put a group in policy.admins")
 	}
 	if d.ledger != nil {
 		d.passkeys(identity.Find[identity.Fallback](methods))
@@ -59,7 +62,7 @@ func (d *doctor) methods(methods []client.SignInMethod) {
 		}
 	}
 	if len(methods) == 0 {
-		d.fail("sign-in", errors.New("no method is on"), "add [auth.oidc], [auth.ldap], [auth.proxy] with its secret, or an emergency key")
+		d.fail("sign-in", errors.New("no sign-in method is turned on"), "add [auth.oidc], [auth.ldap], [auth.proxy] with its secret, or an emergency key")
 	} else if !slices.ContainsFunc(methods, func(m client.SignInMethod) bool { return m.Fallback }) {
 		d.warn("sign-in", "there is no fallback, so an outage of the usual sign-in locks everyone out", "turn on [auth.emergency] or [auth.passwords]")
 	}
@@ -75,7 +78,7 @@ func (d *doctor) passkeys(fallbacks []identity.Fallback) {
 			if len(policy.ScopesFor(who)) > 0 {
 				known[who.User] = true
 			} else {
-				d.warn("passkeys", "the fallback account "+who.User+" is in no eligible group", "give it one, unless it is meant only to read and revoke")
+				d.warn("passkeys", "the fallback account "+who.User+" is in no eligible group", "add it to one, unless it is meant only to read and revoke")
 			}
 		}
 	}
@@ -100,7 +103,7 @@ func (d *doctor) passkeys(fallbacks []identity.Fallback) {
 		ready++
 	}
 	if ready == 0 {
-		d.fail("passkeys", errors.New("nobody who is known to be eligible has one"), "run `breakglass invite USER` for each of them")
+		d.fail("passkeys", errors.New("nobody who is known to be eligible has a passkey"), "run `breakglass invite USER` for each person who may request access")
 		return
 	}
 	d.ok("passkeys", "%s can get a grant; an eligible person who has never enrolled cannot be seen from here", text.Plural(ready, "account"))

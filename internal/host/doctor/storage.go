@@ -45,7 +45,7 @@ func (d *doctor) log(ctx context.Context) {
 	h, err := host.Open(ctx, d.config)
 	switch {
 	case errors.Is(err, broker.ErrNoLog):
-		d.warn("log", "there is none yet, so nothing in it was checked", "run `breakglass serve` once")
+		d.warn("log", "the event log does not exist yet, so it was not checked", "run `breakglass serve` once")
 		return
 	case errors.Is(err, broker.ErrUnsafe):
 		d.fail("log", err, "correct that with the NATS administrator's account")
@@ -102,9 +102,9 @@ func (d *doctor) replicas(check string, cluster *jetstream.ClusterInfo) {
 }
 
 func (d *doctor) handover(ctx context.Context, nodes int) {
-	const remedy = "follow \"A broken link between two nodes\" in docs/deploying.md"
+	const remedy = "follow \"A broken link between two nodes\" in docs/install/deploying.md"
 	if !d.config.NATS.HasSystemUser() {
-		d.warn("handover", "it is off, so a broken link between two NATS nodes can close the service until the link is mended", remedy)
+		d.warn("handover", "it is off, so a broken link between two NATS nodes can close the service until the link is repaired", remedy)
 		return
 	}
 	if err := d.host.Conn.CheckHandover(ctx, d.config.NATS, nodes); err != nil {
@@ -115,7 +115,7 @@ func (d *doctor) handover(ctx context.Context, nodes int) {
 }
 
 func (d *doctor) damage(ctx context.Context) {
-	const remedy = "follow \"A damaged log\" in docs/operating.md; `breakglass acknowledge --dry-run` lists it all"
+	const remedy = "follow docs/operate/damaged-log.md; `breakglass acknowledge --dry-run` lists it all"
 	survey := ledger.IntegrityScan{Ledger: d.ledger}
 	if err := survey.Advance(ctx); err != nil {
 		d.fail("damage", err, "check that the stream has a leader")
@@ -127,31 +127,31 @@ func (d *doctor) damage(ctx context.Context) {
 	case closed != nil:
 		d.fail("damage", closed, remedy)
 	case len(found.Gaps) > 0:
-		d.fail("damage", fmt.Errorf("the log has lost what stood at sequence %v; grants go on", found.Gaps), remedy)
+		d.fail("damage", fmt.Errorf("the log has lost the messages at sequence %v; grants still work", found.Gaps), remedy)
 	case len(found.Checkpoints) > 0:
-		d.fail("damage", fmt.Errorf("the checkpoint at sequence %d does not fit the log; grants go on", found.Checkpoints[0]), remedy)
+		d.fail("damage", fmt.Errorf("the checkpoint at sequence %d does not match the log; grants still work", found.Checkpoints[0]), remedy)
 	case lost > d.ledger.Loss().Placeholders:
-		d.warn("damage", "it is acknowledged, and the bad records are still in the store, which NATS may cut there after a crash", "back up, and restore onto a sound disk")
+		d.warn("damage", "it is acknowledged, and the bad records are still in the store, which NATS may truncate after a crash", "back up, and restore onto a healthy disk")
 	case lost > 0:
-		d.ok("damage", "none but the %s that an operator has acknowledged", text.Plural(int(lost), "lost message"))
+		d.ok("damage", "no new damage, beyond the %s that an operator has acknowledged", text.Plural(int(lost), "lost message"))
 	default:
-		d.ok("damage", "every message can be read, and no false checkpoint is unacknowledged")
+		d.ok("damage", "every message can be read, and there is no new checkpoint mismatch")
 	}
 }
 
 func (d *doctor) space(ctx context.Context) {
-	const remedy = "give NATS more disk, raise nats.max_log_size, and restart; the log cannot be purged"
+	const remedy = broker.SpaceRemedy + ". The log cannot be purged"
 	switch s, err := d.host.Conn.Space(ctx); {
 	case err != nil:
 		d.fail("space", err, "check that the stream has a leader")
 	case s.Limit == 0:
-		d.warn("space", "the log takes "+text.Size(s.Used)+", of no known limit", "set nats.max_log_size")
+		d.warn("space", "the log occupies "+text.Size(s.Used)+", and its limit is not known", "set nats.max_log_size")
 	case s.Level() == broker.Full:
-		d.fail("space", fmt.Errorf("the log takes %v, so uses and new grants are refused", s), remedy)
+		d.fail("space", fmt.Errorf("the log occupies %v, so uses and new grants are refused", s), remedy)
 	case s.Level() == broker.High:
-		d.warn("space", fmt.Sprintf("the log takes %v; at 90%% uses and new grants are refused", s), remedy)
+		d.warn("space", fmt.Sprintf("the log occupies %v; at 90%% uses and new grants are refused", s), remedy)
 	default:
-		d.ok("space", "the log takes %v", s)
+		d.ok("space", "the log occupies %v", s)
 	}
 }
 

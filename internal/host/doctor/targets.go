@@ -47,7 +47,7 @@ func (d *doctor) target(ctx context.Context, t config.Target) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	if found, err := t.Provider().Check(ctx); err != nil {
-		d.fail(check, err, "correct its settings, or mend the upstream; a grant would not open it")
+		d.fail(check, err, "correct its settings, or fix the upstream; a grant would not open it")
 	} else {
 		d.ok(check, "%s", found)
 	}
@@ -66,7 +66,7 @@ func TryHosts(ctx context.Context, cfg *config.Config, hosts []string) []Finding
 	for _, user := range hosts {
 		i := slices.IndexFunc(served, func(t config.Target) bool { return t.Fleet() != nil && t.Fleet().Unlisted(user) == nil })
 		if i < 0 {
-			d.fail("ssh", fmt.Errorf("no target lists %s", user), "write it as LOGIN@HOST or LOGIN@HOST+PORT, with no colon, and see the target's hosts and logins")
+			d.fail("ssh", fmt.Errorf("no target lists %s", user), "write it as LOGIN@HOST or LOGIN@HOST:PORT, and check the target's hosts and logins")
 		} else if found, err := served[i].Fleet().Try(ctx, user); err != nil {
 			d.fail("target "+string(served[i].Name), err, "a grant would not open that host")
 		} else {
@@ -77,21 +77,21 @@ func TryHosts(ctx context.Context, cfg *config.Config, hosts []string) []Finding
 }
 
 func (d *doctor) recordings(ctx context.Context) {
-	const check, makeRoom = "recordings", "make room with `breakglass recordings`"
+	const check, makeRoom = "recordings", "free space with `breakglass recordings`"
 	store, err := recording.Find(ctx, d.host.Conn)
 	switch {
 	case errors.Is(err, broker.ErrNoRecordings):
 		d.warn(check, "their stream is not there yet", "start the gate, which makes it; if that is running, its log says why it cannot")
 		return
 	case err != nil:
-		d.fail(check, err, "see docs/targets.md for the NATS permissions; no target works without it")
+		d.fail(check, err, "see docs/targets/overview.md for the NATS permissions; no target works without it")
 		return
 	case store.Level() == broker.Full:
-		d.fail(check, fmt.Errorf("they take %v, so no target can be opened", store.Space), makeRoom)
+		d.fail(check, fmt.Errorf("they use %v, so targets refuse whatever no longer fits", store.Space), makeRoom)
 	case store.Level() == broker.High:
-		d.warn(check, fmt.Sprintf("they take %v; when they are full, no target can be opened", store.Space), makeRoom)
+		d.warn(check, fmt.Sprintf("they use %v; when they are full, targets refuse all work", store.Space), makeRoom)
 	default:
-		d.ok(check, "they take %v, and are kept for %s", store.Space, text.Days(store.Keep))
+		d.ok(check, "they use %v, and are kept for %s", store.Space, text.Days(store.Keep))
 	}
 	if stream, err := d.host.Conn.OpenRecordings(ctx); err == nil { // it was opened a moment ago
 		d.replicas(check, stream.CachedInfo().Cluster)

@@ -64,7 +64,7 @@ func New(ctx context.Context, password string) (h Hash, err error) {
 // CheckLength refuses a password that may not be set.
 func CheckLength(password string) error {
 	if len(password) < MinPassword || len(password) > MaxPassword {
-		return refusal.Field("password", "must take %d to %d bytes, not %d", MinPassword, MaxPassword, len(password))
+		return refusal.Field("password", "must be %d to %d bytes long, not %d", MinPassword, MaxPassword, len(password))
 	}
 	return nil
 }

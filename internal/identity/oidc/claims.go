@@ -141,7 +141,7 @@ func (m *method) whyNoGroups(c claims) string {
 func (m *method) identity(c claims) (grant.Identity, error) {
 	user := c.user(m.UserClaim)
 	if user == "" {
-		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the provider sent no %q claim to name you by (auth.oidc.user_claim). It sent %v", m.UserClaim, c)
+		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the provider sent no %q claim, which is your user name (auth.oidc.user_claim). It sent %v", m.UserClaim, c)
 	}
 	if m.UserClaim == "email" && !m.TrustUnverifiedEmail && c.unverified() {
 		return grant.Identity{}, refusal.New(refusal.Unauthenticated, "the provider has not verified your email address; if it never does, see auth.oidc.trust_unverified_email")

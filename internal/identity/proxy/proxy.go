@@ -30,7 +30,7 @@ type Config struct {
 func (c *Config) Validate() error {
 	var ps setting.Problems
 	if c.From.Everyone() && c.Secret == "" {
-		ps.Add("from", "holds every address, so anyone could name themselves; narrow it, or set a secret")
+		ps.Add("from", "includes every address, so anyone could sign in under any name; narrow it, or set a secret")
 	}
 	return ps.Err()
 }

@@ -53,7 +53,7 @@ func (a *application) relay(x *proxy.Exchange, token string, refused error) erro
 	switch {
 	case token != "":
 	case !a.passesWithoutToken(x.Asked()):
-		return refusal.New(refusal.TokenRequired, "This takes emergency access. Ask for it at request_url, and send the token as %s.", client.TokenHeader)
+		return refusal.New(refusal.TokenRequired, "This requires emergency access. Ask for it at request_url, and send the token as %s.", client.TokenHeader)
 	case refused != nil:
 		return refused
 	default:

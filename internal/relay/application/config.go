@@ -74,9 +74,9 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	dial, found := new(net.Dialer).DialContext, " takes connections"
+	dial, found := new(net.Dialer).DialContext, " accepts connections"
 	if c.upstream.Scheme == "https" {
-		dial, found = (&tls.Dialer{Config: secure}).DialContext, " takes connections, and its certificate is good"
+		dial, found = (&tls.Dialer{Config: secure}).DialContext, " accepts connections, and its certificate is valid"
 	}
 	conn, err := dial(ctx, "tcp", addressOf(c.upstream))
 	if err != nil {

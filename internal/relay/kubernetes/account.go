@@ -78,7 +78,7 @@ func (c *Config) accessBy(a account) (access, error) {
 	if a.authorities != "" {
 		secure.RootCAs = x509.NewCertPool()
 		if !secure.RootCAs.AppendCertsFromPEM([]byte(a.authorities)) {
-			return access{}, errors.New("the cluster's authority is no PEM certificate")
+			return access{}, errors.New("the cluster's certificate authority is not a PEM certificate")
 		}
 	}
 	if a.certificate != "" || a.key != "" {

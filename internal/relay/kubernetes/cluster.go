@@ -95,19 +95,19 @@ func (c *call) checkAllowed() error {
 	forbid := func(words string) error { return refusal.New(refusal.Forbidden, "%s", words) }
 	for name := range c.R.Header {
 		if strings.HasPrefix(web.LooseHeaderName(name), "impersonate-") {
-			return forbid("a client may not impersonate (" + text.Line(name, 64) + "): through the gate you are the grant's holder, with its roles")
+			return forbid("a client may not impersonate (" + text.Line(name, 64) + "): through the gate you act as the grantee, with the grant's roles")
 		}
 	}
 	asked := c.R.URL.Path
 	switch {
 	case asked != path.Clean(asked) && asked != path.Clean(asked)+"/":
-		return forbid("the path has a part that is empty or only dots, so the cluster might read it otherwise than the gate")
+		return forbid("the path has a part that is empty or only dots, so the cluster might interpret it differently from the gate")
 	case c.badQuery != nil && c.subresource != "proxy":
 		return refusal.New(refusal.Unrecordable, "the request cannot be recorded, since its query is malformed or has too many parts")
 	case c.runsInContainer() && c.R.ContentLength != 0:
 		return forbid("exec and attach take no body")
 	case c.runsInContainer() && len(c.streamProtocols()) == 0:
-		return forbid("exec and attach are recorded, which takes a WebSocket, and this client did not use one. " +
+		return forbid("exec and attach are recorded, which requires a WebSocket, and this client did not use one. " +
 			"Use kubectl 1.30 or later, and leave KUBECTL_REMOTE_COMMAND_WEBSOCKETS unset")
 	case c.runsInContainer():
 		return nil
@@ -155,7 +155,7 @@ func (a account) authorise(h http.Header) {
 	}
 }
 
-var errAccountRefused = refusal.New(refusal.BadGateway, "the cluster does not accept the gate's own credential; whoever runs breakglass must renew it")
+var errAccountRefused = refusal.New(refusal.BadGateway, "the cluster does not accept the gate's own credential; the operator must renew it")
 
 func (c *call) inspect(res *http.Response) error {
 	// Passed on, it would have the holder doubt their own token. Behind a proxy it may be a pod's own answer.

@@ -28,7 +28,7 @@ func (c *Config) Validate() error {
 	var ps setting.Problems
 	switch {
 	case c.Kubeconfig != "" && (c.Upstream != "" || c.TokenFile != "" || c.CAFile != ""):
-		ps.Add("kubeconfig", "stands in place of upstream, token_file and ca_file; leave those out")
+		ps.Add("kubeconfig", "replaces upstream, token_file and ca_file; leave those out")
 	case c.Kubeconfig == "" && c.Upstream == "":
 		ps.Add("upstream", "is required, with token_file; or else set kubeconfig")
 	case c.Kubeconfig == "" && c.TokenFile == "":

@@ -101,7 +101,7 @@ func (d declined) status() []byte {
 	if json.Unmarshal(d.body, &said) == nil && said.Kind == "Status" && said.Status == "Failure" {
 		return d.body
 	}
-	words := "the cluster answered " + strconv.Itoa(d.code) + " to a WebSocket, which a recorded exec needs. That takes Kubernetes 1.30 or later, and a load balancer that passes it"
+	words := "the cluster answered " + strconv.Itoa(d.code) + " to a WebSocket, which a recorded exec needs. That requires Kubernetes 1.30 or later, and a load balancer that passes it"
 	return failure(http.StatusBadGateway, strings.TrimSuffix(words+": "+strings.TrimSpace(string(d.body)), ": ")).encode()
 }
 

@@ -87,7 +87,7 @@ func (e kubeEntry) account(dir string) (a account, err error) {
 	cluster, user := e.Cluster, e.User
 	switch {
 	case user.Exec != nil || user.Provider != nil:
-		return a, errors.New("its user signs in by a plugin, which takes the very things that may be down; use a service account's token")
+		return a, errors.New("its user signs in through a plugin, which may depend on the systems that are down; use a service account's token")
 	case user.As != "":
 		return a, errors.New("its user impersonates another, and the gate must do that itself")
 	case cluster.Insecure:

@@ -59,7 +59,7 @@ func (s status) encode() []byte {
 
 func (c *call) refuse(why error) {
 	if refusal.CodeOf(why) == refusal.TokenRequired {
-		why = refusal.New(refusal.TokenRequired, "this takes emergency access: run `breakglass connect %s`, or give a grant's token as the bearer token", c.cluster.name)
+		why = refusal.New(refusal.TokenRequired, "this requires emergency access: run `breakglass connect %s`, or give a grant's token as the bearer token", c.cluster.name)
 	}
 	p := c.Problem(why)
 	refused := failure(p.Status, p.Detail)

@@ -44,6 +44,8 @@ type prepared struct {
 	asRead statement
 	// types are those of its parameters, as far as they are known.
 	types []uint32
+	// bytes is about how much memory it takes.
+	bytes int
 }
 
 func (s *conn) relayRequests() error {
@@ -61,7 +63,7 @@ func (s *conn) relayRequests() error {
 		case h.kind == 'd' || h.kind == 'c' || h.kind == 'f':
 			err = s.in.skip(h) // the rest of a COPY that has failed
 		case h.size > MaxMessage:
-			err = s.refuseUnread(h, fmt.Errorf("it takes %s, and the limit is %s; use COPY for bulk data", text.Size(uint64(h.size)), text.Size(MaxMessage)))
+			err = s.refuseUnread(h, fmt.Errorf("its size is %s, and the limit is %s; use COPY for bulk data", text.Size(uint64(h.size)), text.Size(MaxMessage)))
 		default:
 			err = s.relayMessage(h)
 		}
@@ -91,6 +93,9 @@ func (s *conn) awaitTurn() (copying bool, err error) {
 	}
 	if err := stopNoticing(); err != nil || copying {
 		return copying, err
+	}
+	if !st.failed {
+		s.forgetDeallocated(st)
 	}
 	if st.parsed {
 		s.remember(st.parse)
@@ -131,6 +136,11 @@ func (s *conn) relayMessage(h header) error {
 		if s.skipping {
 			return nil
 		}
+	}
+	if err := s.reserveToKeep(m); refusal.CodeOf(err) == refusal.RateLimited {
+		return s.refuse(h.kind, "[over the memory quota]", err)
+	} else if err != nil {
+		return err
 	}
 	if s.draft == nil {
 		s.draft = newStep()
@@ -179,7 +189,7 @@ func (s *conn) gather(st *step, m pgproto3.FrontendMessage) (err error) {
 		if err != nil {
 			return err
 		}
-		st.parse = &prepared{m, *st.statement, m.ParameterOIDs}
+		st.parse = &prepared{m, *st.statement, m.ParameterOIDs, preparedSize(m)}
 		st.statement.onlyPrepared = true
 		st.add(m, expectedReply{kinds: "1"})
 	case *pgproto3.Bind:
@@ -298,6 +308,12 @@ func (s *conn) authorize(st *step) (err error) {
 	statement := st.statement
 	for _, name := range statement.Prepares {
 		s.forget(name)
+	}
+	if st.parse != nil && st.parse.Name == "" { // the server drops the last one, even if this one fails
+		s.forget("")
+	}
+	if st.executes {
+		st.deallocates = statement.Deallocates
 	}
 	s.portalMayWrite = s.portalMayWrite || (st.bind != nil && !st.executes && statement.Write)
 	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)

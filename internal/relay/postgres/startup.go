@@ -86,7 +86,7 @@ func (t *target) accept(client *relay.Client, g *handshake) (*conn, error) {
 		return nil, nil
 	}
 	if t.TLS != nil && !g.secure {
-		return nil, refusal.New(refusal.Forbidden, "this target takes only TLS, since the token is the password; connect with sslmode=verify-full")
+		return nil, refusal.New(refusal.Forbidden, "this target requires TLS, because the token is the password; connect with sslmode=verify-full")
 	}
 	startup := first.(*pgproto3.StartupMessage)
 	token, err := g.askForToken(startup)

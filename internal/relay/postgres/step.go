@@ -8,6 +8,7 @@ import (
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
 // A step is the messages that go to the server together: at most one statement, from its Parse to its Sync.
@@ -27,6 +28,8 @@ type step struct {
 	requestID string
 	permit    *relay.Permit
 	bound     bool
+	// deallocates is what it drops if it succeeds.
+	deallocates sqltext.Deallocation
 	// message is what it has the server run, and begun is set once the transaction has been told of that.
 	message message
 	begun   bool

@@ -22,6 +22,7 @@ func (s *conn) stop(why error, replied <-chan struct{}) error {
 	defer server.Close()
 
 	var notTerminated error
+	endedWithGrant := s.grantHasEnded()
 	if running != nil || !errors.Is(why, relay.ErrClientLeft) {
 		notTerminated = s.terminator.end(s)
 	}
@@ -45,6 +46,11 @@ func (s *conn) stop(why error, replied <-chan struct{}) error {
 	for giveUp := time.Now().Add(2 * time.Second); !endsWithin(200 * time.Millisecond); {
 		if time.Now().After(giveUp) {
 			return notTerminated
+		}
+		// `connect` revokes just after its client has left. Behind a pooler, only then can the backend be terminated.
+		if !endedWithGrant && s.grantHasEnded() {
+			endedWithGrant = true
+			_ = s.terminator.endAgain(s) // the loop sees whether that has worked
 		}
 		s.upstream.cancel(s.backend)
 	}

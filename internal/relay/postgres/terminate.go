@@ -105,6 +105,22 @@ func (t *terminator) end(s *conn) error {
 	return t.conns[s].err
 }
 
+// endAgain is for a statement that only its grant's end can identify, and that was running before that end.
+func (t *terminator) endAgain(s *conn) error {
+	t.mu.Lock()
+	t.conns[s] = nil
+	t.mu.Unlock()
+	return t.end(s)
+}
+
+func (s *conn) grantHasEnded() bool {
+	isEnd := func(why error) bool {
+		code := refusal.CodeOf(why)
+		return code == refusal.GrantRevoked || code == refusal.GrantExpired
+	}
+	return isEnd(context.Cause(s.ctx)) || isEnd(s.relayConn.CheckCached())
+}
+
 func (t *terminator) round(database string) {
 	running, endedGrants := map[string]*conn{}, map[string]bool{}
 	for s, f := range t.conns {
@@ -116,7 +132,7 @@ func (t *terminator) round(database string) {
 			running[fmt.Sprint(int32(s.backend.pid))] = s
 			t.conns[s].err = relay.ErrPanic // this stands only if the round never finishes
 		}
-		if code := refusal.CodeOf(context.Cause(s.ctx)); code == refusal.GrantRevoked || code == refusal.GrantExpired {
+		if s.grantHasEnded() {
 			endedGrants[s.applicationName()] = true
 		}
 	}

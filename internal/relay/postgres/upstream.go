@@ -68,7 +68,7 @@ func (c *Config) Warning() string {
 	if c.isLocal() || (secure != nil && (!secure.InsecureSkipVerify || secure.VerifyPeerCertificate != nil)) {
 		return ""
 	}
-	return "its upstream's certificate is not verified, so whoever is in between can take the role's password; use sslmode=verify-full"
+	return "its upstream's certificate is not verified, so anyone on the network path can steal the role's password; use sslmode=verify-full"
 }
 
 // Describe implements [relay.Provider].
@@ -96,7 +96,7 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 	found := fmt.Sprintf("logged in to Postgres %s as %s", version, c.parsed.User)
 	shown, err := conn.Exec(ctx, "SHOW client_connection_check_interval").ReadAll()
 	if err != nil || len(shown[0].Rows) == 0 || string(shown[0].Rows[0][0]) == "0" {
-		found += "; it does not take client_connection_check_interval, so a statement runs on if the gate dies"
+		found += "; it does not accept client_connection_check_interval, so a statement keeps running if the gate dies"
 	}
 	return found, explain(ctx.Err())
 }

@@ -43,7 +43,7 @@ func StartTerminal(conn *relay.Conn, action relay.Action, header terminal.Header
 	if err != nil {
 		return nil, err
 	}
-	s.reminder = time.AfterFunc(time.Hour, conn.Guard(func() { s.Tell("the grant ends in five minutes, and this terminal with it") }))
+	s.reminder = time.AfterFunc(time.Hour, conn.Guard(func() { s.Tell("the grant ends in five minutes, and this terminal will then close") }))
 	s.reminder.Stop()
 	return s, nil
 }

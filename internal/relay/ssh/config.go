@@ -61,7 +61,7 @@ func (c *Config) Warning() string {
 func (*Config) Describe(t *client.Target, _ string) {
 	host, port, _ := net.SplitHostPort(t.Address) // the config was checked
 	t.Command, t.TakesToken = fmt.Sprintf("ssh -p %s LOGIN@HOST@%s", port, host), "as the password"
-	t.Hint = "Put in the login and the host."
+	t.Hint = "Fill in the login and the host."
 	if key, _, _, _, err := gossh.ParseAuthorizedKey([]byte(t.HostKey)); err == nil {
 		t.Hint += " The gate’s key must be `" + gossh.FingerprintSHA256(key) + "`."
 	}
@@ -97,7 +97,7 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 	}
 	_, unopened := c.withKeys()
 	_, unread := readKnownHosts(c.KnownHosts)
-	return "its keys and known_hosts can be read. No host is listed by its whole name, so try one with `breakglass doctor --ssh LOGIN@HOST`", cmp.Or(unopened, unread)
+	return "its keys and known_hosts can be read. No host is listed by its full name, so try one with `breakglass doctor --ssh LOGIN@HOST`", cmp.Or(unopened, unread)
 }
 
 // Unlisted says why LOGIN@HOST is not among the target's, or returns nil.

@@ -32,10 +32,7 @@ var (
 
 // UnmarshalText implements [encoding.TextUnmarshaler].
 func (r *Rule) UnmarshalText(b []byte) error {
-	host, port, err := net.SplitHostPort(string(b))
-	if err != nil {
-		host, port = string(b), ""
-	}
+	host, port := text.SplitPort(string(b))
 	var network setting.Network
 	name, isPort := plainName(host), false
 	r.port, isPort = portOf(port)
@@ -92,7 +89,7 @@ func (r Rule) lists(to destination) bool {
 	})
 }
 
-// A destination is what a client names in its user: LOGIN@HOST, or LOGIN@HOST+PORT.
+// A destination is what a client names in its user: LOGIN@HOST, with any port after a colon or a plus sign.
 type destination struct {
 	login, host string
 	port        uint16
@@ -106,19 +103,17 @@ func (d destination) String() string {
 
 func (c *Config) destinationOf(user string) (to destination, err error) {
 	at := strings.LastIndexByte(user, '@')
-	host, port, _ := strings.Cut(user[at+1:], "+")
+	host, port := text.SplitPort(user[at+1:])
 	var isPort bool
 	to.login, to.host = user[:max(at, 0)], plainName(host)
 	to.port, isPort = portOf(port)
-	address, notAddress := netip.ParseAddr(strings.Trim(host, "[]"))
+	address, notAddress := netip.ParseAddr(host)
 	if notAddress == nil {
 		to.host = address.Unmap().String()
 	}
 	switch {
-	case notAddress != nil && strings.Count(host, ":") == 1:
-		return to, refusal.New(refusal.Forbidden, "write a port after a plus sign, as in LOGIN@%s", text.Line(strings.Replace(host, ":", "+", 1), 100))
 	case at < 1 || !isPort || (notAddress != nil && !hostName.MatchString(to.host)):
-		return to, refusal.New(refusal.Forbidden, "name the host in the user, as LOGIN@HOST or LOGIN@HOST+PORT: ssh root@web-1.internal@GATE")
+		return to, refusal.New(refusal.Forbidden, "put the host in the user name, as LOGIN@HOST or LOGIN@HOST+PORT: ssh root@web-1.internal@GATE")
 	case !slices.ContainsFunc(c.Hosts, func(r Rule) bool { return r.lists(to) }):
 		return to, refusal.New(refusal.Forbidden, "%s, port %d, is not among this target's hosts", text.Line(to.host, 100), to.port)
 	case !slices.Contains(c.Logins, to.login):

@@ -136,5 +136,5 @@ func (k knownHosts) verify(address string, remote net.Addr, key gossh.PublicKey)
 	if len(keys) == 0 && !hasAuthority {
 		return fmt.Errorf("%w: the target's known_hosts has no line for %s, which shows %s", errUnknownKey, knownhosts.Normalize(address), shown)
 	}
-	return fmt.Errorf("%w, or someone is in between: %s shows %s, which the target's known_hosts does not vouch for (%v)", errChangedKey, knownhosts.Normalize(address), shown, err.Error())
+	return fmt.Errorf("%w, or someone is intercepting the connection: %s shows %s, which does not match the target's known_hosts (%v)", errChangedKey, knownhosts.Normalize(address), shown, err.Error())
 }

@@ -42,10 +42,3 @@ func TestKeyThatSomeoneMeantToRevokeIsNeverAccepted(t *testing.T) {
 		}
 	}
 }
-
-func TestPortAfterAColonIsExplained(t *testing.T) {
-	_, err := new(Config).destinationOf("root@web-1:2200")
-	if !strings.Contains(fmt.Sprint(err), "web-1+2200") {
-		t.Errorf("got %v", err)
-	}
-}

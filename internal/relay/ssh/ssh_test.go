@@ -9,7 +9,7 @@ import (
 
 func TestOnlyListedNamesPass(t *testing.T) {
 	c := Config{Logins: []string{"root", "svc@corp"}}
-	for _, host := range []string{"*.prod.internal", "web-*.lab", "10.0.4.0/24", "Legacy.Internal:2200", "[fd00::/8]:22", "kiosk"} {
+	for _, host := range []string{"*.prod.internal", "web-*.lab", "10.0.4.0/24", "Legacy.Internal:2200", "[fd00::/8]:22", "kiosk", "old+2201"} {
 		var r Rule
 		if err := r.UnmarshalText([]byte(host)); err != nil {
 			t.Fatal(host, err)
@@ -19,11 +19,12 @@ func TestOnlyListedNamesPass(t *testing.T) {
 	for want, users := range map[bool][]string{
 		true: {
 			"root@a.prod.internal", "root@A.b.Prod.Internal.", "svc@corp@web-1.lab", "root@10.0.4.9+22", "root@::ffff:10.0.4.9", "root@[fd00::1]", "root@legacy.internal+2200", "root@kiosk",
+			"root@legacy.internal:2200", "root@old:2201", "root@old+2201", "root@[fd00::1]:22", "root@fd00::1+22",
 		},
 		false: {
 			"root@prod.internal", "root@aprod.internal", "root@a.prod.internal.example", "root@a.prod.internal+2200", "root@.prod.internal", "root@*.prod.internal", "root@web-1.x.lab",
 			"root@example\x00.prod.internal", "root@example/.prod.internal", "root@\u212aiosk", "root@10.0.4.9.example", "root@010.0.4.9", "root@0x0a.0.4.9", "root@10.0.5.1",
-			"root@fd00::1%eth0", "root@legacy.internal", "root@kiosk+0", "root@kiosk+65558", "Root@kiosk", "root @kiosk", "@kiosk", "kiosk", "",
+			"root@fd00::1%eth0", "root@legacy.internal", "root@kiosk+0", "root@kiosk:2200", "root@kiosk:22+22", "root@old", "root@kiosk+65558", "Root@kiosk", "root @kiosk", "@kiosk", "kiosk", "",
 		},
 	} {
 		for _, user := range users {

@@ -23,14 +23,16 @@ const (
 	identifyScript = `exec sh -c 'echo $PPID $(cut -d" " -f22 /proc/$PPID/stat)' </dev/null 2>/dev/null`
 
 	// sweepScript signals every process in the sessions that one sshd's children lead. A daemon has left those.
-	// It is given that sshd's id, and a test that it is the right process.
-	sweepScript = `exec sh -c 'sshd=%s; %s || exit; pids() { grep -lE "$1" /proc/[0-9]*/stat | cut -d/ -f3; }; ` +
-		`leaders=; for p in $(pids "\) . $sshd "); do [ $p != $$ ] && leaders="$leaders|$p"; done; ` +
+	// It is given that sshd's id, and a test that it is the right process. Where that test fails, as when hidepid hides
+	// sshd, a child counts only if it has this very connection in its environment.
+	sweepScript = `exec sh -c 'sshd=%s; [ $sshd != 1 ] || exit; sure=false; %s && sure=true; pids() { grep -lE "$1" /proc/[0-9]*/stat | cut -d/ -f3; }; ` +
+		`leaders=; for p in $(pids "\) . $sshd "); do [ $p != $$ ] && ` +
+		`{ $sure || grep -qzxF "SSH_CONNECTION=$SSH_CONNECTION" /proc/$p/environ; } && leaders="$leaders|$p"; done; ` +
 		`[ -n "$leaders" ] || exit; signal() { kill -s $1 $(pids "\) . [0-9]+ [0-9]+ (${leaders#|}) "); }; ` +
 		`signal HUP; signal TERM; sleep 0.2; signal KILL; signal KILL' </dev/null >/dev/null 2>&1`
 
 	// If sshd has gone by the time that the script runs, its parent is init, or another that adopts orphans.
-	parentIsSSHD = `[ $sshd != 1 ] && grep -q ^sshd /proc/$sshd/comm`
+	parentIsSSHD = `grep -q ^sshd /proc/$sshd/comm`
 	startedAt    = `[ "$(cut -d" " -f22 /proc/$sshd/stat)" = %d ]`
 )
 

@@ -22,7 +22,7 @@ var (
 	size    = prometheus.NewDesc("break_glass_log_bytes", "The size of the log.", nil, nil)
 	limit   = prometheus.NewDesc("break_glass_log_limit_bytes", "The most that the log may take; 0 if this process cannot know.", nil, nil)
 	closed  = prometheus.NewDesc("break_glass_log_closed", "1 while this process honours no grant, because the log is damaged.", nil, nil)
-	skipped = prometheus.NewDesc("break_glass_skipped_events_total", "Messages in the log that are no valid event, or are against the rules.", nil, nil)
+	skipped = prometheus.NewDesc("break_glass_skipped_events_total", "Messages in the log that are not valid events, or that break the rules.", nil, nil)
 )
 
 // FromLog is a collector. The series of Scopes are there at zero before any session is.

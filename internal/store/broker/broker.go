@@ -57,7 +57,7 @@ func (c *Config) Validate() error {
 		ps.Add("tls_key", "and tls_cert must be set together")
 	}
 	if c.HasSystemUser() && c.URL == "" {
-		ps.Add("url", "is required with a system user, since the embedded server is no cluster")
+		ps.Add("url", "is required with a system user, because the embedded server is not a cluster")
 	}
 	if c.SystemPassword != "" && c.SystemUser == "" {
 		ps.Add("system_user", "is required with system_password")

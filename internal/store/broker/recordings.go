@@ -17,7 +17,7 @@ const (
 )
 
 // ErrNoRecordings means that their stream does not exist.
-var ErrNoRecordings = errors.New("there are no recordings here; a gate with a target makes their stream")
+var ErrNoRecordings = errors.New("there are no recordings yet; their stream is created when a gate first starts with a target")
 
 // OpenRecordings opens their stream, after checking that it drops nothing before its time.
 func (c *Conn) OpenRecordings(ctx context.Context) (jetstream.Stream, error) {

@@ -81,7 +81,7 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string, r
 				return log, errors.Join(err, c.dropBuckets(ctx))
 			}
 		case info.State.LastSeq > 0:
-			return nil, fmt.Errorf("there is a log here already, of %d messages, and a restore never overwrites one; restore into an empty data_dir or NATS", info.State.LastSeq)
+			return nil, fmt.Errorf("there is a log here already, up to sequence %d, and a restore never overwrites one; restore into an empty data_dir or NATS", info.State.LastSeq)
 		case info.State.Consumers > 0:
 			return nil, errors.New("roles are reading the empty log here; stop them, wait a minute, and restore then")
 		}

@@ -45,7 +45,7 @@ func mendBlock(path string, logger *slog.Logger) error {
 		if heads[i].seq == want || !confirmed {
 			continue
 		}
-		logger.Error("the store had a damaged sequence number, which has been put right; the disk may be failing", "file", path, "was", heads[i].seq, "seq", want)
+		logger.Error("the store had a damaged sequence number, which has been corrected; the disk may be failing", "file", path, "was", heads[i].seq, "seq", want)
 		heads[i].seq = want
 		if _, err := f.WriteAt(binary.LittleEndian.AppendUint64(nil, want), heads[i].offset+4); err != nil {
 			return err

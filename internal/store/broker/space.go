@@ -62,7 +62,7 @@ func levelAt(percent int) Level {
 
 func (s Space) String() string {
 	if s.Used > s.Limit { // on a full disk the limit is next to nothing, and a percentage of it would mean little
-		return text.Size(s.Used) + ", with no room left"
+		return text.Size(s.Used) + ", and the disk or nats.max_log_size allows no more"
 	}
 	return fmt.Sprintf("%s of %s (%d%%)", text.Size(s.Used), text.Size(s.Limit), s.Percent())
 }
@@ -94,6 +94,9 @@ func (c *Conn) Space(ctx context.Context) (Space, error) {
 	s.Limit = min(cmp.Or(s.Limit, math.MaxUint64), max(room, besideLog+1)-besideLog)
 	return s, nil
 }
+
+// SpaceRemedy covers both causes of a full log, since its limit is the lower of the stated one and what the disk has left.
+const SpaceRemedy = "free or add space on NATS's disk, raise nats.max_log_size if that is the limit shown, and restart"
 
 // A SpaceWatch keeps a process's measure of the log fresh. While NATS is away it keeps the last.
 type SpaceWatch struct {
@@ -141,7 +144,7 @@ func (w *SpaceWatch) Space() Space { return Space{w.used.Load(), w.limit.Load()}
 // Check refuses once the log is full.
 func (w *SpaceWatch) Check() error {
 	if s := w.Space(); s.Level() == Full {
-		return refusal.New(refusal.Unavailable, "the event log takes %v, and the rest is kept for revoking; whoever runs the service must give it more room", s)
+		return refusal.New(refusal.Unavailable, "the event log is out of space (it occupies %v), so new grants and uses are refused; the operator must %s", s, SpaceRemedy)
 	}
 	return nil
 }

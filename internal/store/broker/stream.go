@@ -13,7 +13,7 @@ import (
 )
 
 // ErrUnsafe means that the server or the stream could lose or alter events. Waiting will not mend it.
-var ErrUnsafe = errors.New("NATS is not safe to keep the log")
+var ErrUnsafe = errors.New("NATS is not configured safely enough to store the event log")
 
 // ErrNoLog means that the stream does not exist.
 var ErrNoLog = errors.New("there is no log yet; `breakglass serve` creates it")

@@ -64,7 +64,7 @@ func (c *Checker) Held() uint64 { return c.held }
 func (c *Checker) Check(m events.Message, d events.CheckpointSigned, keys *events.Keyring) error {
 	// Only on their one subject does each checkpoint's link vouch for those before it.
 	if m.Subject != events.CheckpointSubject {
-		return fmt.Errorf("it stands on %.60s", m.Subject)
+		return fmt.Errorf("it is on the wrong subject, %.60s", m.Subject)
 	}
 	head, err := Open(d.Note, keys)
 	if err != nil {

@@ -25,7 +25,7 @@ func (h Head) Sign(projector *events.Signer) (string, error) {
 func Open(signed string, keys *events.Keyring) (h Head, err error) {
 	lines := strings.Split(signed, "\n")
 	if len(lines) < 3 {
-		return h, errors.New("it is no checkpoint")
+		return h, errors.New("it is not a checkpoint")
 	}
 	if origin := "breakglass/" + keys.Installation; lines[0] != origin {
 		return h, fmt.Errorf("it is from %.60q, and the keys are those of %q", lines[0], origin)

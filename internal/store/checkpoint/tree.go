@@ -71,7 +71,7 @@ func (t *Tree) Add(seq uint64, leaf tlog.Hash) error {
 	case seq > next:
 		return fmt.Errorf("it is missing: the next message is %d", seq)
 	case seq < next:
-		return fmt.Errorf("message %d stands in its place, repeated or moved", seq)
+		return fmt.Errorf("message %d is in its place, so one was repeated or moved", seq)
 	}
 	t.grow(leaf)
 	return nil

@@ -56,7 +56,7 @@ func Read(r io.Reader, keys *events.Keyring) (w Witness, err error) {
 		}
 	}
 	if w.Heads == nil {
-		return w, errors.New(`it holds no whole checkpoint; copy from "breakglass/" to the = that ends the signature`)
+		return w, errors.New(`it holds no whole checkpoint; use a message with a "Log checkpoint" block, which test alerts lack, and copy all of that block`)
 	}
 	slices.SortFunc(w.Heads, func(a, b Head) int { return cmp.Compare(a.Size, b.Size) })
 	w.Sessions, w.Fingerprints = distinct(pastedSession, bare), distinct(pastedFingerprint, bare)

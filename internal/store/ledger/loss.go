@@ -64,10 +64,10 @@ func (l *Ledger) Damaged() error {
 	case found.CutThrough != 0:
 		what = fmt.Sprintf("it has lost its end, and once reached sequence %d", found.CutThrough)
 	case len(found.Gaps) > 0:
-		what = "it has lost what stood at sequence " + found.Gaps.String()
+		what = "it has lost the messages at sequence " + found.Gaps.String()
 	}
-	return damageError{refusal.New(refusal.Unavailable, "the event log is damaged: %s. That may have been a revocation, so no grant is honoured or issued "+
-		"until an operator mends the log or runs `breakglass acknowledge` on the host", what)}
+	return damageError{refusal.New(refusal.Unavailable, "the event log is damaged: %s. A revocation may be lost, so all access is refused "+
+		"until an operator replaces the bad NATS node, restores a backup, or runs `breakglass acknowledge` on the host", what)}
 }
 
 // A damageError is the refusal of [Ledger.Damaged].

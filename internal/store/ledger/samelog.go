@@ -11,7 +11,7 @@ import (
 )
 
 var (
-	errReplaced     = errors.New("the log no longer holds what this process has read from it, as after a restore; start it again to read the log anew")
+	errReplaced     = errors.New("the log no longer holds what this process has read from it, as after a restore; start it again to read the log from the beginning")
 	errDifferentLog = errors.New("the log does not show what this process has read from it")
 )
 

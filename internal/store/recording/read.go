@@ -64,7 +64,6 @@ func (s *Store) List(ctx context.Context, keys *events.Keyring, session string) 
 // Copy writes a recording's whole lines to w. Where some are gone or were changed, one line says so.
 // While it is gathering a very long line, it holds one of longLine.
 func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r Listed, longLine *budget.Holding) error {
-	const long = 1 << 20
 	defer longLine.Set(0)
 	lines := assembler{w: w, isTerminal: r.Terminal}
 	for m, err := range s.parts.Read(ctx, r.after, Content.of(r.session)) {
@@ -82,7 +81,7 @@ func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r L
 			if err := lines.add(piece); err != nil {
 				return err
 			}
-			if err := longLine.Reserve(ctx, int(min(lines.partialBytes/long, 1))); err != nil {
+			if err := longLine.Reserve(ctx, int(min(lines.partialBytes/budget.LongLine, 1))); err != nil {
 				return err
 			}
 		}

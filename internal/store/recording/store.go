@@ -74,7 +74,7 @@ func storeOf(conn *broker.Conn, stream jetstream.Stream, err error) (*Store, err
 }
 
 // ErrFull means that nothing was stored, and nothing will be until someone makes room.
-var ErrFull = refusal.New(refusal.Unavailable, "the recordings are full, and nothing passes unrecorded; whoever runs the service makes room with `breakglass recordings`")
+var ErrFull = refusal.New(refusal.Unavailable, "the recordings are full, and nothing passes unrecorded; the operator must free space with `breakglass recordings`")
 
 // Put stores a sealed part. After nil it survives a crash. After an error other than [ErrFull] it may have landed, or may yet.
 func (s *Store) Put(ctx context.Context, m events.Message) error {

@@ -31,12 +31,19 @@ type Statement struct {
 	// Copies means that it may begin a COPY.
 	Copies bool
 	// Prepares lists the names that it may give to prepared statements.
-	Prepares []string
+	Prepares    []string
+	Deallocates Deallocation
 	// SecretParameters are the numbers of the parameters that stand for a password, in order.
 	SecretParameters []int
 	// Commands are its statements, in order. Opaque is set instead if they could not be told apart.
 	Commands []Command
 	Opaque   bool
+}
+
+// A Deallocation is the prepared statements that a message drops: those that it names, or all of them.
+type Deallocation struct {
+	Names []string
+	All   bool
 }
 
 // maxCommands bounds the memory that a message of many tiny statements takes.
@@ -132,6 +139,12 @@ func (r *reading) endStatement() {
 	r.Copies = r.Copies || e.verb == "copy"
 	if e.prepares != "" && !slices.Contains(r.Prepares[max(len(r.Prepares)-8, 0):], e.prepares) {
 		r.Prepares = append(r.Prepares, e.prepares)
+	}
+	switch last := e.recent[0]; {
+	case last == "all" && (e.verb == "deallocate" || e.verb == "discard"):
+		r.Deallocates.All = true
+	case e.verb == "deallocate" && len(r.Deallocates.Names) < maxCommands:
+		r.Deallocates.Names = append(r.Deallocates.Names, last)
 	}
 	command := e.command(r.PreparedOnlyRead && !r.Write)
 	r.Opaque = r.Opaque || len(r.Commands) == maxCommands
