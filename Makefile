@@ -83,7 +83,7 @@ $(LINT):
 
 bench:
 	@scripts/need postgres pgbouncer sshd ssh nginx
-	go test -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m ./test
+	go test -v -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m ./test
 
 # A seed replays the same faults. ONLY=leader picks kinds by a pattern, and PACE=4 quarters the load.
 chaos:

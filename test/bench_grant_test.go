@@ -37,6 +37,7 @@ func report[N time.Duration | float64](b *testing.B, unit string, value, base N)
 	}
 	b.ReportMetric(0, "ns/op")
 	b.ReportMetric(float64(value)/float64(base), unit)
+	b.Logf("%s: %v, against %v", unit, value, base)
 }
 
 // The wait runs from sending the assertion to holding the token.

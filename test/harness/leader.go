@@ -3,6 +3,7 @@ package harness
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"time"
 
@@ -32,12 +33,39 @@ func (top *Topology) Settle() error {
 			return err
 		}
 		for _, node := range NATSNodes {
-			if err := top.checkHealth(node); err != nil {
+			if err := cmp.Or(top.checkHealth(node), top.checkMetaGroup(node)); err != nil {
 				return err
 			}
 		}
 		return nil
 	})
+}
+
+// checkMetaGroup fails if the node leads the cluster's own Raft group, and another lags in it.
+// A fault at that time would be a second one, which three nodes cannot survive.
+func (top *Topology) checkMetaGroup(node string) error {
+	reply, err := Try("GET", top.At(node, 8222)+"/jsz", nil, "")
+	if err != nil {
+		return annotate(err, node)
+	}
+	var status struct {
+		Meta struct {
+			Leader   string
+			Replicas []struct {
+				Name    string
+				Current bool
+			}
+		} `json:"meta_cluster"`
+	}
+	if err := json.Unmarshal([]byte(reply.Body), &status); err != nil {
+		return annotate(err, node)
+	}
+	for _, replica := range status.Meta.Replicas {
+		if status.Meta.Leader == node && !replica.Current {
+			return errors.New("the cluster's own group is catching up on " + replica.Name)
+		}
+	}
+	return nil
 }
 
 func (top *Topology) settledLeader() (name string, err error) {
