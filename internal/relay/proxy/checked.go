@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"net"
 	"sync"
@@ -100,6 +101,12 @@ func (h *checkedOutput) Read(b []byte) (int, error) {
 			return 0, refused
 		}
 		h.checked = time.Now()
+	}
+	if errors.Is(err, io.EOF) {
+		// An upstream that sees the request cancelled may end its answer in good order. The client must not take that for the whole.
+		if why := h.x.Ended(); why != nil && !errors.Is(why, relay.ErrClientLeft) {
+			return n, why
+		}
 	}
 	return n, err
 }
