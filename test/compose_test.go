@@ -18,6 +18,18 @@ import (
 	"github.com/breakglass/breakglass/test/harness"
 )
 
+// awaitRevoked wants the gate to say that a grant is revoked. While a NATS node is still catching up, the gate may
+// first answer that it cannot record the use. It may never allow it.
+func awaitRevoked(t *testing.T, gate string, access client.Access) {
+	t.Helper()
+	var err error
+	eventually(t, func() error {
+		err = use(gate, access.Token)
+		return errIf(client.Code(err) == "unavailable", "%v", err)
+	})
+	wantProblem(t, err, 403, "grant_revoked")
+}
+
 func TestComposeAsPlainProcesses(t *testing.T) {
 	top, ctx := harness.NewTopology(t, false), t.Context()
 	trusted := top.Secret("api", "trusted.json")
@@ -35,7 +47,7 @@ func TestComposeAsPlainProcesses(t *testing.T) {
 	access := admin.Granted()
 	eventually(t, func() error { return use(gate, access.Token, "X-Forwarded-For", "203.0.113.9") })
 	must(admin.Revoke(ctx, access.SessionID, "done"))(t)
-	wantProblem(t, use(gate, access.Token), 403, "grant_revoked")
+	awaitRevoked(t, gate, access)
 	u := admin.AwaitUses(access.SessionID, 2)[0]
 	equal(t, []string{u.Host, u.ClientIP}, []string{"admin.example.com", "203.0.113.9"})
 	// Until the last follow-up is out, an alerter that is behind the log may report that none is owed.
@@ -117,7 +129,7 @@ func TestMoveFromTheEmbeddedStoreToACluster(t *testing.T) {
 	equal(t, errOf(os.Stat(filepath.Join(top.Volume("operator-secrets"), "gate.key"))) != nil, true)
 	top.Up("gate-1", "alerter-1", "projector-1")
 	top.Healthy("gate-1", "projector-1")
-	wantProblem(t, use(top.At("gate-1", 8080), access.Token), 403, "grant_revoked")
+	awaitRevoked(t, top.At("gate-1", 8080), access)
 	top.Await(top.Postmark, "restored from a backup", alice+`: passkey "laptop"`)
 	harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0, "A restore is recorded", "up to sequence", "1 granted", "1 use")
 }
@@ -164,7 +176,7 @@ func TestClusterMendsADamagedNode(t *testing.T) {
 	top.Leader()
 	restartRoles()
 	top.Healthy(roles...)
-	wantProblem(t, use(top.At("gate-1", 8080), revoked.Token), 403, "grant_revoked")
+	awaitRevoked(t, top.At("gate-1", 8080), revoked)
 	eventually(t, func() error { return errOf(admin.Start(t.Context(), ask)) })
 	harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0)
 }

@@ -151,10 +151,8 @@ func TestFullDiskGivesRefusalsAndNoDamage(t *testing.T) {
 		answered++
 	}
 	wantProblem(t, use(w.URL, access.Token), 503, "unavailable")
-	// The disk has room, so the process exits to be restarted, and may do so before it has refused.
-	if errOf(admin.Start(t.Context(), ask)) == nil {
-		t.Error("a grant was issued that could not be stored")
-	}
+	wantProblem(t, errOf(admin.Start(t.Context(), ask)), 503, "unavailable", "cannot store events")
+	wantProblem(t, errOf(admin.Revoke(t.Context(), access.SessionID, "done")), 503, "unavailable", "cannot store events")
 	stop()
 
 	w.Spawn(events.Roles()...)

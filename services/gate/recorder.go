@@ -156,12 +156,12 @@ func (r *recorder) store(b *batch, run int, prev string) (hash string, err error
 	if err := b.done.Err(); err != nil {
 		return "", err
 	}
-	if err := r.ledger.AwaitWritable(b.done); err != nil {
-		return "", err
-	}
 	// The content comes first, so that the log never vouches for a part that was not stored.
 	now := events.Now()
 	for _, part := range b.parts {
+		if err := r.ledger.AwaitWritable(b.done); err != nil {
+			return "", err
+		}
 		part.At = now
 		vouched, err := r.recordings.put(b.done, part)
 		if err != nil {

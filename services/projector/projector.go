@@ -89,6 +89,9 @@ func (p *projector) follow(ctx context.Context, progressed func()) error {
 		return err
 	}
 	p.stale, p.typesChecked = false, true
+	if err := p.Ledger.AwaitWritable(ctx); err != nil {
+		return err
+	}
 	feed := make(chan events.Message, 64)
 	go func() {
 		for m, err := range p.Ledger.Log.Follow(ctx, position.Seq, events.Everything) {

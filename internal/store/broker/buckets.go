@@ -16,6 +16,8 @@ type Bucket struct {
 	maxBytes int64
 }
 
+func (b Bucket) stream() string { return "KV_" + b.Name }
+
 // Retention is how long a sign-in or a lockout can be kept.
 const Retention = 7 * 24 * time.Hour
 
@@ -28,12 +30,12 @@ var (
 
 // EnsureBucket creates the bucket if there is none, and opens it.
 func (c *Conn) EnsureBucket(ctx context.Context, b Bucket) (jetstream.KeyValue, error) {
-	_, err := c.openStream(ctx, "KV_"+b.Name)
+	_, err := c.openStream(ctx, b.stream())
 	if errors.Is(err, jetstream.ErrStreamNotFound) {
 		// Made as a stream, because the key-value API would turn on direct gets,
 		// and a stale replica would then answer for someone who has logged out.
 		_, err = c.createStream(ctx, jetstream.StreamConfig{
-			Name: "KV_" + b.Name, Subjects: []string{"$KV." + b.Name + ".>"}, Storage: jetstream.FileStorage, Replicas: c.replicas,
+			Name: b.stream(), Subjects: []string{"$KV." + b.Name + ".>"}, Storage: jetstream.FileStorage, Replicas: c.replicas,
 			MaxMsgsPerSubject: 1, MaxAge: b.maxAge, MaxBytes: b.maxBytes, AllowRollup: true, DenyDelete: true,
 		})
 	}

@@ -95,7 +95,7 @@ func handOver(ctx context.Context, c Config, system *nats.Conn) (moved []string,
 }
 
 func streamNames() []string {
-	return []string{events.Stream, RecordingsStream, "KV_" + SignIns.Name, "KV_" + Lockouts.Name, "KV_" + Passwords.Name}
+	return []string{events.Stream, RecordingsStream, SignIns.stream(), Lockouts.stream(), Passwords.stream()}
 }
 
 // stepDown asks a leader to step down in favour of node. It is no error if node leads already, or the stream does not exist.

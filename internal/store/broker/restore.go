@@ -101,7 +101,7 @@ func (c *Conn) BeginRestore(ctx context.Context, messages uint64, root string, r
 
 func (c *Conn) dropBuckets(ctx context.Context) error {
 	for _, b := range []Bucket{SignIns, Lockouts, Passwords} {
-		if err := c.JS.DeleteStream(ctx, "KV_"+b.Name); err != nil && !errors.Is(err, jetstream.ErrStreamNotFound) {
+		if err := c.JS.DeleteStream(ctx, b.stream()); err != nil && !errors.Is(err, jetstream.ErrStreamNotFound) {
 			return fmt.Errorf("empty bucket %s: %w", b.Name, err)
 		}
 	}

@@ -80,8 +80,8 @@ func (l *Ledger) appendOnce(ctx context.Context, signer *events.Signer, subject 
 				continue // the next draft finds that it has landed, and whether it counted
 			}
 			pause = pauseAfter(err, pause)
-			if !errors.Is(err, events.ErrConflict) && !wait.For(ctx, pause) {
-				return false, refusal.LogDown(err)
+			if !errors.Is(err, events.ErrConflict) && !l.pauseToRetry(ctx, pause) {
+				return false, l.unavailable(err)
 			}
 		}
 		if err := l.syncWithRetry(ctx, subject); err != nil {
@@ -126,15 +126,18 @@ func (l *Ledger) draft(w *writer, e events.Event, decide Decision) draft {
 func (l *Ledger) syncWithRetry(ctx context.Context, subject events.Subject) error {
 	for {
 		err := l.Sync(ctx, subject)
-		if err == nil || !wait.For(ctx, retryPause) {
+		if err == nil || !l.pauseToRetry(ctx, retryPause) {
 			return err
 		}
 	}
 }
 
 // AwaitWritable returns once a write is worth sending. A leader that is cut off keeps every write that it is sent, and
-// afterwards takes 2 s to undo each, so none is sent without a lease.
+// afterwards takes 2 s to undo each, so none is sent without a lease. Creating a consumer counts as a write.
 func (l *Ledger) AwaitWritable(ctx context.Context) error {
+	if err := l.cluster.EmbeddedFailure(); err != nil {
+		return err
+	}
 	for {
 		_, err := l.cluster.Lease(ctx)
 		if err == nil {

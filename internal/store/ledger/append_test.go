@@ -96,6 +96,8 @@ func (*oldLeader) Lease(context.Context) (time.Time, error) { return time.Now().
 
 func (*oldLeader) CheckRestore(context.Context) error { return nil }
 
+func (*oldLeader) EmbeddedFailure() error { return nil }
+
 func (*oldLeader) Reconnects() uint64 { return 0 }
 
 func (o *oldLeader) WaitOutLeases(context.Context, uint64) error {

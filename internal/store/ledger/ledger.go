@@ -13,7 +13,6 @@ import (
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
-	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/store/scan"
 )
@@ -36,6 +35,8 @@ type Cluster interface {
 	WaitOutLeases(ctx context.Context, seq uint64) error
 	// CheckRestore fails while someone else's restore of the log is unfinished.
 	CheckRestore(context.Context) error
+	// EmbeddedFailure fails once this process's own NATS server has stopped storing. No retry can succeed after that.
+	EmbeddedFailure() error
 }
 
 // A Ledger is safe for concurrent use.
@@ -244,8 +245,8 @@ func (l *Ledger) Sync(ctx context.Context, subjects ...events.Subject) error {
 			continue
 		}
 		natsIsAway := !l.Log.Connected() && time.Since(began) > time.Second
-		if natsIsAway || !wait.For(ctx, retryPause) {
-			return refusal.LogDown(err)
+		if natsIsAway || !l.pauseToRetry(ctx, retryPause) {
+			return l.unavailable(err)
 		}
 	}
 	return nil

@@ -1,11 +1,16 @@
 package ledger
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
+
+	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/base/wait"
+	"github.com/breakglass/breakglass/internal/store/broker"
 )
 
 // A refusedWrites is a run of writes that NATS has refused for lack of storage, with none stored in between.
@@ -50,4 +55,17 @@ func pauseAfter(err error, last time.Duration) time.Duration {
 		return max(2*last, 5*retryPause)
 	}
 	return retryPause
+}
+
+// pauseToRetry waits before another attempt, and reports whether one is worth making.
+func (l *Ledger) pauseToRetry(ctx context.Context, pause time.Duration) bool {
+	return l.cluster.EmbeddedFailure() == nil && wait.For(ctx, pause)
+}
+
+// unavailable returns the refusal for a call that has given up after err.
+func (l *Ledger) unavailable(err error) error {
+	if l.cluster.EmbeddedFailure() == nil && !isStorageRefusal(err) {
+		return refusal.LogDown(err)
+	}
+	return &refusal.Error{Code: refusal.Unavailable, Cause: err, Detail: broker.ErrStoreFailed.Error() + "; the operator must free space on NATS's disk"}
 }

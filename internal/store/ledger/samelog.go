@@ -17,13 +17,24 @@ var (
 
 // awaitSameLog waits until the log shows the message that was read last. Reading on in another log would pass over its revocations.
 func (l *Ledger) awaitSameLog(ctx context.Context, newest events.Message) error {
-	if !wait.For(ctx, retryPause) || newest.Seq == 0 {
+	l.awaitLease(ctx)
+	if ctx.Err() != nil || newest.Seq == 0 {
 		return nil
 	}
 	if held, err := l.containsMessage(ctx, newest.Seq, newest.Hash()); !held && err == nil {
 		return errReplaced
 	}
 	return nil
+}
+
+// awaitLease pauses, and then waits for a leader that has a majority. One without it would keep each request for a new
+// consumer, and take 2 s to undo it after the partition.
+func (l *Ledger) awaitLease(ctx context.Context) {
+	for wait.For(ctx, retryPause) {
+		if _, err := l.cluster.Lease(ctx); err == nil {
+			return
+		}
+	}
 }
 
 // containsMessage asks until it knows whether this message is at seq, or ctx ends. A node that is behind may lack it for a moment.
