@@ -293,3 +293,10 @@ func TestDevByHand(t *testing.T) {
 	b.Click("form[action='/dev/press'] button")
 	b.Sees("Revoked by slack:")
 }
+
+func TestTokenPageMentionsNoCookieWithoutAWebTarget(t *testing.T) {
+	w := start(t, options{})
+	page := w.Admin(alice).Send("GET", "/request", "").Body
+	contains(t, page, `id="token-value"`)
+	lacks(t, strings.ToLower(page), "cookie")
+}

@@ -65,7 +65,7 @@ func TestEmergencyKey(t *testing.T) {
 
 	id := root.Enrolled().Granted().SessionID
 	equal(t, must(root.Session(ctx, id))(t).Method, "emergency")
-	contains(t, w.Await(w.Slack, id).Text, "signed in by emergency")
+	contains(t, w.Await(w.Slack, id).Text, "signed in with an emergency key")
 	awaitOnBoth(w, "fallback sign-in")
 	equal(t, len(w.Slack.Messages("fallback sign-in")), 1)
 	equal(t, len(w.Postmark.Messages("fallback sign-in")), 1)

@@ -38,7 +38,7 @@ func TestAlertProvesItsOwnSession(t *testing.T) {
 	for _, channel := range []*standin.Server{w.Slack, w.Postmark} {
 		alert := harness.File(t, w.Await(channel, hidden, "asks for").Text)
 		w.Host("verify", resealed, "--checkpoint", alert).Want(t, 1, "names session "+hidden)
-		w.Host("verify", whole, "--checkpoint", alert).Want(t, 0, "proves that messages 1 to", "are protected only by the installation's keys")
+		w.Host("verify", whole, "--checkpoint", alert).Want(t, 0, "proves that messages 1 to", "protected only by the installation's keys")
 		w.Host("verify", bundle, "--checkpoint", alert).Want(t, 0, "proves that messages 1 to", "cannot prove")
 		w.Host("verify", other, "--checkpoint", alert).Want(t, 0, hidden+", which is not part of this bundle")
 	}

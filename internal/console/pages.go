@@ -193,6 +193,7 @@ var functions = template.FuncMap{
 	"statuses":       grant.StatusNames,
 	"sentence":       func(s string) string { return text.Visible(text.Sentence(s)) },
 	"link":           link,
+	"signInMethod":   view.SignInMethod,
 	"answer":         view.Answer,
 	"transaction":    view.Transaction,
 	"hasTransaction": view.HasTransaction,

@@ -36,7 +36,7 @@ func Timeline(s client.Session, history []client.Event) (entries []Entry) {
 		var d details
 		_ = json.Unmarshal(e.Data, &d) // an entry is of use without its detail
 		add := func(tone, what, detail string) { entries = append(entries, Entry{e.At, tone, what, detail}) }
-		from := "from " + d.Caller.ClientIP + ", signed in by " + d.Caller.Method
+		from := "from " + d.Caller.ClientIP + ", signed in with " + SignInMethod(d.Caller.Method)
 		switch e.Type {
 		case "AskMade":
 			add("", "Approval asked for by "+e.Actor, "ask "+s.AskID+", "+from)

@@ -10,6 +10,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 // A messageBuilder is a message being written. Users' text enters only through its methods, which make it harmless.
@@ -111,6 +112,8 @@ func (d *messageBuilder) remark(label, words string) {
 
 func (a *alerter) link(s grant.Session) string { return a.PublicURL + "/sessions/" + s.ID }
 
-func origin(c events.Caller) string { return c.ClientIP + ", signed in by " + c.Method }
+func origin(c events.Caller) string {
+	return c.ClientIP + ", signed in with " + view.SignInMethod(c.Method)
+}
 
 func clock(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05 UTC") }

@@ -10,6 +10,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 func personNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
@@ -35,7 +36,7 @@ func personNotice(d *messageBuilder, st *grant.State, n grant.Notice) {
 		d.fact("From", origin(e.Caller))
 		d.fact("What to do", "ask its owner, and remove the passkey if in doubt")
 	case events.FallbackSignedIn:
-		d.headline("🚨 Break-glass fallback sign-in: %s, by %s", p.Name, e.Caller.Method)
+		d.headline("🚨 Break-glass fallback sign-in: %s, with %s", p.Name, view.SignInMethod(e.Caller.Method))
 		d.fact("From", origin(e.Caller))
 		d.fact("Groups", strings.Join(e.Caller.Groups, ", "))
 		d.fact("Note", "signing in gives no access by itself. Repeats from this address within an hour are logged, not alerted")

@@ -39,7 +39,7 @@ func TestAlertSaysWhoWhatAndWhy(t *testing.T) {
 		t.Errorf("got %+v", m)
 	}
 	for _, fact := range []alerting.Fact{
-		{Label: "Scope", Value: "org, which also opens every other scope"}, {Label: "From", Value: "127.0.0.1, signed in by proxy"},
+		{Label: "Scope", Value: "org, which also opens every other scope"}, {Label: "From", Value: "127.0.0.1, signed in with the sign-in proxy"},
 		{Label: "Asked at", Value: "2026-01-01 03:00:00 UTC"},
 	} {
 		if !slices.Contains(m.Facts, fact) {
@@ -72,7 +72,7 @@ func TestFollowUps(t *testing.T) {
 		"slack postmark: Break-glass denied: admin got no org access (INC-7)": func(b *logbook.Book) events.Event {
 			return b.On(b.Ask("admin"), "granter", events.GrantDenied{})
 		},
-		"slack postmark: 🚨 Break-glass fallback sign-in: admin, by password": func(b *logbook.Book) events.Event {
+		"slack postmark: 🚨 Break-glass fallback sign-in: admin, with a personal password": func(b *logbook.Book) events.Event {
 			return b.Add(person, "admin", events.FallbackSignedIn{Whose: whose, Caller: events.Caller{Method: "password"}})
 		},
 		"slack postmark: Break-glass password set for admin": func(b *logbook.Book) events.Event {

@@ -93,9 +93,9 @@ func (a *Audit) noteCover() {
 		say("This result depends on the installation's keys: someone with all of them could have rewritten the log. To rule that out, pass an alert that ops has kept to --checkpoint.")
 		return
 	}
-	say("The log matches the checkpoint given, which proves that messages %v are unchanged.", a.Pinned)
+	say("The log matches the checkpoint given, which proves that %s unchanged.", messagesAre(a.Pinned))
 	if rest := (events.Spans{{From: 1, To: a.Messages}}).Without(a.Pinned...).Without(a.State.Gaps()...); len(rest) > 0 {
-		say("Messages %v are protected only by the installation's keys.", rest)
+		say("But %s protected only by the installation's keys.", messagesAre(rest))
 	}
 	switch added := len(a.keys.Keys) - a.witnessedKeys; {
 	case added == 0:
@@ -103,4 +103,11 @@ func (a *Audit) noteCover() {
 	case a.witnessedKeys > 0:
 		say("The message's fingerprint is that of the trusted keys without the last %d. Check those against a later message.", added)
 	}
+}
+
+func messagesAre(sequences events.Spans) string {
+	if sequences.Count() == 1 {
+		return fmt.Sprintf("message %v is", sequences)
+	}
+	return fmt.Sprintf("messages %v are", sequences)
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity"
 	"github.com/breakglass/breakglass/internal/store/keys"
+	"github.com/breakglass/breakglass/internal/view"
 	"github.com/breakglass/breakglass/webauthn"
 )
 
@@ -54,9 +55,9 @@ func (d *doctor) methods(methods []client.SignInMethod) {
 	for _, m := range methods {
 		switch m.State {
 		case "up":
-			d.ok("sign-in", "%s is on", m.Name)
+			d.ok("sign-in", "people can sign in with %s", view.SignInMethod(m.Name))
 		case "standby":
-			d.ok("sign-in", "%s is ready for an outage", m.Name)
+			d.ok("sign-in", "%s will work if the directory is down", view.SignInMethod(m.Name))
 		default:
 			d.fail("sign-in", fmt.Errorf("%s is %s: %s", m.Name, m.State, m.Detail), "check [auth."+m.Name+"], and that its provider is up")
 		}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/nats-io/nats.go/jetstream"
@@ -71,10 +72,7 @@ func (d *doctor) log(ctx context.Context) {
 		d.handover(ctx, info.Config.Replicas)
 	}
 	d.space(ctx)
-	// Only a write shows that, and the service on this host has tried.
-	if err := server.AskReady(limited, d.config); err != nil && strings.Contains(err.Error(), broker.ErrStoreFailed.Error()) {
-		d.fail("log", err, "free some disk space. The embedded NATS then restarts by itself; an outside one must be restarted")
-	}
+	d.service(limited)
 	if d.config.NATS.URL == "" {
 		d.ok("sync", "the embedded NATS syncs every write")
 	} else {
@@ -88,6 +86,20 @@ func (d *doctor) log(ctx context.Context) {
 		d.warn("log", text.Plural(n, "message")+" had to be skipped", "run `breakglass verify` to see why")
 	}
 	d.damage(ctx)
+}
+
+// service asks the process on this host. Only a write shows that NATS cannot store, and that process has tried one.
+func (d *doctor) service(ctx context.Context) {
+	switch err := server.AskReady(ctx, d.config); {
+	case err == nil:
+		d.ok("service", "running and ready at %s", d.config.Server.Listen)
+	case strings.Contains(err.Error(), broker.ErrStoreFailed.Error()):
+		d.fail("log", err, "free some disk space. The embedded NATS then restarts by itself; an external one must be restarted")
+	case errors.Is(err, syscall.ECONNREFUSED):
+		d.warn("service", "not running at "+d.config.Server.Listen, "start it, unless it runs on another host")
+	default:
+		d.warn("service", err.Error(), "see the other checks, and the service's process log")
+	}
 }
 
 func (d *doctor) replicas(check string, cluster *jetstream.ClusterInfo) {
