@@ -37,6 +37,9 @@ type Message struct {
 	Standing string
 	// Amends, if set, is what the alert in Thread should show from now on.
 	Amends *Message
+	// AlsoEnds holds the further alerts that end with this message: those of the session's extensions. Each has its own
+	// About, is what it should show from now on, and has in Thread the id that this channel gave it, if any.
+	AlsoEnds []Message
 
 	// The rest is for programs. ID is the same for each try of one message, and Type is its event's, such as GrantRequested.
 	ID, Type, Actor string

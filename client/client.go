@@ -75,7 +75,7 @@ func Code(err error) string {
 type Challenge struct {
 	ID      string          `json:"id"`
 	Options json.RawMessage `json:"options"`
-	URL     string          `json:"url,omitempty" doc:"For a request or a claim: a page that shows it and signs it, for callers with no browser."`
+	URL     string          `json:"url,omitempty" doc:"For a request, an extension or a claim: a page that shows it and signs it, for callers with no browser."`
 }
 
 // A StepUp answers a [Challenge].

@@ -43,7 +43,8 @@ type Gate struct {
 type Grant struct {
 	SessionID, User, Scope string
 	Roles                  []string
-	ExpiresAt              time.Time
+	// ExpiresAt is the expiry at the start of the request. An extension can move it.
+	ExpiresAt time.Time
 }
 
 type grantKey struct{}

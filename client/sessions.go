@@ -48,11 +48,14 @@ type Session struct {
 	AskID       string   `json:"ask_id,omitempty" doc:"The ask that it answers, in a scope that requires approval."`
 	ApprovedBy  string   `json:"approved_by,omitempty" doc:"That second person. Absent beside an ask_id, the asker went on alone."`
 
+	Opens      []string    `json:"opens,omitempty" doc:"The targets that its scope opened when it was requested."`
+	Extensions []Extension `json:"extensions,omitempty" doc:"Each request for more time, oldest first."`
+
 	RequestedAt   time.Time  `json:"requested_at"`
 	AlertDeadline time.Time  `json:"alert_deadline"`
 	Alerts        []Alert    `json:"alerts"`
 	IssuedAt      *time.Time `json:"issued_at"`
-	ExpiresAt     *time.Time `json:"expires_at"`
+	ExpiresAt     *time.Time `json:"expires_at" doc:"The latest expiry, after any extensions."`
 	EndedAt       *time.Time `json:"ended_at"`
 	DeniedReason  string     `json:"denied_reason"`
 	RevokedBy     string     `json:"revoked_by"`

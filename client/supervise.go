@@ -20,10 +20,11 @@ func (g Gate) supervise(w http.ResponseWriter, r *http.Request, next http.Handle
 	ctx, cancel := context.WithCancelCause(r.Context())
 	defer cancel(nil)
 	// The watch is apart from the request, because a hijacked connection can outlive its handler.
-	watching, stop := context.WithDeadline(context.Background(), expiresAt)
+	watching, stop := context.WithCancel(context.Background())
 	s := &supervised{ResponseWriter: w}
 	timer := time.AfterFunc(watchAfter, func() {
-		if g.watch(watching, question); !errors.Is(watching.Err(), context.Canceled) {
+		g.watch(watching, question, expiresAt)
+		if watching.Err() == nil {
 			cancel(ErrGrantEnded)
 			s.cut()
 		}
@@ -34,16 +35,19 @@ func (g Gate) supervise(w http.ResponseWriter, r *http.Request, next http.Handle
 }
 
 // watch returns when the grant has ended, or nobody can say that it has not.
-// It asks in short rounds, so that a gate which has frozen is noticed.
-func (g Gate) watch(ctx context.Context, question http.Header) {
+// It asks in short rounds, so that a gate which has frozen is noticed. Each answer has the expiry, which an extension moves.
+func (g Gate) watch(ctx context.Context, question http.Header, expiresAt time.Time) {
 	for failures := 0; failures < 2 && ctx.Err() == nil; {
-		round, cancel := context.WithTimeout(ctx, 2*time.Second)
-		_, err := g.call(round, "/v1/watch?wait=500ms", question)
+		round, cancel := context.WithTimeout(ctx, min(2*time.Second, time.Until(expiresAt)))
+		answer, err := g.call(round, "/v1/watch?wait=500ms", question)
 		silent := round.Err() != nil
 		cancel()
 		switch code := Code(err); {
 		case err == nil:
 			failures = 0
+			if latest, err := time.Parse(time.RFC3339, answer.Get(headerPrefix+"Expires")); err == nil {
+				expiresAt = latest
+			}
 		case silent || code != "" && code != unexpectedAnswer:
 			return
 		default: // one dropped connection is no verdict, and another gate may answer

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
+	"slices"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -87,29 +88,28 @@ func (f *follower) awaitConsumer(ctx context.Context) (jetstream.Consumer, error
 }
 
 // fetch delivers what it can in half a second.
+//
+// Around an election, an old leader that is behind may answer some of the questions. A message that it returns is
+// still the next one, but its "not found" proves nothing. So this moves on only to a message that an answer holds.
+// One question can have only one filter, so with several it reads every message.
 func (f *follower) fetch(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, 500*time.Millisecond)
 	defer cancel()
-	// Without this bound, a message that landed between two of the questions below could be passed over.
-	end, err := f.Last(ctx, Everything)
-	for err == nil && f.after < end.Seq {
-		first := Message{Seq: end.Seq + 1}
-		for _, filter := range f.filters {
-			m, err := f.Next(ctx, filter, f.after)
-			if err != nil {
-				return err
-			}
-			if m.Seq != 0 && m.Seq < first.Seq {
-				first = m
-			}
-		}
-		if first.Seq > end.Seq {
-			f.after = end.Seq
-			break
-		}
-		err = f.deliver(first)
+	asked := Everything
+	if len(f.filters) == 1 {
+		asked = f.filters[0]
 	}
-	return err
+	for {
+		m, err := f.Next(ctx, asked, f.after)
+		if err != nil || m.Seq == 0 {
+			return err
+		}
+		if !slices.ContainsFunc(f.filters, m.Subject.matches) {
+			f.after = m.Seq
+		} else if err := f.deliver(m); err != nil {
+			return err
+		}
+	}
 }
 
 // consume reads a plain consumer that needs no acknowledgements, and checks its order itself.

@@ -96,7 +96,7 @@ type RecordingRead struct {
 	Caller    Caller `json:"caller"`
 }
 
-// TargetsSubject holds what the gates check between emergencies.
+// TargetsSubject holds what the gates have to tell ops about the targets.
 const TargetsSubject = Subject(root + KindGate + ".all.targets")
 
 // TargetChecked records that a gate can no longer log in to a target, or with no Error that it can again.

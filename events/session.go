@@ -41,6 +41,10 @@ type GrantRequested struct {
 	StepUp    StepUp `json:"step_up"`
 	// AskID names the grantee's ask that this answers, in a scope that takes a second person.
 	AskID string `json:"ask_id,omitempty"`
+	// Opens names the targets that the scope opened at the time.
+	Opens []string `json:"opens,omitempty"`
+	// MaxMinutes is how long extensions could make the grant, by the policy of the time. It is 0 if they were not allowed.
+	MaxMinutes int `json:"max_minutes,omitzero"`
 }
 
 // AlertDelivered is a receipt: the provider accepted the alert.
@@ -53,6 +57,8 @@ type AlertDelivered struct {
 	OwnID bool `json:"own_id,omitzero"`
 	// LiveAccount is an HMAC of the provider's account. The first receipts from an account that was seen to deliver have it.
 	LiveAccount string `json:"live_account,omitempty"`
+	// Round is that of the extension whose alert it was, or 0 for the request's.
+	Round int `json:"round,omitzero"`
 }
 
 // AlertFailed records why a channel has not accepted the alert.
@@ -64,6 +70,8 @@ type AlertFailed struct {
 	Final bool `json:"final"`
 	// Permanent means that the provider refused in a way that only a person can mend.
 	Permanent bool `json:"permanent,omitzero"`
+	// Round is as in [AlertDelivered].
+	Round int `json:"round,omitzero"`
 }
 
 // GrantIssued is the verdict that opens access.

@@ -53,3 +53,19 @@ func (s Subject) Key() string {
 	_, key, _ := strings.Cut(strings.TrimPrefix(string(s), root), ".")
 	return key
 }
+
+// matches reports whether s fits a filter, in which "*" stands for one token, and a final ">" for one or more.
+func (s Subject) matches(filter Subject) bool {
+	tokens, wanted := strings.Split(string(s), "."), strings.Split(string(filter), ".")
+	for i, want := range wanted {
+		switch {
+		case i == len(tokens):
+			return false
+		case want == ">":
+			return true
+		case want != "*" && want != tokens[i]:
+			return false
+		}
+	}
+	return len(tokens) == len(wanted)
+}

@@ -66,3 +66,18 @@ type RecordLimitReached struct {
 	Session    string `json:"session"`
 	LimitBytes uint64 `json:"limit_bytes"`
 }
+
+// FirstUsed lists what is new in a grant's allowed uses. It repeats what their batches say, for the service roles that
+// do not read batches. It stands on [TargetsSubject].
+type FirstUsed struct {
+	data
+	Session      string        `json:"session"`
+	Destinations []Destination `json:"destinations,omitempty"`
+	ClientIPs    []string      `json:"client_ips,omitempty"`
+}
+
+// A Destination is a target, with the host or database behind it if it has several. With forward-auth it has only a Host.
+type Destination struct {
+	Target string `json:"target,omitzero"`
+	Host   string `json:"host,omitzero"`
+}

@@ -49,13 +49,13 @@ func (s *Store) Sessions(ctx context.Context, q Query) (list client.SessionList,
 }
 
 // absentColumns is an outer row, in which a column is found that an older projector has not added yet.
-const absentColumns = `(SELECT NULL::text AS ask_id, NULL::text AS approved_by, NULL::text AS renewed_by) absent`
+const absentColumns = `(SELECT NULL::text AS ask_id, NULL::text AS approved_by, NULL::text AS renewed_by, NULL::text[] AS opens, NULL::jsonb AS extensions) absent`
 
 const selectSessions = `SELECT session_id, status, requester, grantee, scope, covers, roles, ttl_minutes, reason, incident_ref,
 	coalesce(renews, ''), method, client_ip, requested_at, alert_deadline, alerts, issued_at, expires_at, ended_at,
 	coalesce(denied_reason, ''), coalesce(revoked_by, ''), coalesce(revoke_reason, ''),
 	review_due_at, reviewed_at, coalesce(reviewed_by, ''), coalesce(review_notes, ''), review_within, use_count, last_used_at,
-	coalesce(ask_id, ''), coalesce(approved_by, ''), coalesce(renewed_by, '')
+	coalesce(ask_id, ''), coalesce(approved_by, ''), coalesce(renewed_by, ''), opens, extensions
 	FROM rbac_break_glass_sessions WHERE `
 
 func scanSession(row pgx.CollectableRow, q Query) (s client.Session, err error) {
@@ -63,7 +63,7 @@ func scanSession(row pgx.CollectableRow, q Query) (s client.Session, err error) 
 	err = row.Scan(&s.SessionID, &s.Status, &s.Requester, &s.Grantee, &s.Scope, &s.Covers, &s.Roles, &s.TTLMinutes, &s.Reason, &s.IncidentRef,
 		&s.Renews, &s.Method, &s.ClientIP, &s.RequestedAt, &s.AlertDeadline, &s.Alerts, &s.IssuedAt, &s.ExpiresAt, &s.EndedAt,
 		&s.DeniedReason, &s.RevokedBy, &s.RevokeReason, &s.ReviewDueAt, &s.ReviewedAt, &s.ReviewedBy, &s.ReviewNotes, &reviewWithin,
-		&s.UseCount, &s.LastUsedAt, &s.AskID, &s.ApprovedBy, &s.RenewedBy)
+		&s.UseCount, &s.LastUsedAt, &s.AskID, &s.ApprovedBy, &s.RenewedBy, &s.Opens, &s.Extensions)
 	if !q.At.IsZero() {
 		return view.Rewind(s, q.At, reviewWithin), err
 	}

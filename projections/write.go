@@ -52,23 +52,46 @@ func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
 
 var sessionColumns = strings.Fields(`session_id status requester grantee scope covers roles ttl_minutes
 	reason incident_ref renews method client_ip requested_at alert_deadline alerts issued_at expires_at ended_at
-	denied_reason revoked_by revoke_reason review_due_at reviewed_at reviewed_by review_notes review_within search last_seq ask_id approved_by`)
+	denied_reason revoked_by revoke_reason review_due_at reviewed_at reviewed_by review_notes review_within search last_seq ask_id approved_by
+	opens extensions`)
 
 // sessionRow returns the values of sessionColumns.
 func sessionRow(s grant.Session) []any {
 	v := view.Session(s)
-	alerts := make([]client.Alert, len(v.Alerts))
-	for i, a := range v.Alerts {
-		alerts[i] = client.Alert{Channel: clean(a.Channel), DeliveredAt: a.DeliveredAt, MessageID: clean(a.MessageID), Error: clean(a.Error)}
-	}
 	return []any{
 		v.SessionID, v.Status, key(v.Requester), key(v.Grantee), key(v.Scope), cleanAll(v.Covers), cleanAll(v.Roles), v.TTLMinutes,
 		clean(v.Reason), clean(v.IncidentRef), optional(v.Renews), clean(v.Method), clean(v.ClientIP),
-		v.RequestedAt, v.AlertDeadline, alerts, v.IssuedAt, v.ExpiresAt, v.EndedAt,
+		v.RequestedAt, v.AlertDeadline, cleanAlerts(v.Alerts), v.IssuedAt, v.ExpiresAt, v.EndedAt,
 		optional(v.DeniedReason), optional(v.RevokedBy), optional(v.RevokeReason),
 		v.ReviewDueAt, v.ReviewedAt, optional(v.ReviewedBy), optional(v.ReviewNotes),
 		s.ReviewWithin, text.Searchable(clean(v.IncidentRef + "\n" + v.Reason)), s.LastSeq, optional(v.AskID), optional(v.ApprovedBy),
+		nullIfEmpty(cleanAll(v.Opens)), nullIfEmpty(cleanExtensions(v.Extensions)),
 	}
+}
+
+func cleanAlerts(alerts []client.Alert) []client.Alert {
+	cleaned := make([]client.Alert, len(alerts))
+	for i, a := range alerts {
+		cleaned[i] = client.Alert{Channel: clean(a.Channel), DeliveredAt: a.DeliveredAt, MessageID: clean(a.MessageID), Error: clean(a.Error)}
+	}
+	return cleaned
+}
+
+func cleanExtensions(extensions []client.Extension) (cleaned []client.Extension) {
+	for _, x := range extensions {
+		x.Requester, x.Reason, x.DeniedReason = clean(x.Requester), clean(x.Reason), clean(x.DeniedReason)
+		x.Method, x.ClientIP, x.Alerts = clean(x.Method), clean(x.ClientIP), cleanAlerts(x.Alerts)
+		cleaned = append(cleaned, x)
+	}
+	return cleaned
+}
+
+// nullIfEmpty keeps a row equal to the one that an older projector, which lacks the column, would write.
+func nullIfEmpty[T any](list []T) *[]T {
+	if len(list) == 0 {
+		return nil
+	}
+	return &list
 }
 
 var upsertSession = upsert(sessionsTable, sessionColumns)

@@ -13,7 +13,7 @@ import (
 
 // Each call is made by every kind of person. It is let in if it gets anything but "unauthenticated" or "forbidden".
 func TestWhoMayCallWhat(t *testing.T) {
-	w := start(t, options{Postgres: true, Policy: strings.Replace(twoScopes, `"*"`, `"org"`, 1) + "\n[[policy.scopes]]\nname = \"payments\"\neligible = [\"payers\"]\napprovers = [\"leads\"]", Sections: "[auth.passwords]\nenabled = true"})
+	w := start(t, options{Postgres: true, Policy: allowExtension + strings.Replace(twoScopes, `"*"`, `"org"`, 1) + "\n[[policy.scopes]]\nname = \"payments\"\neligible = [\"payers\"]\napprovers = [\"leads\"]", Sections: "[auth.passwords]\nenabled = true"})
 	people := map[string]*harness.Person{
 		"stranger": w.With(""), "anyone": w.User("anyone"), "reader": w.User("reader", "incident-responders"), "reviewer": w.User("reviewer", "security"),
 		"eligible": w.User("eligible", "platform-admins"), "owner": w.User("owner", "owner"), "admin": w.User("admin", "key-admins").Enrolled(),
@@ -39,6 +39,8 @@ func TestWhoMayCallWhat(t *testing.T) {
 		{"POST " + sessions + "/start", `{}`, "eligible"},
 		{"POST " + sessions + "/start", `{"scope":"global"}`, "owner"},
 		{"POST " + sessions + "/{id}/claim", `{}`, "grantee"},
+		{"POST " + sessions + "/{id}/extend", `{}`, "eligible"},
+		{"GET " + sessions + "/{id}/extend", "", sees},
 		{"POST " + sessions + "/{id}/revoke", `{}`, "eligible grantee requester reviewer"},
 		{"POST " + sessions + "/revoke", `{"grantee":"admin","reason":"it holds nothing"}`, "admin eligible reviewer"},
 		{"POST " + sessions + "/{id}/review", `{}`, "reviewer"},

@@ -21,71 +21,130 @@ func channel(w *harness.World, name string) *standin.Server {
 	return map[string]*standin.Server{"slack": w.Slack, "postmark": w.Postmark, "pagerduty": w.PagerDuty, "webhook": w.Webhook}[name]
 }
 
-// The channels' own tests sort every answer, and the alerter's time every retry. These follow one fault of each kind to its verdict.
-func TestChannelFaults(t *testing.T) {
+// A round is something that waits for an alert: a request, or an extension of a grant that was made beforehand.
+type round struct {
+	// headline is a part of its alert's.
+	headline string
+	hold     func() *harness.Held
+	call     func() (client.Access, error)
+	// outcome returns how long it waited for its verdict, and whether that was a denial.
+	outcome func(id string) (waited time.Duration, isDenied bool)
+}
+
+func requestRound(t *testing.T, w *harness.World) round {
+	admin := w.Admin(alice)
+	return round{
+		headline: "asks for", hold: func() *harness.Held { return admin.Hold(ask) },
+		call: func() (client.Access, error) { return admin.Start(t.Context(), ask) },
+		outcome: func(id string) (time.Duration, bool) {
+			s := must(admin.Session(t.Context(), id))(t)
+			return cmp.Or(s.IssuedAt, s.EndedAt).Sub(s.RequestedAt), s.Status == "denied"
+		},
+	}
+}
+
+func extensionRound(t *testing.T, w *harness.World) round {
+	admin := w.Admin(alice)
+	var access client.Access
+	eventually(t, func() (err error) { // the test may allow an alert very little time
+		access, err = admin.Start(t.Context(), ask)
+		return err
+	})
+	awaitNothingOwed(t, w)
+	return round{
+		headline: "asks to extend", hold: func() *harness.Held { return admin.HoldExtension(access.SessionID) },
+		call: func() (client.Access, error) { return admin.Extend(t.Context(), access.SessionID, harness.MoreTime) },
+		outcome: func(id string) (time.Duration, bool) {
+			s := must(admin.Session(t.Context(), id))(t)
+			x := s.Extensions[len(s.Extensions)-1]
+			equal(t, s.Status, "active")
+			equal(t, s.ExpiresAt.Equal(access.ExpiresAt), x.Status == "denied")
+			return x.DecidedAt.Sub(x.RequestedAt), x.Status == "denied"
+		},
+	}
+}
+
+func eachRound(t *testing.T, test func(t *testing.T, begin func(*testing.T, *harness.World) round)) {
 	t.Parallel()
-	for _, name := range []string{"slack", "postmark", "pagerduty", "webhook"} {
-		start := func(t *testing.T, o options) *harness.World {
-			o.PagerDuty, o.WebhookCounts, o.Alerts = name == "pagerduty", name == "webhook", o.Alerts+"\nrequire = \"all\""
-			return start(t, o)
-		}
-		t.Run(name+" fails in every passing way, and then accepts", func(t *testing.T) {
-			w := start(t, options{})
-			admin := w.Admin(alice)
-			faults := []standin.Fault{
-				standin.Answer(429, "{}", "Retry-After", "1"), standin.Answer(500, "<html>oops</html>"), standin.Answer(200, "{}"),
-				standin.Answer(200, "<html>a captive portal</html>"), standin.Answer(200, `{"ok":false,"error":"internal_error","ErrorCode":100}`),
-			}
-			if name == "webhook" { // any 2xx is its receipt
-				faults = faults[:2]
-			}
-			var calls atomic.Int32
-			channel(w, name).FailNext(len(faults), func(rw http.ResponseWriter, r *http.Request, accept func()) { faults[calls.Add(1)-1](rw, r, accept) })
-			s := must(admin.Session(t.Context(), admin.Granted().SessionID))(t)
-			equal(t, int(calls.Load()), len(faults))
-			if waited := s.IssuedAt.Sub(s.RequestedAt); waited < time.Second {
-				t.Errorf("tried again after %v, before Retry-After", waited)
-			}
-		})
-		t.Run(name+" hangs throughout", func(t *testing.T) {
-			w := start(t, options{Alerts: `timeout = "1s"`}) // nothing has to happen in that time
-			admin := w.Admin(alice)
-			channel(w, name).Fail(standin.Hold(nil))
-			wantDenied(t, w, admin, name, "no answer")
-		})
-		t.Run(name+" refuses the connection", func(t *testing.T) {
-			w := start(t, options{Alerts: shortTimeout})
-			admin := w.Admin(alice)
-			channel(w, name).Close()
-			wantDenied(t, w, admin, name, "connection refused")
-			held := admin.Hold(ask)
-			eventually(t, w.Logs.Has(`"session":"`+held.ID))
-			check(t, channel(w, name).Listen())
-			must(held.Answer())(t)
-		})
-		t.Run(name+" hangs once", func(t *testing.T) {
-			w := start(t, options{})
-			admin := w.Admin(alice)
-			channel(w, name).FailNext(1, standin.Hold(nil))
-			admin.Granted()
-		})
-		t.Run(name+" accepts too late", func(t *testing.T) {
-			w := start(t, options{Alerts: shortTimeout})
-			admin, denied := w.Admin(alice), make(chan struct{})
-			release := sync.OnceFunc(func() { close(denied) })
-			defer release()
-			channel(w, name).Fail(func(_ http.ResponseWriter, _ *http.Request, accept func()) { <-denied; accept() })
-			id := wantDenied(t, w, admin, name, "no answer")
-			release()
-			w.Await(channel(w, name), id, "asks for")
-			admin.AwaitStatus(id, "denied")
+	for name, begin := range map[string]func(*testing.T, *harness.World) round{"request": requestRound, "extension": extensionRound} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			test(t, begin)
 		})
 	}
 }
 
-func wantDenied(t *testing.T, w *harness.World, admin *harness.Person, name, cause string) string {
+// The channels' own tests sort every answer, and the alerter's time every retry. These follow one fault of each kind to its verdict.
+func TestChannelFaults(t *testing.T) {
+	eachRound(t, func(t *testing.T, begin func(*testing.T, *harness.World) round) {
+		for _, name := range []string{"slack", "postmark", "pagerduty", "webhook"} {
+			testFaultsOf(t, name, begin)
+		}
+	})
+}
+
+func testFaultsOf(t *testing.T, name string, begin func(*testing.T, *harness.World) round) {
+	start := func(t *testing.T, o options) (*harness.World, round) {
+		o.PagerDuty, o.WebhookCounts, o.Alerts, o.Policy = name == "pagerduty", name == "webhook", o.Alerts+"\nrequire = \"all\"", allowExtension
+		w := start(t, o)
+		return w, begin(t, w)
+	}
+	t.Run(name+" fails in every passing way, and then accepts", func(t *testing.T) {
+		w, r := start(t, options{})
+		faults := []standin.Fault{
+			standin.Answer(429, "{}", "Retry-After", "1"), standin.Answer(500, "<html>oops</html>"), standin.Answer(200, "{}"),
+			standin.Answer(200, "<html>a captive portal</html>"), standin.Answer(200, `{"ok":false,"error":"internal_error","ErrorCode":100}`),
+		}
+		if name == "webhook" { // any 2xx is its receipt
+			faults = faults[:2]
+		}
+		var calls atomic.Int32
+		channel(w, name).FailNext(len(faults), func(rw http.ResponseWriter, r *http.Request, accept func()) { faults[calls.Add(1)-1](rw, r, accept) })
+		waited, _ := r.outcome(must(r.call())(t).SessionID)
+		equal(t, int(calls.Load()), len(faults))
+		if waited < time.Second {
+			t.Errorf("tried again after %v, before Retry-After", waited)
+		}
+	})
+	t.Run(name+" hangs throughout", func(t *testing.T) {
+		w, r := start(t, options{Alerts: `timeout = "1s"`}) // nothing has to happen in that time
+		channel(w, name).Fail(standin.Hold(nil))
+		r.wantDenied(t, w, name, "no answer")
+	})
+	t.Run(name+" refuses the connection", func(t *testing.T) {
+		w, r := start(t, options{Alerts: shortTimeout})
+		channel(w, name).Close()
+		r.wantDenied(t, w, name, "connection refused")
+		failures := func(id string) int { return strings.Count(fmt.Sprint(w.Types(id)), "AlertFailed") }
+		held := r.hold()
+		eventually(t, func() error {
+			return errIf(failures(held.ID) <= len(must(w.User(alice).Session(t.Context(), held.ID))(t).Extensions)/2, "it has not failed yet")
+		})
+		check(t, channel(w, name).Listen())
+		must(held.Answer())(t)
+	})
+	t.Run(name+" hangs once", func(t *testing.T) {
+		w, r := start(t, options{})
+		channel(w, name).FailNext(1, standin.Hold(nil))
+		must(r.call())(t)
+	})
+	t.Run(name+" accepts too late", func(t *testing.T) {
+		w, r := start(t, options{Alerts: shortTimeout})
+		denied := make(chan struct{})
+		release := sync.OnceFunc(func() { close(denied) })
+		defer release()
+		channel(w, name).Fail(func(_ http.ResponseWriter, _ *http.Request, accept func()) { <-denied; accept() })
+		id := r.wantDenied(t, w, name, "no answer")
+		release()
+		w.Await(channel(w, name), id, r.headline)
+		_, isDenied := r.outcome(id)
+		equal(t, isDenied, true)
+	})
+}
+
+func (r round) wantDenied(t *testing.T, w *harness.World, name, cause string) string {
 	t.Helper()
-	access, err := admin.Start(t.Context(), ask)
+	access, err := r.call()
 	p := wantProblem(t, err, 503, "alert_not_delivered", name+": ", cause)
 	equal(t, access.Token, "")
 	for _, alert := range p.Alerts {
@@ -99,8 +158,14 @@ func wantDenied(t *testing.T, w *harness.World, admin *harness.Person, name, cau
 	return p.SessionID
 }
 
-func TestPermanentRefusalDeniesAtOnce(t *testing.T) {
-	t.Parallel()
+func wantDenied(t *testing.T, w *harness.World, admin *harness.Person, name, cause string) string {
+	t.Helper()
+	return round{call: func() (client.Access, error) { return admin.Start(t.Context(), ask) }}.wantDenied(t, w, name, cause)
+}
+
+func TestPermanentRefusalDeniesAtOnce(t *testing.T) { eachRound(t, testPermanentRefusals) }
+
+func testPermanentRefusals(t *testing.T, begin func(*testing.T, *harness.World) round) {
 	for _, c := range []struct {
 		channel, cause string
 		fault          standin.Fault
@@ -111,11 +176,10 @@ func TestPermanentRefusalDeniesAtOnce(t *testing.T) {
 		{"postmark", "no recipient", standin.Answer(200, `{"MessageID":"1","Message":"Message OK, but will not deliver to these inactive addresses: Ops@example.com."}`)},
 	} {
 		t.Run(c.cause, func(t *testing.T) {
-			w := start(t, options{})
-			admin := w.Admin(alice)
+			w := start(t, options{Policy: allowExtension})
+			r := begin(t, w)
 			channel(w, c.channel).Fail(c.fault)
-			s := admin.AwaitStatus(wantDenied(t, w, admin, c.channel, c.cause), "denied")
-			if !s.EndedAt.Before(s.AlertDeadline) {
+			if waited, isDenied := r.outcome(r.wantDenied(t, w, c.channel, c.cause)); !isDenied || waited >= 30*time.Second {
 				t.Fatal("the denial waited for the deadline")
 			}
 		})

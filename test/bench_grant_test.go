@@ -114,3 +114,20 @@ func BenchmarkGrantsBesideABacklog(b *testing.B) {
 	report(b, "granted/asked", without, people)
 	report(b, "backlog/none", granted(endedSessions), without)
 }
+
+// Each wait includes the call for the challenge and the signing.
+func BenchmarkExtensionWait(b *testing.B) {
+	w := harness.Start(b, options{Manual: true, OwnNATS: true, Postgres: true, Policy: allowExtension})
+	w.Spawn(events.Roles()...)
+	admin := w.Admin(alice)
+	w.Slack.LiftRateLimit()
+	w.Slack.Fail(standin.Delay(200 * time.Millisecond))
+	w.Postmark.Fail(standin.Delay(200 * time.Millisecond))
+	var requests, extensions []time.Duration
+	for range 31 {
+		var id string
+		requests = append(requests, timed(func() { id = admin.Granted().SessionID }))
+		extensions = append(extensions, timed(func() { must(admin.Extend(b.Context(), id, harness.MoreTime))(b) }))
+	}
+	report(b, "extension/request", median(extensions), median(requests))
+}

@@ -94,6 +94,12 @@ func (s *storm) revoke(ctx context.Context, api string, access client.Access) er
 	return err
 }
 
+func (s *storm) extend(ctx context.Context, api string, access client.Access) {
+	if _, err := via(api, s.admin).Extend(ctx, access.SessionID, client.ExtensionRequest{Reason: harness.MoreTime.Reason, Minutes: 1}); err == nil {
+		s.note(func(o *harness.Observed) { o.Extensions = append(o.Extensions, access.SessionID) })
+	}
+}
+
 // recent picks among the newest tokens, or half the time among those that are about to expire or just have.
 func (s *storm) recent() (access client.Access, ok bool) {
 	s.mu.Lock()
@@ -118,7 +124,7 @@ func (s *storm) pause(ctx context.Context, gap time.Duration) bool {
 	return false
 }
 
-// load keeps requests, uses and revokes going on every copy until ctx ends.
+// load keeps requests, extensions, uses and revokes going on every copy until ctx ends.
 func (s *storm) load(ctx context.Context, wg *sync.WaitGroup) {
 	every := func(gap time.Duration, do func()) {
 		wg.Go(func() {
@@ -132,6 +138,11 @@ func (s *storm) load(ctx context.Context, wg *sync.WaitGroup) {
 		every(2*time.Second, func() {
 			if access, ok := s.recent(); ok {
 				_ = s.revoke(ctx, s.apis[i], access)
+			}
+		})
+		every(2*time.Second, func() {
+			if access, ok := s.recent(); ok {
+				s.extend(ctx, s.apis[i], access)
 			}
 		})
 		for range 2 {
@@ -266,8 +277,8 @@ func TestChaos(t *testing.T) {
 	seen.Events, seen.Uses = top.AsksAndSessions(), top.Uses()
 	seen.Accepted = [][]standin.Message{top.Slack.Messages(), top.Postmark.Messages(), top.PagerDuty.Messages()}
 	targets.observe(t, top, &seen)
-	if len(seen.Approvals) == 0 || len(seen.Recorded) == 0 {
-		t.Error("no ask was approved, or nothing was relayed")
+	if len(seen.Approvals) == 0 || len(seen.Extensions) == 0 || len(seen.Recorded) == 0 {
+		t.Error("no ask was approved, no grant was extended, or nothing was relayed")
 	}
 	for _, violation := range seen.Violations() {
 		t.Error(violation)
@@ -278,8 +289,8 @@ func TestChaos(t *testing.T) {
 		result := harness.Finish(t, top.Command("projector-1", command)).Want(t, 0)
 		lacks(t, result.Stdout, "NOT compared", "stray")
 	}
-	t.Logf("seed %d: %d faults, %d tokens, %d denials, %d revokes, %d allowed uses, %d asks approved and %d declined, %d statements, commands and lines run",
-		*chaosSeed, *faultCount, len(seen.Tokens), len(seen.Denials), len(seen.Revokes), len(seen.Allows), len(seen.Approvals), len(seen.Declines), len(seen.Ran))
+	t.Logf("seed %d: %d faults, %d tokens, %d extensions, %d denials, %d revokes, %d allowed uses, %d asks approved and %d declined, %d statements, commands and lines run",
+		*chaosSeed, *faultCount, len(seen.Tokens), len(seen.Extensions), len(seen.Denials), len(seen.Revokes), len(seen.Allows), len(seen.Approvals), len(seen.Declines), len(seen.Ran))
 	t.Logf("split votes that were allowed a second election: %d", s.splitVotes)
 	for _, kind := range slices.Sorted(maps.Keys(slowest)) {
 		t.Logf("slowest first success, %s: %v", kind, slowest[kind].Round(100*time.Millisecond))
@@ -311,8 +322,12 @@ func TestTheCheckerCanFail(t *testing.T) {
 		"a request still failed: down": func(o *harness.Observed) {
 			o.Probes = []harness.Probe{{After: harness.RecoveryBound, Bound: harness.RecoveryBound, Err: errors.New("down")}}
 		},
-		"GrantIssued is lost": func(o *harness.Observed) { o.Approvals = []string{"another"} },
-		"declined is lost":    func(o *harness.Observed) { o.Declines = []string{"an ask"} },
+		"GrantIssued is lost":   func(o *harness.Observed) { o.Approvals = []string{"another"} },
+		"GrantExtended is lost": func(o *harness.Observed) { o.Extensions = []string{o.Tokens[0].Session} },
+		"granted out of turn": func(o *harness.Observed) {
+			o.Events = append(o.Events, events.Event{Subject: o.Events[0].Subject, Data: events.GrantExtended{Round: 1}})
+		},
+		"declined is lost": func(o *harness.Observed) { o.Declines = []string{"an ask"} },
 		"closed or not reserved": func(o *harness.Observed) {
 			request := o.Events[0].Data.(events.GrantRequested)
 			request.AskID = "an ask"

@@ -24,7 +24,7 @@ import (
 
 // A terminal runs commands in one home folder.
 type terminal struct {
-	t    *testing.T
+	t    testing.TB
 	home string
 	env  []string
 }

@@ -18,7 +18,7 @@ import (
 )
 
 // enrolledBrowser returns a browser in which an admin has enrolled from an invite link.
-func enrolledBrowser(t *testing.T, w *harness.World) *harness.Browser {
+func enrolledBrowser(t testing.TB, w *harness.World) *harness.Browser {
 	b := harness.NewBrowser(t).As(alice, "platform-admins")
 	b.Go(w.Origin + "/passkeys#invite=" + w.Invite(alice))
 	b.Paste("[name=name]", "laptop")
@@ -294,9 +294,15 @@ func TestDevByHand(t *testing.T) {
 	b.Sees("Revoked by slack:")
 }
 
-func TestTokenPageMentionsNoCookieWithoutAWebTarget(t *testing.T) {
+func TestEveryPageOpensWithTheOptionalSectionsOff(t *testing.T) {
 	w := start(t, options{})
-	page := w.Admin(alice).Send("GET", "/request", "").Body
-	contains(t, page, `id="token-value"`)
-	lacks(t, strings.ToLower(page), "cookie")
+	admin := w.User(alice, "platform-admins", "key-admins", "security").Enrolled()
+	id := admin.Granted().SessionID
+	admin.Header.Set("Accept", "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8")
+	for _, path := range []string{"/request", "/sessions", "/sessions/" + id, "/passkeys", "/admin"} {
+		page := admin.Send("GET", path, "")
+		equal(t, page.Status, 200)
+		lacks(t, page.Body, "cookie_domain")
+	}
+	contains(t, admin.Send("GET", "/reviews", "").Body, "Postgres")
 }

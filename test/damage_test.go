@@ -68,7 +68,7 @@ func TestRottenRevocationClosesUntilItIsAcknowledged(t *testing.T) {
 		wantProblem(t, err, 503, "unavailable", "log is damaged", where, "breakglass acknowledge")
 	}
 	contains(t, admin.Send("GET", "/request", "").Body, "log is damaged")
-	awaitOnBoth(w, "damaged log, and has closed", where)
+	awaitOnBoth(w, "damaged log: all access is refused", where)
 	w.AwaitMetrics(w.URL, "log_closed 1", "log_damaged 1")
 	w.Host("doctor").Want(t, 1, where)
 	w.Host("verify").Want(t, 1, where+": the message is lost")

@@ -215,3 +215,45 @@ func TestReadingOutlastsASilentConsumer(t *testing.T) {
 	}
 	equal(t, got, want)
 }
+
+// A staleAtTimes stream makes no consumer, and has every other question answered by an old leader that has no message yet.
+type staleAtTimes struct {
+	jetstream.Stream
+	questions int
+}
+
+func (s *staleAtTimes) CreateConsumer(ctx context.Context, _ jetstream.ConsumerConfig) (jetstream.Consumer, error) {
+	<-ctx.Done()
+	return nil, ctx.Err()
+}
+
+func (s *staleAtTimes) GetMsg(ctx context.Context, seq uint64, options ...jetstream.GetMsgOpt) (*jetstream.RawStreamMsg, error) {
+	s.questions++
+	if s.questions%2 == 1 {
+		return nil, jetstream.ErrMsgNotFound
+	}
+	return s.Stream.GetMsg(ctx, seq, options...)
+}
+
+func TestFollowerSkipsNothingThatAnOldLeaderLacks(t *testing.T) {
+	w := start(t, options{Manual: true, Unchecked: true})
+	var want []uint64
+	for _, subject := range []events.Subject{events.SessionSubject("a"), events.GateSubject("other", "0"), events.GateSubject("own", "0"), events.SessionSubject("b")} {
+		if seq := w.Plant(events.Message{Subject: subject}); subject != events.GateSubject("other", "0") {
+			want = append(want, seq)
+		}
+	}
+	log := events.NewLog(w.Conn().JS, &staleAtTimes{Stream: must(w.Conn().JS.Stream(t.Context(), events.Stream))(t)})
+	var got []uint64
+	eventually(t, func() error {
+		got = nil
+		for m, err := range log.Follow(t.Context(), 0, events.KindSession.All(), events.GateSubject("own", "*")) {
+			got = append(got, m.Seq)
+			if err != nil || m.Seq == want[len(want)-1] {
+				return err
+			}
+		}
+		return nil
+	})
+	equal(t, got, want)
+}

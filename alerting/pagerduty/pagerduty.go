@@ -99,6 +99,11 @@ func (*channel) Threads() bool { return false }
 
 // Send's receipt is PagerDuty's acceptance of our own key. A service that is disabled or in maintenance gives one too.
 func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receipt, error) {
+	for _, alert := range m.AlsoEnds {
+		if err := c.enqueue(ctx, event{Action: "resolve", DedupKey: alert.About}); err != nil {
+			return alerting.Receipt{}, err
+		}
+	}
 	e := event{Action: "resolve", DedupKey: cmp.Or(m.About, m.ID, m.Reference)}
 	if !m.Ends {
 		e.Action, e.Payload = "trigger", describe(m)

@@ -69,6 +69,11 @@ func (c *channel) Send(ctx context.Context, m alerting.Message) (alerting.Receip
 		// An alert that cannot be changed must not keep back its follow-up. A button that stays goes at its next press.
 		_ = c.amend(ctx, m.Thread, *m.Amends)
 	}
+	for _, alert := range m.AlsoEnds {
+		if c.hasButton && alert.Thread != "" {
+			_ = c.amend(ctx, alert.Thread, alert) // likewise
+		}
+	}
 	receipt, err := c.sendWhole(ctx, m)
 	if m.Thread != "" && isThreadClosed(err) {
 		standalone := *cmp.Or(m.Standalone, &m)

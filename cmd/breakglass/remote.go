@@ -2,7 +2,7 @@ package main
 
 import (
 	"cmp"
-	"os"
+	"errors"
 	"os/exec"
 	"unicode/utf8"
 
@@ -135,9 +135,10 @@ func requestCommand() *cobra.Command {
 
 func claimCommand() *cobra.Command {
 	return withBrowser(withJSON(remote(&cobra.Command{
-		Use: "claim SESSION", Short: "Get a new token for your grant; any earlier token stops working", Args: oneSession,
+		Use: "claim SESSION", Short: "Get a new token for your grant; the old token and its connections stop working", Args: oneSession,
 		Example: "  TOKEN=$(breakglass claim 01MABH1PEPTGEH47NX1738JZJF)", ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		r.WarnOfClaim(cmd.Context(), cli.SessionID(args[0]))
 		access, err := r.Take(cmd.Context(), cli.SessionID(args[0]))
 		if err != nil {
 			return err
@@ -146,20 +147,48 @@ func claimCommand() *cobra.Command {
 	})))
 }
 
+func extendCommand() *cobra.Command {
+	var request client.ExtensionRequest
+	cmd := withBrowser(withJSON(remote(&cobra.Command{
+		Use: "extend [SESSION]", Short: "Get more time on a grant, and keep its connections open",
+		Long: "Get more time on a grant. The token stays the same, so open connections and transactions go on.\n" +
+			"Like a request, this requires a reason, your passkey and an alert to ops.\n" +
+			"With no SESSION, it extends the grant that a running `connect` or `exec` holds on this machine.",
+		Example: `  breakglass extend --by 30m --reason "the backfill is only half done"`, ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return nil
+			}
+			return oneSession(cmd, args)
+		},
+	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		err := r.ExtendGrant(cmd.Context(), output(cmd), cli.SessionID(append(args, "")[0]), request)
+		if errors.Is(err, cli.ErrReasonRequired) {
+			return usageError{err}
+		}
+		return err
+	})))
+	cmd.Flags().StringVar(&request.Reason, "reason", "", "why you need more time, in at least 20 characters (required, unless a terminal can ask for it)")
+	cmd.Flags().Func("by", "the `DURATION` to add, like 30m (default: the server's default length for a grant, or all that is left)", func(s string) (err error) {
+		request.Minutes, err = cli.ParseMinutes(s)
+		return err
+	})
+	return cmd
+}
+
 func execCommand() *cobra.Command {
 	var request client.Request
 	cmd := remote(&cobra.Command{
-		Use: "exec --reason TEXT --incident REFERENCE -- COMMAND…", Args: cobra.MinimumNArgs(1),
-		Short:   "Run a command with BREAK_GLASS_TOKEN set, and revoke the grant when it ends",
-		Example: `  breakglass exec --incident INC-1042 --reason "checkout is down; turning the flag off" -- ./flags off new-checkout`,
+		Use:   "exec --reason TEXT --incident REFERENCE [-- COMMAND…]",
+		Short: "Run a command or your shell with BREAK_GLASS_TOKEN set, and revoke the grant when it ends",
+		Example: `  breakglass exec --incident INC-1042 --reason "checkout is down; turning the flag off" -- ./flags off new-checkout` + "\n" +
+			`  breakglass exec --incident INC-1042 --reason "checkout is down; looking at the database and the hosts"`,
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
 		// Found first, so that a typing mistake wakes nobody.
-		if _, err := exec.LookPath(args[0]); err != nil {
+		if _, err := exec.LookPath(append(args, cli.UserShell())[0]); err != nil {
 			return usageError{err}
 		}
-		program := exec.Command(args[0], args[1:]...)
-		program.Stdin, program.Stdout, program.Stderr = os.Stdin, os.Stdout, os.Stderr
-		code, err := r.Exec(cmd.Context(), request, program)
+		code, err := r.Exec(cmd.Context(), request, args)
 		if code != 0 {
 			return exitCode(code)
 		}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"strings"
 	"time"
@@ -30,9 +31,12 @@ func completeTargets(cmd *cobra.Command, args []string, _ string) (names []cobra
 func connectCommand() *cobra.Command {
 	var c cli.Connection
 	cmd := remote(&cobra.Command{
-		Use: "connect TARGET [LOGIN@HOST] --reason TEXT --incident REFERENCE [-- COMMAND…]", ValidArgsFunction: completeTargets,
-		Short: "Get a grant, open a target with its usual client, and revoke the grant afterwards",
-		Example: `  breakglass connect orders-db --incident INC-7 --reason "checkout is down; fixing a stuck order"` + "\n" +
+		Use: "connect TARGET [LOGIN@HOST] [--reason TEXT --incident REFERENCE] [-- COMMAND…]", ValidArgsFunction: completeTargets,
+		Short: "Get or join a grant, open a target with its usual client, and revoke the grant afterwards",
+		Long: "Open a target with its usual client.\n" +
+			"With no --reason, this joins the grant that a running `connect` or `exec` holds on this machine, with no new alert.\n" +
+			"If there is none to join, it asks for the incident and the reason. The last command to end revokes the grant.",
+		Example: "  breakglass connect orders-db\n" + `  breakglass connect orders-db --incident INC-7 --reason "checkout is down; fixing a stuck order"` + "\n" +
 			`  breakglass connect orders-db --incident INC-7 --reason "checkout is down; saving the orders" -- pg_dump -t orders -f orders.sql` + "\n" +
 			`  breakglass connect fleet root@web-1 --incident INC-7 --reason "the disk is full; removing old logs"` + "\n" +
 			`  breakglass connect prod --incident INC-7 --reason "the rollout is stuck; deleting the bad pods"` + "\n" +
@@ -54,20 +58,33 @@ func connectCommand() *cobra.Command {
 		if c.Print && c.Command != nil {
 			return usage("--print runs no command")
 		}
-		if os.Getenv(cli.TokenVariable) == "" && (c.Request.Reason == "" || c.Request.IncidentRef == "") {
-			return usage("--reason and --incident are required, unless %s holds a grant's token", cli.TokenVariable)
+		if c.Join != "" && os.Getenv(cli.TokenVariable) != "" {
+			return usage("--join cannot be used while %s is set; unset it first", cli.TokenVariable)
 		}
 		code, err := r.Connect(cmd.Context(), c, cmd.OutOrStdout())
 		if code != 0 {
 			return exitCode(code)
+		}
+		if errors.Is(err, cli.ErrRequestIncomplete) {
+			return usageError{err}
 		}
 		return err
 	})
 	cmd.Flags().BoolVar(&c.Print, "print", false, "print the settings for another tool, and hold the grant until Ctrl-C")
 	cmd.Flags().BoolVar(&c.Keep, "keep", false, "do not revoke the grant afterwards")
 	optionalRequestFlags(cmd, &c.Request).Flag("scope").Usage = "the scope to request (default: the target's)"
+	cmd.Flags().Func("join", "the `SESSION` to join, if this machine holds several", func(typed string) error {
+		c.Join = cli.SessionID(typed)
+		if c.Join == "" {
+			return cli.ErrNoSession
+		}
+		return nil
+	})
+	for _, name := range []string{"reason", "ttl", "renews"} {
+		cmd.MarkFlagsMutuallyExclusive("join", name)
+	}
 	for _, name := range []string{"reason", "incident"} {
-		cmd.Flag(name).Usage += " (required, unless " + cli.TokenVariable + " is set)"
+		cmd.Flag(name).Usage += " (required for a new grant, unless a terminal can ask for it)"
 	}
 	return cmd
 }

@@ -13,6 +13,8 @@ import (
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
+	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 // browserKey is a passkey reached by handing a link to a browser. Only the assertion comes back:
@@ -82,7 +84,7 @@ func (r *Remote) open(ctx, touching context.Context, grantee string, call func(c
 		r.sayf("Granted to %s until %s. They get the token with: breakglass claim %s", grantee, Local(access.ExpiresAt), id)
 	case err == nil:
 		r.sayf("Granted until %s. End it early with: breakglass revoke %s --reason …", Local(access.ExpiresAt), id)
-	case id != "" && (client.Code(err) == "" || client.Code(err) == "unexpected_answer"): // cut off, here or at a proxy
+	case id != "" && isAnswerLost(err):
 		// The server goes on without us, and would leave a grant whose token nobody has.
 		if r.End(ctx, id, "the command that requested it did not receive the answer") && ctx.Err() == nil {
 			err = fmt.Errorf("the server's answer was lost, so you have no access; run the command again: %w", err)
@@ -91,11 +93,28 @@ func (r *Remote) open(ctx, touching context.Context, grantee string, call func(c
 	return access, err
 }
 
+// isAnswerLost reports whether a call was cut off, here or at a proxy.
+func isAnswerLost(err error) bool {
+	return client.Code(err) == "" || client.Code(err) == "unexpected_answer"
+}
+
+// pendingAlerts returns the alerts of the request or the extension that waits for its verdict, and their deadline.
+func pendingAlerts(s client.Session) ([]client.Alert, time.Time) {
+	if n := len(s.Extensions); n > 0 && s.Extensions[n-1].DecidedAt == nil {
+		return s.Extensions[n-1].Alerts, s.Extensions[n-1].AlertDeadline
+	}
+	if s.Status == string(grant.Pending) {
+		return s.Alerts, s.AlertDeadline
+	}
+	return nil, time.Time{}
+}
+
 func (r *Remote) follow(ctx context.Context, id string) {
 	told := map[client.Alert]bool{}
 	for wait.For(ctx, 500*time.Millisecond) {
 		s, _ := r.Session(ctx, id) // progress is a courtesy
-		for _, alert := range s.Alerts {
+		alerts, deadline := pendingAlerts(s)
+		for _, alert := range alerts {
 			if alert.DeliveredAt = nil; told[alert] {
 				continue
 			}
@@ -105,10 +124,20 @@ func (r *Remote) follow(ctx context.Context, id string) {
 			case alert.Error != "":
 				r.sayf("  %s: %s", alert.Channel, alert.Error)
 			default:
-				r.sayf("  waiting for %s, until %s at the latest", alert.Channel, Local(s.AlertDeadline))
+				r.sayf("  waiting for %s, until %s at the latest", alert.Channel, Local(deadline))
 			}
 		}
 	}
+}
+
+// WarnOfClaim says what a claim would cut, if the session has a token already.
+func (r *Remote) WarnOfClaim(ctx context.Context, id string) {
+	if history, err := r.Events(ctx, id); err != nil || newestTokenHash(history) == "" {
+		return // the claim itself reports a failure
+	}
+	recordings, _ := r.Recordings(ctx, id) // the warning is true without them
+	r.sayf("%s", view.ClaimWarning(recordings))
+	r.sayf("To share the grant of a running `connect` or `exec` instead, press Ctrl-C, and run `breakglass connect TARGET` on that machine.")
 }
 
 // Take claims a token for a grant.

@@ -17,6 +17,7 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/cli/share"
 )
 
 // The environment variables that sign in without a browser.
@@ -25,6 +26,8 @@ const (
 	bearerVariable       = "BREAKGLASS_BEARER"
 )
 
+const serverVariable = "BREAKGLASS_SERVER"
+
 // A Remote is one run of a command against one server.
 type Remote struct {
 	*client.Client
@@ -32,6 +35,8 @@ type Remote struct {
 	In        io.Reader
 	Err       io.Writer
 	NoBrowser bool
+	// Shared is where the commands on this machine offer their grants to each other.
+	Shared share.Folder
 
 	saved credentials
 	// pasting is a read of In that is under way.
@@ -44,10 +49,10 @@ func Connect(server string) (*Remote, error) {
 	if err != nil {
 		return nil, err
 	}
-	if server, err = address(cmp.Or(server, os.Getenv("BREAKGLASS_SERVER"), saved.Default)); err != nil {
+	if server, err = address(cmp.Or(server, os.Getenv(serverVariable), saved.Default)); err != nil {
 		return nil, err
 	}
-	r := &Remote{Client: &client.Client{Server: server, Header: http.Header{}}, In: os.Stdin, Err: os.Stderr, saved: saved}
+	r := &Remote{Client: &client.Client{Server: server, Header: http.Header{}}, In: os.Stdin, Err: os.Stderr, Shared: share.UserFolder(), saved: saved}
 	r.HTTP = r.newHTTPClient()
 	switch key, bearer := strings.TrimSpace(os.Getenv(emergencyKeyVariable)), strings.TrimSpace(os.Getenv(bearerVariable)); {
 	case key != "":

@@ -16,14 +16,16 @@ import (
 	"github.com/breakglass/breakglass/internal/base/text"
 )
 
-// TokenVariable holds a grant's token, for a command and for `connect`.
-const TokenVariable = "BREAK_GLASS_TOKEN"
+// ErrRequestIncomplete means that `connect` has no grant to use, and cannot ask what a request needs.
+var ErrRequestIncomplete = errors.New("--reason and --incident are required, unless " + TokenVariable + " holds a grant's token, or this machine holds a grant to join")
 
 // A Connection is what `connect` is asked for.
 type Connection struct {
 	// Destination is for a target with many hosts.
 	Target, Destination string
 	Request             client.Request
+	// Join chooses among the sessions that are held on this machine.
+	Join string
 	// Command is run in place of the target's usual client.
 	Command     []string
 	Print, Keep bool
@@ -40,6 +42,9 @@ type way interface {
 
 // An advisor is a way that has something to say before its usual client starts.
 type advisor interface{ advice() string }
+
+// A terminalWay can open a terminal in which the gate itself warns of the grant's end.
+type terminalWay interface{ opensTerminal(usual bool) bool }
 
 // ways finds the way to each kind of target. It may keep files in dir, none of them secret.
 var ways = map[string]func(ctx context.Context, t client.Target, c Connection, dir string) (way, error){
@@ -79,10 +84,11 @@ func (r *Remote) target(ctx context.Context, name, destination string) (client.T
 	return client.Target{}, fmt.Errorf("%q is not a target that you may request; your targets are: %s", text.Line(name, 80), strings.Join(names, ", "))
 }
 
-// Connect gets a grant for a target, runs its client, and returns that one's exit code.
+// Connect gets or joins a grant for a target, runs its client, and returns that one's exit code.
 // All that can be checked without a grant is checked first, so that a mistake wakes nobody.
 func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int, error) {
-	t, err := r.target(ctx, c.Target, c.Destination)
+	l := lease{request: c.Request, keep: c.Keep, token: environmentToken()}
+	t, err := r.targetAndGrant(ctx, c, &l)
 	if err != nil {
 		return 0, err
 	}
@@ -109,16 +115,15 @@ func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int,
 			r.sayf("%s is not installed, so the settings for another tool will be printed.", command[0])
 		}
 	}
-	lease := lease{request: c.Request, keep: c.Keep, token: strings.TrimSpace(os.Getenv(TokenVariable))}
-	switch {
-	case lease.token != "":
-	case c.Request.Scope != "" && !slices.Contains(t.OpenedBy, text.Fold(c.Request.Scope)):
-		return 0, fmt.Errorf("the scope %q would not open %s; use one of %s", text.Line(c.Request.Scope, 80), t.Name, strings.Join(t.OpenedBy, ", "))
-	case c.Request.Scope == "":
-		lease.request.Scope = t.OpenedBy[max(slices.Index(t.OpenedBy, t.Scope), 0)]
+	if l.token == "" && l.joins == nil {
+		if err := r.prepareRequest(ctx, &l.request, t); err != nil {
+			return 0, err
+		}
 	}
-	return r.withGrant(ctx, lease, func(access client.Access, signals <-chan os.Signal) (int, string, error) {
-		ended, stop := r.watch(context.WithoutCancel(ctx), access.SessionID)
+	terminal, canOpenTerminal := w.(terminalWay)
+	isWarnedByGate := canOpenTerminal && c.Command != nil && terminal.opensTerminal(usual) && r.canPrompt()
+	return r.withGrant(ctx, l, func(access client.Access, signals <-chan os.Signal) (int, string, error) {
+		ended, stop := r.watch(context.WithoutCancel(ctx), access.SessionID, !isWarnedByGate)
 		defer stop()
 		if c.Command == nil {
 			return 0, "the grantee had finished", r.hold(ctx, out, w.settings(access.Token), ended)
@@ -126,13 +131,49 @@ func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int,
 		awaitGate(ctx, t.Address)
 		cmd := exec.Command(c.Command[0], c.Command[1:]...)
 		cmd.Stdin, cmd.Stdout, cmd.Stderr = os.Stdin, os.Stdout, os.Stderr
-		cmd.Env = w.environment(environmentWith(access), access.Token)
+		cmd.Env = w.environment(r.environmentWith(access, withoutSignIn(os.Environ())), access.Token)
 		r.sayf("Opening %s. What you run there is recorded.", t.Name)
 		if a, ok := w.(advisor); ok && usual {
 			r.sayf("%s", a.advice())
 		}
 		return runCommand(cmd, signals)
 	})
+}
+
+// targetAndGrant finds the target, and sets the grant that l joins, if there is one.
+func (r *Remote) targetAndGrant(ctx context.Context, c Connection, l *lease) (t client.Target, err error) {
+	if l.token != "" {
+		return r.target(ctx, c.Target, c.Destination)
+	}
+	offers, notes := r.offers()
+	canRequest := r.canPrompt() || (c.Request.Reason != "" && c.Request.IncidentRef != "")
+	if !canRequest && len(offers)+len(notes) == 0 && c.Join == "" {
+		return t, ErrRequestIncomplete
+	}
+	t, err = r.target(ctx, c.Target, c.Destination)
+	if err != nil {
+		return t, err
+	}
+	held, notes, err := r.checkOffers(ctx, offers, notes)
+	if err != nil && !c.wantsOwnGrant() {
+		return t, err
+	}
+	l.joins, err = r.chooseGrant(c, t, held, notes)
+	if err == nil && l.joins == nil && !canRequest {
+		return t, ErrRequestIncomplete
+	}
+	return t, err
+}
+
+// prepareRequest chooses a scope that opens the target, and asks for whatever else is missing.
+func (r *Remote) prepareRequest(ctx context.Context, request *client.Request, t client.Target) error {
+	if request.Scope == "" {
+		request.Scope = t.OpenedBy[max(slices.Index(t.OpenedBy, t.Scope), 0)]
+	}
+	if !slices.Contains(t.OpenedBy, text.Fold(request.Scope)) {
+		return fmt.Errorf("the scope %q would not open %s; use one of %s", text.Line(request.Scope, 80), t.Name, strings.Join(t.OpenedBy, ", "))
+	}
+	return r.completeRequest(ctx, request)
 }
 
 // hold prints the settings, and waits until it is interrupted or the grant ends.

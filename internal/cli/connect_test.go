@@ -45,6 +45,7 @@ func TestAMistakeAsksForNoGrant(t *testing.T) {
 		"executable file not found":                 {Target: "Shop", Command: []string{"no-such-program"}},
 		`the scope "billing" would not open`:        {Target: "shop", Request: client.Request{Scope: "billing"}},
 	} {
+		c.Request.IncidentRef, c.Request.Reason = "INC-7", "the primary database refuses all writes"
 		if _, err := must(Connect(api.URL)).Connect(t.Context(), c, io.Discard); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%+v: got %v, want %q", c, err, want)
 		}

@@ -1,12 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"os"
 	"os/exec"
-	"os/signal"
 	"slices"
 	"strings"
 	"syscall"
@@ -14,65 +13,42 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/breakglass/breakglass/client"
-	"github.com/breakglass/breakglass/internal/grant"
 )
 
-// Exec gets a grant, runs cmd with its token, revokes it when cmd ends, and returns cmd's exit code.
-func (r *Remote) Exec(ctx context.Context, request client.Request, cmd *exec.Cmd) (int, error) {
+// Exec gets a grant, runs a command with its token, and returns that one's exit code. The grant is revoked once no
+// command on this machine holds it. With no command, it runs the user's shell.
+func (r *Remote) Exec(ctx context.Context, request client.Request, command []string) (int, error) {
+	isShell := len(command) == 0
+	if isShell {
+		command = []string{UserShell()}
+	}
 	return r.withGrant(ctx, lease{request: request}, func(access client.Access, signals <-chan os.Signal) (int, string, error) {
-		cmd.Env = environmentWith(access)
+		cmd := exec.Command(command[0], command[1:]...)
+		cmd.Stdin, cmd.Stdout, cmd.Stderr, cmd.Env = os.Stdin, os.Stdout, os.Stderr, r.environmentWith(access, os.Environ())
+		if isShell {
+			r.sayf("In this shell, every `breakglass connect` uses this grant. Type exit when you are done.")
+		} else {
+			cmd.Env = withoutSignIn(cmd.Env)
+		}
+		_, stop := r.watch(context.WithoutCancel(ctx), access.SessionID, true)
+		defer stop()
 		return runCommand(cmd, signals)
 	})
 }
 
-// A lease is a grant for the length of some work. With a token, that one's is used and left as it is.
-type lease struct {
-	request client.Request
-	token   string
-	keep    bool
+// UserShell returns the shell that a command runs when it is given nothing else.
+func UserShell() string { return cmp.Or(os.Getenv("SHELL"), "sh") }
+
+// environmentWith gives a command the grant. It names the server too, so that a `connect` in it takes the token to no other.
+func (r *Remote) environmentWith(access client.Access, base []string) []string {
+	return append(base, TokenVariable+"="+access.Token, "BREAK_GLASS_SESSION="+access.SessionID, serverVariable+"="+r.Server)
 }
 
-// withGrant revokes the grant after work, for the reason that work gives.
-func (r *Remote) withGrant(ctx context.Context, l lease, work func(client.Access, <-chan os.Signal) (code int, reason string, err error)) (int, error) {
-	// Caught from here on, so that no signal ends this process between the grant and its revocation.
-	signals := make(chan os.Signal, 8)
-	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT, syscall.SIGUSR1, syscall.SIGUSR2)
-	defer signal.Stop(signals)
-
-	if l.token != "" {
-		id, ok := grant.TokenSession(l.token)
-		if !ok {
-			return 0, fmt.Errorf("%s is set, and is not a whole token; correct it, or unset it to ask for a grant", TokenVariable)
-		}
-		code, _, err := work(client.Access{Token: l.token, SessionID: id}, signals)
-		return code, err
-	}
-	asking, stop := signal.NotifyContext(ctx, syscall.SIGHUP, syscall.SIGQUIT)
-	defer stop()
-	access, err := r.Ask(asking, l.request)
-	if err != nil {
-		return 0, err
-	}
-	if err := asking.Err(); err != nil {
-		r.End(ctx, access.SessionID, notStarted)
-		return 0, err
-	}
-	code, reason, err := work(access, signals)
-	if l.keep {
-		r.sayf("Session %s is kept. Get a token for it with: breakglass claim %[1]s", access.SessionID)
-	} else if !r.End(ctx, access.SessionID, reason) && code == 0 && err == nil {
-		return 0, errors.New("the command succeeded, but its grant is still active")
-	}
-	return code, err
-}
-
-const notStarted = "the command was not started"
-
-// environmentWith gives a command the grant, and not the means to ask for another.
-func environmentWith(access client.Access) []string {
-	return append(slices.DeleteFunc(os.Environ(), func(variable string) bool {
+// withoutSignIn keeps from a program the means to ask for another grant.
+func withoutSignIn(environment []string) []string {
+	return slices.DeleteFunc(environment, func(variable string) bool {
 		return strings.HasPrefix(variable, emergencyKeyVariable+"=") || strings.HasPrefix(variable, bearerVariable+"=")
-	}), TokenVariable+"="+access.Token, "BREAK_GLASS_SESSION="+access.SessionID)
+	})
 }
 
 func runCommand(cmd *exec.Cmd, signals <-chan os.Signal) (code int, reason string, err error) {

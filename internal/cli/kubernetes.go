@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -52,7 +51,7 @@ func (w clusterWay) kubeconfig() string { return filepath.Join(w.dir, "kubeconfi
 
 func (clusterWay) command(given []string) []string {
 	if given == nil {
-		return []string{cmp.Or(os.Getenv("SHELL"), "sh")}
+		return []string{UserShell()}
 	}
 	return given
 }

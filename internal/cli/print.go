@@ -95,6 +95,9 @@ func PrintSessions(w io.Writer, sessions []client.Session) {
 // PrintSession writes one session with its timeline.
 func PrintSession(w io.Writer, s client.Session, history []client.Event) {
 	rows := [][]string{{"Session", s.SessionID}, {"Status", s.Status}, {"Requester", s.Requester}, {"Grantee", s.Grantee}, {"Scope", s.Scope}, {"Incident", s.IncidentRef}}
+	if len(s.Opens) > 0 {
+		rows = append(rows, []string{"Opens", strings.Join(s.Opens, ", ")})
+	}
 	if s.Renews != "" {
 		rows = append(rows, []string{"Renews", s.Renews})
 	}

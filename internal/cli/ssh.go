@@ -129,6 +129,8 @@ func (w sshWay) command(given []string) []string {
 	return given
 }
 
+func (w sshWay) opensTerminal(usual bool) bool { return usual && w.destination != "" }
+
 func (w sshWay) environment(base []string, _ string) []string {
 	return append(base, "PATH="+w.dir+string(os.PathListSeparator)+os.Getenv("PATH"))
 }

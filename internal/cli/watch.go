@@ -11,11 +11,12 @@ import (
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 // watch says when the grant ends: a client that sits at its prompt is not reading, and would learn of it only at its next statement.
-// stop looks a last time, since a client that was cut off may exit at once, with only a network error to show.
-func (r *Remote) watch(ctx context.Context, id string) (ended <-chan struct{}, stop func()) {
+// With warns, it also counts down to that end. stop looks a last time, since a client that was cut off may exit at once, with only a network error to show.
+func (r *Remote) watch(ctx context.Context, id string, warns bool) (ended <-chan struct{}, stop func()) {
 	said := make(chan struct{})
 	watching, cancel := context.WithCancel(quietly(ctx))
 	var watcher sync.WaitGroup
@@ -23,15 +24,21 @@ func (r *Remote) watch(ctx context.Context, id string) (ended <-chan struct{}, s
 		ctx := quietly(ctx)
 		r, signOut := r.forPolling(ctx)
 		defer signOut()
+		countdown := view.Countdown{Session: id}
 		for wait.For(watching, 300*time.Millisecond) {
-			if r.sayIfEnded(watching, id) {
+			s, _ := r.Session(watching, id) // it is a courtesy: the gate cuts the connection with or without it
+			if r.sayIfEnded(s) {
 				close(said)
 				return
+			}
+			if warns && s.ExpiresAt != nil {
+				r.interject(countdown.Next(time.Now(), *s.ExpiresAt, func() bool { return r.isExtensible(watching, id) }))
 			}
 		}
 		brief, cancel := context.WithTimeout(ctx, 2*time.Second)
 		defer cancel()
-		r.sayIfEnded(brief, id)
+		s, _ := r.Session(brief, id) // likewise
+		r.sayIfEnded(s)
 	})
 	return said, func() {
 		cancel()
@@ -59,8 +66,23 @@ func (r *Remote) forPolling(ctx context.Context) (polling *Remote, signOut func(
 	}
 }
 
-func (r *Remote) sayIfEnded(ctx context.Context, id string) bool {
-	s, _ := r.Session(ctx, id) // it is a courtesy: the gate cuts the connection with or without it
+// isExtensible reports whether `breakglass extend` is worth trying. That command explains a refusal.
+func (r *Remote) isExtensible(ctx context.Context, id string) bool {
+	offer, err := r.ExtensionOffer(ctx, id)
+	if err != nil {
+		return isOutage(err)
+	}
+	return offer.MaxMinutes > 0 || (offer.LatestExpiry != nil && time.Until(*offer.LatestExpiry) > view.WarningLead+time.Minute)
+}
+
+// interject writes a line of its own, even in a terminal that another program has put in raw mode.
+func (r *Remote) interject(words string) {
+	if words != "" {
+		fmt.Fprintf(r.Err, "\r\nbreakglass: %s\r\n", text.Line(words, 400))
+	}
+}
+
+func (r *Remote) sayIfEnded(s client.Session) bool {
 	var words string
 	switch s.Status {
 	case string(grant.Revoked):
@@ -70,6 +92,6 @@ func (r *Remote) sayIfEnded(ctx context.Context, id string) bool {
 	default:
 		return false
 	}
-	fmt.Fprintf(r.Err, "\r\nbreakglass: the grant has ended, and its connections with it; %s\r\n", text.Line(words, 300))
+	r.interject("the grant has ended, and its connections with it; " + words)
 	return true
 }

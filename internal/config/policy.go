@@ -21,6 +21,7 @@ type Policy struct {
 	Admins               setting.Names    `toml:"admins"`
 	DefaultTTLMinutes    *int             `toml:"default_ttl_minutes"`
 	MaxTTLMinutes        int              `toml:"max_ttl_minutes" default:"240"`
+	AllowExtension       bool             `toml:"allow_extension"`
 	AllowSelfReview      bool             `toml:"allow_self_review"`
 	ReviewWithin         setting.Duration `toml:"review_within" default:"72h"`
 	MaxRequestsPerMinute int              `toml:"max_requests_per_minute" default:"10"`
@@ -125,7 +126,7 @@ func (c *Config) Rules() grant.Policy {
 	rules := grant.Policy{
 		Eligible: p.Eligible.Strings(), Readers: p.Readers.Strings(), Reviewers: p.Reviewers.Strings(), Admins: p.Admins.Strings(),
 		Revokers: p.Revokers.Strings(), People: map[string][]string{}, Contact: p.Contact,
-		DefaultTTLMinutes: *cmp.Or(p.DefaultTTLMinutes, new(60)), AllowSelfReview: p.AllowSelfReview,
+		DefaultTTLMinutes: *cmp.Or(p.DefaultTTLMinutes, new(60)), AllowExtension: p.AllowExtension, AllowSelfReview: p.AllowSelfReview,
 		ReviewWithin: time.Duration(p.ReviewWithin), AlertTimeout: time.Duration(c.Alerts.Timeout),
 		MFARequired: c.Auth.MFARequired, MFAGroups: c.Auth.MFARequiredGroups.Strings(), Quorum: c.Alerts.Quorum(),
 	}

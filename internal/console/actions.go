@@ -82,7 +82,12 @@ func (c *console) setGateCookie(v *visit, in gateCookie) (to destination, err er
 	if s.Grantee != v.Me.User || s.Status != string(grant.Active) {
 		return to, refusal.New(refusal.Forbidden, "only the grantee of an active grant can put its token in the browser")
 	}
-	http.SetCookie(v.w, c.gateCookie(in.Token, time.Until(*s.ExpiresAt)+time.Second))
+	// The console may not be open when the grant is extended, so the cookie must allow for extensions now.
+	lastsUntil := *s.ExpiresAt
+	if offer := v.extensionOffer(id); offer != nil && offer.LatestExpiry != nil {
+		lastsUntil = *offer.LatestExpiry
+	}
+	http.SetCookie(v.w, c.gateCookie(in.Token, time.Until(lastsUntil)+time.Second))
 	return to, nil
 }
 

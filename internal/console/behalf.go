@@ -18,7 +18,8 @@ type onBehalf struct {
 func (o onBehalf) RoundTrip(call *http.Request) (*http.Response, error) {
 	ctx, leave := context.WithCancel(call.Context())
 	call = call.Clone(ctx)
-	call.Header, call.RemoteAddr, call.Host = o.visitor.Header, o.visitor.RemoteAddr, o.visitor.Host
+	call.Header, call.RemoteAddr, call.Host = o.visitor.Header.Clone(), o.visitor.RemoteAddr, o.visitor.Host
+	call.Header.Set("Accept", "application/json") // the browser's own would get a page where the console expects a problem
 	body, sink := io.Pipe()
 	a := &answer{Writer: sink, header: http.Header{}, status: make(chan int, 1)}
 	go func() {

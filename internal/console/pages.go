@@ -46,6 +46,11 @@ type tokenPanel struct {
 	Scope   string
 }
 
+// OpensInBrowser reports whether a browser can use the token anywhere.
+func (p tokenPanel) OpensInBrowser() bool {
+	return p.CookieDomain != "" || slices.ContainsFunc(p.Targets, func(t target) bool { return t.OpensInBrowser })
+}
+
 func (c *console) tokenPanel(v *visit) tokenPanel {
 	address := v.r.URL.Query().Get("return_to")
 	p := tokenPanel{CookieDomain: c.CookieDomain, ReturnTo: c.returnAddress(address), Targets: v.targets()}
@@ -64,7 +69,9 @@ type requestPage struct {
 	Held  []client.Session
 	Asked []client.Ask
 	// Earlier is the session that is being renewed.
-	Earlier              client.Session
+	Earlier client.Session
+	// Extension is set if that session is still active.
+	Extension            *client.ExtensionOffer
 	MinReason, MaxReason int
 }
 
@@ -77,6 +84,9 @@ func (c *console) request(v *visit) (requestPage, error) {
 		if s, err := v.api.Session(v.r.Context(), id); err == nil {
 			c.dropDeadCookie(v, s)
 			p.Earlier = s
+			if s.Status == string(grant.Active) {
+				p.Extension = v.extensionOffer(s.SessionID)
+			}
 			p.IncidentRef, p.Scope, p.Renews = s.IncidentRef, s.Scope, s.SessionID
 			if query.Has("again") {
 				p.Reason, p.Renews, p.TTLMinutes = s.Reason, s.Renews, s.TTLMinutes
@@ -96,7 +106,9 @@ func (c *console) request(v *visit) (requestPage, error) {
 		p.Asked = slices.DeleteFunc(open, func(a client.Ask) bool { return a.Asker != v.Me.User })
 	}
 	live, _ := v.api.Active(v.r.Context()) // likewise
-	p.Held = slices.DeleteFunc(live, func(s client.Session) bool { return s.Grantee != v.Me.User })
+	p.Held = slices.DeleteFunc(live, func(s client.Session) bool {
+		return s.Grantee != v.Me.User || (p.Extension != nil && s.SessionID == p.Renews)
+	})
 	return p, nil
 }
 
@@ -194,6 +206,7 @@ var functions = template.FuncMap{
 	"sentence":       func(s string) string { return text.Visible(text.Sentence(s)) },
 	"link":           link,
 	"signInMethod":   view.SignInMethod,
+	"usedFrom":       view.UsedFrom,
 	"answer":         view.Answer,
 	"transaction":    view.Transaction,
 	"hasTransaction": view.HasTransaction,

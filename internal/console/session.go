@@ -17,6 +17,11 @@ type sessionPage struct {
 
 	MayRevoke, MayRevokeAll, MayClaim, MayReview, MayRenew, MayPlay bool
 
+	// Extension is set for an active grant, if the visitor has a part in it or could extend it.
+	Extension *client.ExtensionOffer
+	// ClaimWarning says what a claim would cut. It is empty until the grant has a token.
+	ClaimWarning string
+
 	// Others are the first few of the grantee's other live sessions, and OtherCount is how many there are.
 	Others     []client.Session
 	OtherCount int
@@ -53,7 +58,7 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 	p.Token.Scope = p.Scope
 	p.Timeline = view.Timeline(p.Session, history)
 
-	status, involved := grant.Status(p.Status), v.Me.User == p.Requester || v.Me.User == p.Grantee
+	status, involved := grant.Status(p.Status), view.Involves(p.Session, v.Me.User)
 	eligible := slices.ContainsFunc(v.Me.Scopes, func(s client.Scope) bool { return s.Name == p.Scope })
 	p.MayRevoke = (status == grant.Pending || status == grant.Active) && (involved || eligible || v.Can("sessions.revoke"))
 	p.MayClaim = status == grant.Active && v.Me.User == p.Grantee
@@ -63,9 +68,17 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 		return p, err
 	}
 	p.MayRevokeAll = p.OtherCount > 0 && (eligible || v.Me.User == p.Grantee || v.Can("sessions.revoke"))
+	var recordings []client.Recording
 	if p.IssuedAt != nil {
 		p.Trouble = p.loadUses(v)
-		p.loadRecordings(v)
+		recordings = p.loadRecordings(v)
+	}
+	hasToken := p.Requester == p.Grantee || slices.ContainsFunc(history, func(e client.Event) bool { return e.Type == "GrantClaimed" })
+	if p.MayClaim && hasToken {
+		p.ClaimWarning = view.ClaimWarning(recordings)
+	}
+	if status == grant.Active && (involved || eligible) {
+		p.Extension = v.extensionOffer(p.SessionID)
 	}
 	return p, nil
 }
@@ -93,22 +106,35 @@ func (p *sessionPage) loadRelated(v *visit) error {
 }
 
 // loadRecordings asks only where there may be some, since an api with no target may have no permission to look.
-func (p *sessionPage) loadRecordings(v *visit) {
+func (p *sessionPage) loadRecordings(v *visit) (all []client.Recording) {
 	const maxListed = 50
 	p.MayPlay = v.Can("sessions.review") || v.Me.User == p.Grantee
 	connected := p.relayed > 0
 	tablesMayLack := p.Trouble != nil || p.Uses.Caveat != ""
 	if !connected && !tablesMayLack {
-		return
+		return nil
 	}
 	ctx, cancel := v.tables()
 	defer cancel()
 	all, err := v.api.Recordings(ctx, p.SessionID)
 	if !connected && err != nil {
-		return
+		return nil
 	}
 	p.Recordings, p.MoreRecordings, p.RecordingsTrouble = all[:min(len(all), maxListed)], max(len(all)-maxListed, 0), err
+	return all
 }
+
+// extensionOffer returns nil if the api does not answer. A page is of use without it.
+func (v *visit) extensionOffer(session string) *client.ExtensionOffer {
+	offer, err := v.api.ExtensionOffer(v.r.Context(), session)
+	if err != nil {
+		return nil
+	}
+	return &offer
+}
+
+// AddedMinutes is the sum of the extensions that are in force.
+func (p sessionPage) AddedMinutes() int { return view.AddedMinutes(p.Session) }
 
 // A useTable is some uses, and whether they link to their whole text.
 type useTable struct {

@@ -45,6 +45,8 @@ func (s *stack) drill(ctx context.Context) error {
 		{"With the token, the write is recorded and allowed", d.write(http.StatusOK)},
 		{"The token also opens a terminal, through the gate, and that is recorded", d.shell},
 		{"And it is a database password: one row is fixed", d.needsShop(d.mend)},
+		{"A second terminal on this machine joins the grant, with no new touch or alert", d.join},
+		{"More time takes a new reason, touch and alert, and keeps the token and its connections", d.extend},
 		{"The grant is revoked", d.revoke},
 		{"The slow statement is cut, and rolled back", d.needsShop(d.slowStatement)},
 		{"The same token is now refused", d.write(http.StatusForbidden)},

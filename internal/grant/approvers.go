@@ -57,7 +57,7 @@ func (p Policy) MakeAsk(asker Person, d events.AskMade, now time.Time) (events.D
 	case scope.Approvers == nil:
 		return nil, refusal.Field("scope", "%q needs no approval; request it directly", d.Scope)
 	case len(asker.Passkeys()) == 0:
-		return nil, refusal.New(refusal.PasskeyRequired, "%s has no passkey, and could not claim the grant; ask an admin for an invite", asker.Name)
+		return nil, refusal.New(refusal.PasskeyRequired, "%s has no passkey, and would need one to use the grant; ask an admin for an invite", asker.Name)
 	case open >= maxOpenAsks:
 		return nil, refusal.New(refusal.Conflict, "you have %d open asks, which is the limit; withdraw one first", open)
 	case recent >= maxAsksAnHour:

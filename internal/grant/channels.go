@@ -40,16 +40,21 @@ func (st *State) noteSending(e events.Event) {
 			st.channels[channel] = channelRecord{st.channels[channel].acceptedAt, ChannelRefusal{e.At, cause}}
 		}
 	}
+	deniedFor := func(code string) {
+		round := st.SessionOn(e.Subject).RoundOf(e.Data)
+		for _, a := range round.Alerts {
+			refused(a.Channel, a.Error, code == string(refusal.AlertNotDelivered) && (a.GivenUp || !round.InWindow(e.At)))
+		}
+	}
 	switch d := e.Data.(type) {
 	case events.AlertDelivered:
 		accepted(d.Channel, d.LiveAccount)
 	case events.AlertFailed:
 		refused(d.Channel, d.Error, d.Permanent)
 	case events.GrantDenied:
-		s := st.SessionOn(e.Subject)
-		for _, a := range s.Alerts {
-			refused(a.Channel, a.Error, d.Code == string(refusal.AlertNotDelivered) && (a.GivenUp || !s.InWindow(e.At)))
-		}
+		deniedFor(d.Code)
+	case events.ExtensionDenied:
+		deniedFor(d.Code)
 	case events.ChannelChecked:
 		refused(d.Channel, d.Refusal, st.channels[d.Channel].refusal.At.IsZero())
 	case events.NoticeSent:

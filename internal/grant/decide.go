@@ -1,8 +1,7 @@
 package grant
 
 import (
-	"cmp"
-	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -11,80 +10,74 @@ import (
 )
 
 // Decide returns the event that s is due from the granter, or nil while it must wait. own is what the granter
-// wants whatever the request says, and stepUp is the result of checking the stored assertion.
+// wants whatever the request says, and stepUp is the result of checking the assertion of the pending round.
 func (s Session) Decide(now time.Time, own Quorum, stepUp error) events.Data {
+	round, isPending := s.PendingRound()
 	switch {
-	case s.Status == Active && !now.Before(s.ExpiresAt):
+	case !isPending && s.Status == Active && !now.Before(s.ExpiresAt):
 		return events.GrantExpired{}
-	case s.Status != Pending:
+	case !isPending:
 		return nil
-	case s.Orphaned != nil:
-		return denied(refusal.Forbidden, "while the request was under way, %s", s.Orphaned.Why)
+	case s.removal() != nil:
+		return s.Deny(s.removal().denial())
 	case stepUp != nil:
-		return denied(refusal.StepUpFailed, "the passkey assertion did not hold: %v", stepUp)
+		return s.Deny(denied(refusal.StepUpFailed, "the passkey assertion did not hold: %v", stepUp))
 	case s.UnverifiableSeq != 0:
-		return denied(refusal.Unavailable, "the granter cannot read the message at sequence %d, which may be a revocation; "+
-			"give it the newest trusted.json and version", s.UnverifiableSeq)
-	case !own.named(s):
-		return denied(refusal.AlertNotDelivered, "the request has too few channels alerted: the granter wants %d of %s",
-			own.Required, strings.Join(own.Channels, ", "))
-	case !s.InWindow(now) || !s.quorum().achievable(s) || !own.achievable(s):
-		return s.denial(now, own)
-	case s.quorum().met(s) && own.met(s):
+		return s.Deny(denied(refusal.Unavailable, "the granter cannot read the message at sequence %d, which may be a revocation; "+
+			"give it the newest trusted.json and version", s.UnverifiableSeq))
+	}
+	switch isAlerted, denial := round.settle(now, own); {
+	case denial != nil:
+		return s.Deny(denial)
+	case !isAlerted:
+		return nil
+	case round.Number == 0:
 		return events.GrantIssued{ExpiresAt: now.Add(s.TTL())}
 	}
-	return nil
+	return events.GrantExtended{Round: round.Number, ExpiresAt: s.Extension(round.Number).Until()}
 }
 
-func denied(code refusal.Code, format string, args ...any) events.GrantDenied {
-	return events.GrantDenied{Code: string(code), Reason: fmt.Sprintf(format, args...)}
+// Deny returns the event that denies the pending request or extension.
+func (s Session) Deny(d *Denial) events.Data {
+	if x, found := s.PendingExtension(); found {
+		return events.ExtensionDenied{Round: x.Number, Code: string(d.Code), Reason: d.Reason}
+	}
+	return events.GrantDenied{Code: string(d.Code), Reason: d.Reason}
 }
 
-// DenyForDamage is [Session.Decide] for a log that is damaged. It denies a request that is under way, and leaves older
+// DenyForDamage is [Session.Decide] for a log that is damaged. It denies a round that is under way, and leaves older
 // sessions alone: their real verdict or end may be what is lost.
 func (s Session) DenyForDamage(now time.Time, damage error) events.Data {
-	if s.Status != Pending || !s.InWindow(now) {
+	if round, isPending := s.PendingRound(); !isPending || !round.InWindow(now) {
 		return nil
 	}
-	return denied(refusal.Unavailable, "%v", damage)
+	return s.Deny(denied(refusal.Unavailable, "%v", damage))
 }
 
-// TimeOut returns the denial of a request that has no verdict at its deadline, or nil.
+// TimeOut returns the denial of a round that has no verdict at its deadline, or nil.
 func (s Session) TimeOut(now time.Time) events.Data {
-	if s.Status != Pending || now.Before(s.Deadline) {
+	round, isPending := s.PendingRound()
+	if !isPending || now.Before(round.Deadline) {
 		return nil
 	}
-	return s.denial(now, Quorum{})
+	return s.Deny(round.denial(now, Quorum{}))
 }
 
-// Withdraw returns the event that ends a request whose caller was told that it had failed, or nil.
-func (s Session) Withdraw(now time.Time) events.Data {
-	if s.At(now).Status == Active {
+// Withdraw returns the event that ends a round whose caller was told that it had failed, or nil.
+func (s Session) Withdraw(round int, now time.Time) events.Data {
+	switch {
+	case round == 0 && s.At(now).Status == Active:
 		return events.GrantRevoked{Reason: "its verdict reached the log only after the caller had been turned away"}
+	case s.At(now).Status == Active && s.checkWithdrawal(round) == nil:
+		return events.ExtensionWithdrawn{Round: round}
 	}
 	return s.TimeOut(now)
 }
 
-func (s Session) denial(now time.Time, own Quorum) events.GrantDenied {
-	if s.quorum().met(s) && own.met(s) {
-		return denied(refusal.Unavailable, "the alerts were accepted, but no granter answered before the deadline")
-	}
-	var causes []string
-	for _, a := range s.Alerts {
-		if !a.Delivered() && (a.GivenUp || !s.InWindow(now)) {
-			causes = append(causes, a.Channel+": "+cmp.Or(a.Error, NoAnswer))
-		}
-	}
-	return denied(refusal.AlertNotDelivered, "the alert was not accepted by %s", strings.Join(causes, "; "))
-}
-
-// NoAnswer is the cause given for a channel that neither accepted nor refused.
-const NoAnswer = "no answer before the deadline"
-
 // Due returns when the clock alone next changes a live session.
 func (s Session) Due() time.Time {
-	if s.Status == Pending {
-		return s.Deadline
+	if round, isPending := s.PendingRound(); isPending {
+		return round.Deadline
 	}
 	return s.ExpiresAt
 }
@@ -136,8 +129,8 @@ func (s Session) Revoke(reason string, now time.Time) (events.Data, error) {
 }
 
 func (s Session) checkRevoke(now time.Time) error {
-	if current := s.At(now); !current.Live() {
-		return refusal.New(refusal.Conflict, "the session is %s already; there is nothing to revoke", current.Status)
+	if !s.CanBeEnded(now) {
+		return refusal.New(refusal.Conflict, "the session is %s already; there is nothing to revoke", s.At(now).Status)
 	}
 	return nil
 }
@@ -163,7 +156,7 @@ func (p Policy) Review(s Session, who Identity, notes string, now time.Time) (ev
 func (s Session) checkReview(user string, allowSelf bool, now time.Time) error {
 	switch {
 	case s.Involves(user) && !allowSelf:
-		return refusal.New(refusal.Forbidden, "a session must be reviewed by someone who is neither its requester nor its grantee")
+		return refusal.New(refusal.Forbidden, "a session must be reviewed by someone who is neither its requester nor its grantee, and who did not extend it")
 	case s.Reviewed.Happened():
 		return refusal.New(refusal.Conflict, "the session was reviewed already, by %s", s.ReviewedBy)
 	case !s.At(now).AwaitsReview():
@@ -172,8 +165,11 @@ func (s Session) checkReview(user string, allowSelf bool, now time.Time) error {
 	return nil
 }
 
-// Involves reports whether user requested or holds s.
-func (s Session) Involves(user string) bool { return user == s.Requester || user == s.Grantee }
+// Involves reports whether user requested, holds or extended s.
+func (s Session) Involves(user string) bool {
+	return user == s.Requester || user == s.Grantee ||
+		slices.ContainsFunc(s.Extensions, func(x Extension) bool { return x.Requester == user && x.WasGranted() })
+}
 
 // AwaitsReview reports whether s has ended and nobody has reviewed it.
 func (s Session) AwaitsReview() bool {

@@ -10,6 +10,8 @@
 //   - The fold trusts no writer. It skips a message that is unsigned, that does not link to the one before it on its
 //     subject, or that the rules forbid where it stands.
 //   - A session gets one verdict. It is issued only if the required channels accepted its alert before the deadline.
+//     The same holds for each extension, which has a [Round] of alerts of its own.
+//   - A use is judged by the expiry and the token that were in force at its position in the log.
 //   - The outcome of a use is not stored. [Session.Judge] derives it from the events that precede the use's batch,
 //     so a revocation that came first always wins.
 //   - If a skipped message may have been a revocation, its session's tokens stop working.

@@ -10,7 +10,7 @@ import (
 // LiveSessionsOf returns the ids of the sessions that are pending or active for a grantee, newest first.
 func (st *State) LiveSessionsOf(grantee string, now time.Time) (ids []string) {
 	for id := range st.live {
-		if st.sessions[id].Grantee == grantee && (st.sessions[id].Status == Pending || now.Before(st.sessions[id].ExpiresAt)) {
+		if s := st.sessions[id]; s.Grantee == grantee && s.CanBeEnded(now) {
 			ids = append(ids, id)
 		}
 	}

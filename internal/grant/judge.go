@@ -44,7 +44,7 @@ func (s Session) CheckToken(number int, at time.Time, seq uint64) refusal.Code {
 		return refusal.GrantRevoked
 	case s.Orphaned != nil && s.Orphaned.EndsGrants && precedes(s.Orphaned.Seq, seq):
 		return refusal.GrantRevoked
-	case precedes(s.Ended.Seq, seq) || !at.Before(s.ExpiresAt):
+	case precedes(s.Ended.Seq, seq) || !at.Before(s.ExpiryAt(seq)):
 		return refusal.GrantExpired
 	case precedes(s.UnverifiableSeq, seq):
 		return refusal.Unavailable

@@ -44,14 +44,13 @@ func (st *State) receives(c events.ListedChannel, n Notice) bool {
 	if c.Scopes != nil && !slices.ContainsFunc(c.Scopes, s.Opens) {
 		return false
 	}
-	alert, named := s.Alert(c.Name)
+	if s.MissedAlert(c.Name, n.Data) {
+		return true
+	}
 	switch d := n.Data.(type) {
-	case events.GrantRequested:
+	case events.GrantRequested, events.ExtensionRequested:
+		_, named := s.RoundOf(d).Alert(c.Name)
 		return !named // one that is named gets the alert itself
-	case events.GrantIssued:
-		if named && !alert.Delivered() {
-			return true
-		}
 	case events.ChannelChecked:
 		if d.Channel == c.Name && (d.Error != "" || c.Hears == events.HearsPages) {
 			return false
@@ -70,7 +69,7 @@ func (st *State) receives(c events.ListedChannel, n Notice) bool {
 
 func opensOrEnds(d events.Data) bool {
 	switch d.(type) {
-	case events.AskMade, events.AskClosed, events.GrantDenied, events.GrantRevoked, events.GrantExpired:
+	case events.AskMade, events.AskClosed, events.GrantDenied, events.GrantRevoked, events.GrantExpired, events.ExtensionDenied:
 		return true
 	}
 	return false

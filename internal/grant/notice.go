@@ -39,11 +39,11 @@ func (st *State) Notice(subject events.Subject, eventID string) (Notice, bool) {
 func (st *State) trackNotices(e events.Event) {
 	loud := Notice{Event: e, AllChannels: true}
 	switch d := e.Data.(type) {
-	case events.GrantRequested:
+	case events.GrantRequested, events.ExtensionRequested:
 		st.queueNotice(Notice{Event: e, Closed: true}) // the alert's copies
-	case events.AskClosed, events.GrantIssued, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed, events.ReviewOverdue:
+	case events.AskClosed, events.GrantIssued, events.GrantExtended, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed, events.ReviewOverdue:
 		st.queueNotice(Notice{Event: e})
-	case events.AskMade, events.GrantDenied, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
+	case events.AskMade, events.GrantDenied, events.ExtensionDenied, events.ExtensionWithdrawn, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
 		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.AddressUnlocked, events.LogRestored,
 		events.ChannelChecked, events.LogSpaceChecked, events.DamageAcknowledged, events.KeyReplaced, events.RecordingsLimited:
 		st.queueNotice(loud)
@@ -105,12 +105,15 @@ func (st *State) queueUnlessRepeated(n Notice, key string) {
 func (st *State) noteLateAlert(e events.Event, d events.NoticeSent) {
 	n, _ := st.Notice(e.Subject, d.About)
 	s := st.SessionOn(e.Subject)
-	_, isOfIssue := n.Data.(events.GrantIssued)
-	if i := s.alertIndex(d.Channel); isOfIssue && d.MessageID != "" && i >= 0 && !s.Alerts[i].Delivered() {
-		s.Alerts = slices.Clone(s.Alerts)
-		s.Alerts[i].ToldLateAt = e.At
-		st.putSession(s)
+	if d.MessageID == "" || !s.MissedAlert(d.Channel, n.Data) {
+		return
 	}
+	_ = s.editRound(s.RoundOf(n.Data).Number, func(r Round) (Round, error) { // the round exists
+		r.Alerts = slices.Clone(r.Alerts)
+		r.Alerts[r.alertIndex(d.Channel)].ToldLateAt = e.At
+		return r, nil
+	})
+	st.putSession(s)
 }
 
 func (st *State) markSent(subject events.Subject, d events.NoticeSent) {

@@ -56,6 +56,7 @@ type Policy struct {
 
 	Scopes            []Scope // the first is the default
 	DefaultTTLMinutes int
+	AllowExtension    bool
 	AllowSelfReview   bool
 	ReviewWithin      time.Duration
 

@@ -9,16 +9,16 @@ type Quorum struct {
 }
 
 // quorum is the one that the request states.
-func (s Session) quorum() Quorum {
-	q := Quorum{Required: s.Required}
-	for _, a := range s.Alerts {
+func (r Round) quorum() Quorum {
+	q := Quorum{Required: r.Required}
+	for _, a := range r.Alerts {
 		q.Channels = append(q.Channels, a.Channel)
 	}
 	return q
 }
 
-func (q Quorum) count(s Session, counts func(Alert) bool) (n int) {
-	for _, a := range s.Alerts {
+func (q Quorum) count(r Round, counts func(Alert) bool) (n int) {
+	for _, a := range r.Alerts {
 		if slices.Contains(q.Channels, a.Channel) && counts(a) {
 			n++
 		}
@@ -26,15 +26,15 @@ func (q Quorum) count(s Session, counts func(Alert) bool) (n int) {
 	return n
 }
 
-func (q Quorum) receipts(s Session) int { return q.count(s, Alert.Delivered) }
+func (q Quorum) receipts(r Round) int { return q.count(r, Alert.Delivered) }
 
-func (q Quorum) met(s Session) bool { return q.receipts(s) >= q.Required }
+func (q Quorum) met(r Round) bool { return q.receipts(r) >= q.Required }
 
 // named reports whether the request has enough of q's channels alerted at all.
-func (q Quorum) named(s Session) bool {
-	return q.count(s, func(Alert) bool { return true }) >= q.Required
+func (q Quorum) named(r Round) bool {
+	return q.count(r, func(Alert) bool { return true }) >= q.Required
 }
 
-func (q Quorum) achievable(s Session) bool {
-	return q.count(s, func(a Alert) bool { return !a.GivenUp }) >= q.Required
+func (q Quorum) achievable(r Round) bool {
+	return q.count(r, func(a Alert) bool { return !a.GivenUp }) >= q.Required
 }

@@ -15,6 +15,10 @@ type Removal struct {
 	EndsGrants bool
 }
 
+func (r *Removal) denial() *Denial {
+	return denied(refusal.Forbidden, "while the request was under way, %s", r.Why)
+}
+
 // dependsOn reports whether s must end when user is removed. A grant that they got for someone else goes on.
 func (s Session) dependsOn(user string) bool {
 	return s.Grantee == user || (s.Requester == user && s.Status == Pending)
@@ -24,7 +28,7 @@ func (s Session) dependsOn(user string) bool {
 // so that every version of the fold agrees on it.
 func (st *State) orphan(e events.Event, removal *Removal, ends func(Session) bool) {
 	for _, s := range st.Live() {
-		if !ends(s) || !s.At(e.At).Live() {
+		if !ends(s) || !s.CanBeEnded(e.At) {
 			continue
 		}
 		if s.Orphaned == nil || !s.Orphaned.EndsGrants {
@@ -35,9 +39,19 @@ func (st *State) orphan(e events.Event, removal *Removal, ends func(Session) boo
 	}
 }
 
+// orphanExtensions marks the pending extensions that a removed person asked for. Other people's grants go on without them.
+func (st *State) orphanExtensions(user string, removal *Removal) {
+	for _, s := range st.Live() {
+		if x, found := s.PendingExtension(); found && x.Requester == user && s.Orphaned == nil {
+			s.editExtension(x.Number).orphaned = removal
+			st.putSession(s)
+		}
+	}
+}
+
 // EndOrphan returns the revocation that s is due because of a removal, or nil.
 func (s Session) EndOrphan(now time.Time) events.Data {
-	if s.Orphaned == nil || !s.At(now).Live() {
+	if s.Orphaned == nil || !s.CanBeEnded(now) {
 		return nil
 	}
 	return events.GrantRevoked{Reason: s.Orphaned.Why}

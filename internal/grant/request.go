@@ -50,7 +50,7 @@ func (p Policy) Terms(st *State, who Identity, wish RawTerms) (t events.Terms, e
 	if t.IncidentRef, err = Label("incident_ref", wish.IncidentRef); err != nil {
 		return t, err
 	}
-	if t.TTLMinutes, err = p.ttl(scope, wish.TTLMinutes); err != nil {
+	if t.TTLMinutes, err = p.minutes("ttl_minutes", wish.TTLMinutes, scope.MaxTTLMinutes); err != nil {
 		return t, err
 	}
 	if t.Grantee, err = grantee(st, who, wish.Grantee); err != nil {
@@ -62,9 +62,13 @@ func (p Policy) Terms(st *State, who Identity, wish RawTerms) (t events.Terms, e
 
 // Request adds the policy in force to checked terms.
 func (p Policy) Request(d events.GrantRequested, now time.Time) events.GrantRequested {
-	d.Alerts = events.AlertPolicy{Channels: p.Quorum.Channels, Required: p.Quorum.Required, Deadline: now.Add(p.AlertTimeout)}
+	d.Alerts, d.MaxMinutes = p.alertPolicy(now), p.maxMinutes(d.Terms)
 	d.ReviewWithinSeconds = int64(p.ReviewWithin / time.Second)
 	return d
+}
+
+func (p Policy) alertPolicy(now time.Time) events.AlertPolicy {
+	return events.AlertPolicy{Channels: p.Quorum.Channels, Required: p.Quorum.Required, Deadline: now.Add(p.AlertTimeout)}
 }
 
 func (p Policy) scope(who Identity, name string) (Scope, error) {
@@ -94,12 +98,12 @@ func ScopeNames(scopes []Scope) []string {
 	return names
 }
 
-func (p Policy) ttl(scope Scope, asked *float64) (int, error) {
+func (p Policy) minutes(field string, asked *float64, limit int) (int, error) {
 	if asked == nil {
-		return min(p.DefaultTTLMinutes, scope.MaxTTLMinutes), nil
+		return min(p.DefaultTTLMinutes, limit), nil
 	}
-	if *asked != math.Trunc(*asked) || *asked < 1 || *asked > float64(scope.MaxTTLMinutes) {
-		return 0, refusal.Field("ttl_minutes", "must be a whole number from 1 to %d, not %v", scope.MaxTTLMinutes, *asked)
+	if *asked != math.Trunc(*asked) || *asked < 1 || *asked > float64(limit) {
+		return 0, refusal.Field(field, "must be a whole number from 1 to %d, not %v", limit, *asked)
 	}
 	return int(*asked), nil
 }

@@ -46,10 +46,16 @@ type Session struct {
 	// RenewedBy is the newest grant that renews it.
 	RenewedBy string
 
-	Alerts   []Alert
-	Required int
-	Deadline time.Time
-	Tokens   []Token
+	// Targets are those that its scope opened when it was requested.
+	Targets []string
+	// MaxMinutes is as in [events.GrantRequested].
+	MaxMinutes int
+
+	// Round is the request's.
+	Round
+	Extensions []Extension
+	Tokens     []Token
+	Reach      Reach
 	// UnverifiableSeq is the sequence of the first message that this reader could not check, and that may have been a revocation.
 	UnverifiableSeq uint64
 	// Orphaned is set if the session was live when the person whom it rests on was removed, or when damage ended all access.
@@ -57,9 +63,11 @@ type Session struct {
 	// RecordLimitSeq is where some gate said that it takes no more of its uses. From there on no gate relays for it.
 	RecordLimitSeq uint64
 
-	Requested, Issued, Ended, Reviewed Moment
-	ExpiresAt                          time.Time
-	ReviewWithin                       time.Duration
+	Issued, Ended, Reviewed Moment
+	// ExpiresAt is the expiry that is in force, and pastExpiries are those that it has replaced, oldest first.
+	ExpiresAt    time.Time
+	pastExpiries []pastExpiry
+	ReviewWithin time.Duration
 
 	Denial       events.GrantDenied
 	RevokedBy    string
@@ -77,22 +85,6 @@ type Moment struct {
 
 // Happened reports whether the event has taken place.
 func (m Moment) Happened() bool { return m.Seq != 0 }
-
-// An Alert is the state of one channel.
-type Alert struct {
-	Channel     string
-	MessageID   string
-	DeliveredAt time.Time
-	Error       string
-	GivenUp     bool
-	// Retried means that an attempt failed or hung, and so may have been accepted unseen.
-	Retried bool
-	// ToldLateAt is when a channel that missed the alert accepted the news of the grant.
-	ToldLateAt time.Time
-}
-
-// Delivered reports whether the channel gave a receipt in time.
-func (a Alert) Delivered() bool { return a.MessageID != "" }
 
 // A Token is the hash of a token, which is current from its sequence until the next one's.
 type Token struct {
@@ -112,17 +104,11 @@ func (s Session) At(now time.Time) Session {
 // Live reports whether s is pending or active.
 func (s Session) Live() bool { return s.Status == Pending || s.Status == Active }
 
-// Alert returns the state of a channel, and whether the request named it.
-func (s Session) Alert(channel string) (Alert, bool) {
-	i := s.alertIndex(channel)
-	if i < 0 {
-		return Alert{}, false
-	}
-	return s.Alerts[i], true
-}
-
-func (s Session) alertIndex(channel string) int {
-	return slices.IndexFunc(s.Alerts, func(a Alert) bool { return a.Channel == channel })
+// CanBeEnded reports whether a revoke or a removal counts at this time. That is so even past the expiry while
+// an extension is pending, because its verdict may be stored long after its date.
+func (s Session) CanBeEnded(now time.Time) bool {
+	_, isExtending := s.PendingExtension()
+	return isExtending || s.At(now).Live()
 }
 
 // Apply folds e into s. If the rules forbid e, it says why, and s stands unchanged.
@@ -144,9 +130,19 @@ func (s *Session) apply(e events.Event) error {
 	}
 	switch d := e.Data.(type) {
 	case events.AlertDelivered:
-		return s.receive(e, d)
+		return s.editRound(d.Round, func(r Round) (Round, error) { return r.withReceipt(e.At, d) })
 	case events.AlertFailed:
-		return s.setAlert(Alert{Channel: d.Channel, Error: d.Error, GivenUp: d.Final})
+		return s.editRound(d.Round, func(r Round) (Round, error) {
+			return r.withAlert(Alert{Channel: d.Channel, Error: d.Error, GivenUp: d.Final})
+		})
+	case events.ExtensionRequested:
+		return s.openExtension(e, d)
+	case events.GrantExtended:
+		return s.extend(e, d)
+	case events.ExtensionDenied:
+		return s.denyExtension(e, d)
+	case events.ExtensionWithdrawn:
+		return s.withdrawExtension(e, d)
 	case events.GrantIssued:
 		return s.issue(e, d)
 	case events.GrantDenied:
@@ -164,11 +160,14 @@ func (s *Session) apply(e events.Event) error {
 			return err
 		}
 		s.Status, s.Ended, s.RevokedBy, s.RevokeReason = Revoked, moment(e), e.Actor, d.Reason
+		s.abandonExtension(e, "the grant was revoked by "+e.Actor)
 	case events.GrantExpired:
-		if s.Status != Active || e.At.Before(s.ExpiresAt) {
+		// A granter of an earlier release knows only the first expiry, and ends an extended grant there.
+		if s.Status != Active || e.At.Before(s.ExpiryAt(s.Issued.Seq)) {
 			return errors.New("no grant was due to expire")
 		}
-		s.Status, s.Ended = Expired, Moment{e.Seq, s.ExpiresAt}
+		s.Status, s.Ended = Expired, Moment{e.Seq, earliest(s.ExpiresAt, e.At)}
+		s.abandonExtension(e, "the grant expired")
 	case events.ReviewOverdue:
 		if s.Remind(e.At) == nil {
 			return errors.New("no reminder was due")
@@ -179,6 +178,7 @@ func (s *Session) apply(e events.Event) error {
 			return err
 		}
 		s.Reviewed, s.ReviewedBy, s.ReviewNotes = moment(e), e.Actor, d.Notes
+		s.abandonExtension(e, "the grant expired")
 	}
 	return nil
 }
@@ -198,16 +198,7 @@ func (s *Session) open(e events.Event, d events.GrantRequested) error {
 	}
 	*s = Session{
 		ID: e.Subject.Key(), Status: Pending, Requester: e.Actor, Terms: d.Terms, Caller: d.Caller, StepUp: d.StepUp, AskID: d.AskID,
-		Requested: moment(e), Required: max(d.Alerts.Required, 1), Deadline: d.Alerts.Deadline,
-		ReviewWithin: time.Duration(d.ReviewWithinSeconds) * time.Second,
-	}
-	if latest := e.At.Add(MaxAlertWait); s.Deadline.After(latest) {
-		s.Deadline = latest
-	}
-	for _, channel := range d.Alerts.Channels {
-		if s.alertIndex(channel) < 0 {
-			s.Alerts = append(s.Alerts, Alert{Channel: channel})
-		}
+		Targets: d.Opens, MaxMinutes: d.MaxMinutes, Round: newRound(0, e, d.Alerts), ReviewWithin: time.Duration(d.ReviewWithinSeconds) * time.Second,
 	}
 	if d.TokenHash != "" {
 		s.Tokens = []Token{{d.TokenHash, e.Seq}}
@@ -215,47 +206,19 @@ func (s *Session) open(e events.Event, d events.GrantRequested) error {
 	return nil
 }
 
-func (s *Session) receive(e events.Event, d events.AlertDelivered) error {
-	if d.MessageID == "" {
-		return errors.New("it has no message id")
-	}
-	if !s.InWindow(e.At) {
-		return errors.New("it is dated outside the request's window")
-	}
-	return s.setAlert(Alert{Channel: d.Channel, MessageID: d.MessageID, DeliveredAt: e.At})
-}
-
-// InWindow reports whether receipts and an issue may be dated t. The window opens a little before
-// the request, for clocks that differ, but not so early that a post-dated request could bank its receipts.
-func (s Session) InWindow(t time.Time) bool {
-	return t.Before(s.Deadline) && t.After(s.Requested.At.Add(-MaxAlertWait))
-}
-
-func (s *Session) setAlert(a Alert) error {
-	i := s.alertIndex(a.Channel)
-	if i < 0 || s.Alerts[i].Delivered() {
-		return fmt.Errorf("channel %q was not waited for", a.Channel)
-	}
-	s.Alerts = slices.Clone(s.Alerts)
-	a.Retried = s.Alerts[i].Retried || !a.Delivered()
-	s.Alerts[i] = a
-	return nil
-}
-
 func (s *Session) issue(e events.Event, d events.GrantIssued) error {
-	switch {
-	case s.Status != Pending:
+	if s.Status != Pending {
 		return errors.New("the request has its verdict already")
-	case !s.quorum().met(*s):
-		return fmt.Errorf("%d of %d receipts came before it", s.quorum().receipts(*s), s.Required)
-	case !s.InWindow(e.At):
-		return errors.New("it is dated outside the request's window")
-	case d.ExpiresAt.After(e.At.Add(s.TTL())) || !d.ExpiresAt.After(e.At):
+	}
+	if err := s.checkAlerted(e.At); err != nil {
+		return err
+	}
+	if d.ExpiresAt.After(e.At.Add(s.TTL())) || !d.ExpiresAt.After(e.At) {
 		return errors.New("it does not keep to the signed duration")
 	}
 	s.Status, s.Issued, s.ExpiresAt = Active, moment(e), d.ExpiresAt
 	return nil
 }
 
-// TTL is how long the grant lasts from its issue.
+// TTL is how long the grant lasts from its issue, unless it is extended.
 func (s Session) TTL() time.Duration { return time.Duration(s.TTLMinutes) * time.Minute }

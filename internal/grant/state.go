@@ -109,7 +109,9 @@ func (st *State) apply(e events.Event) error {
 		st.putSession(s)
 		switch d := e.Data.(type) {
 		case events.GrantRequested:
-			st.notePasskeyUse(e, d)
+			st.notePasskeyUse(e, d.Caller, d.StepUp)
+		case events.ExtensionRequested:
+			st.notePasskeyUse(e, d.Caller, d.StepUp)
 		case events.GrantIssued:
 			st.noteRenewal(s)
 		case events.GrantRevoked:
@@ -141,6 +143,9 @@ func (st *State) apply(e events.Event) error {
 	case events.PersonRemoved:
 		removal := &Removal{Seq: e.Seq, By: e.Actor, EndsGrants: d.EndsGrants, Why: d.User + " was removed"}
 		st.orphan(e, removal, func(s Session) bool { return s.dependsOn(d.User) })
+		st.orphanExtensions(d.User, removal)
+	case events.FirstUsed:
+		return st.noteFirstUses(e, d)
 	case events.RecordLimitReached:
 		return st.reachRecordLimit(e, d)
 	case events.LogSpaceChecked:
@@ -205,11 +210,11 @@ func (st *State) noteGateCheck(e events.Event) error {
 // TargetFailing reports whether a target was failing its checks when that was last recorded.
 func (st *State) TargetFailing(target string) bool { return st.failingTargets[target] }
 
-// notePasskeyUse is needed because a request writes PasskeyUsed only if a counter changed.
-func (st *State) notePasskeyUse(e events.Event, d events.GrantRequested) {
+// notePasskeyUse is needed because a request or an extension writes PasskeyUsed only if a counter changed.
+func (st *State) notePasskeyUse(e events.Event, caller events.Caller, stepUp events.StepUp) {
 	p := st.Person(e.Actor)
-	p.passkeys, p.Groups = slices.Clone(p.passkeys), d.Caller.Groups
-	err := p.editPasskey(d.StepUp.CredentialID, func(k *Passkey) { k.LastUsedAt = e.At })
+	p.passkeys, p.Groups = slices.Clone(p.passkeys), caller.Groups
+	err := p.editPasskey(stepUp.CredentialID, func(k *Passkey) { k.LastUsedAt = e.At })
 	if err == nil {
 		st.people[events.PersonSubject(e.Actor)] = p
 	}

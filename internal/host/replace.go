@@ -27,8 +27,8 @@ func (h *Host) ReplaceKey(ctx context.Context, role events.Role, remarks io.Writ
 	if h.Keys, err = dir.Keyring(); err != nil {
 		return err
 	}
-	fmt.Fprintf(remarks, "Made a new %s key. The old one counts up to sequence %d. Give every process the new trusted.json before the %[1]s starts again.\n"+
-		"Its fingerprint is %[3]s.\n", role, census.LastSeq, h.Keys.Fingerprint())
+	fmt.Fprintf(remarks, "Made a new %s key. The old one stays valid for events up to sequence %d. Give every process the new trusted.json before the %[1]s starts again.\n"+
+		"The fingerprint of the new trusted.json is %[3]s.\n", role, census.LastSeq, h.Keys.Fingerprint())
 	// A NATS user that may only read could always replace a key, and still can.
 	if err := h.announceKey(ctx, role); err != nil {
 		fmt.Fprintf(remarks, "The replacement was NOT recorded, so tell ops and your auditors yourself. Recording it requires a NATS user that may write to %s: %v\n", events.RestoreSubject, err)

@@ -55,6 +55,9 @@ func (c *Conn) register(parent context.Context, client *Client) error {
 	return nil
 }
 
+// ExpiresAt returns the grant's expiry as it stands now. An extension may have moved it since the connection began.
+func (c *Conn) ExpiresAt() time.Time { return c.listener.Gate.Grant(c.TokenRef).ExpiresAt }
+
 // NewRedactor returns a redactor for one of the connection's streams. It already knows the connection's own token.
 func (c *Conn) NewRedactor() *grant.TokenRedactor {
 	redactor := new(grant.TokenRedactor)

@@ -163,8 +163,9 @@ func (s *Server) awaitVerdicts(ctx context.Context) {
 	var live []grant.Session
 	s.ledger.View(func(st *grant.State) { live = st.Live() })
 	for _, session := range live {
-		held, cancel := context.WithDeadline(ctx, session.Deadline)
-		_ = s.ledger.Await(held, func(st *grant.State) bool { return st.Session(session.ID).Status != grant.Pending }) // or its deadline has passed
+		round, _ := session.PendingRound()
+		held, cancel := context.WithDeadline(ctx, round.Deadline)
+		_ = s.ledger.Await(held, func(st *grant.State) bool { return !st.Session(session.ID).IsPending(round.Number) }) // or its deadline has passed
 		cancel()
 	}
 }

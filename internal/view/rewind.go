@@ -12,7 +12,8 @@ import (
 // Rewind returns a session as it stood at t, by the times that its events were signed with.
 // The session must have been requested by then. A replay and the list both use it, so they agree.
 func Rewind(s client.Session, t time.Time, reviewWithin time.Duration) client.Session {
-	happened := func(at *time.Time) bool { return at != nil && !at.After(t) }
+	happened := func(at *time.Time) bool { return happenedBy(t, at) }
+	s = rewindExtensions(s, t)
 	if !happened(s.ReviewedAt) {
 		s.ReviewedAt, s.ReviewedBy, s.ReviewNotes = nil, "", ""
 	}
@@ -27,14 +28,41 @@ func Rewind(s client.Session, t time.Time, reviewWithin time.Duration) client.Se
 			s.Status = string(grant.Active)
 		}
 	}
-	s.Alerts = slices.Clone(s.Alerts)
-	for i, a := range s.Alerts {
+	s.Alerts = rewindAlerts(s.Alerts, t, s.Status == string(grant.Pending))
+	s.UseCount, s.LastUsedAt, s.RenewedBy = nil, nil, "" // a row does not say since when these hold
+	return s
+}
+
+func happenedBy(t time.Time, at *time.Time) bool { return at != nil && !at.After(t) }
+
+func rewindAlerts(alerts []client.Alert, t time.Time, isPending bool) []client.Alert {
+	alerts = slices.Clone(alerts)
+	for i, a := range alerts {
 		// A failure has no time of its own in the tables, so it shows from the verdict on.
-		if a.DeliveredAt != nil && !happened(a.DeliveredAt) || a.DeliveredAt == nil && s.Status == string(grant.Pending) {
-			s.Alerts[i] = client.Alert{Channel: a.Channel}
+		if a.DeliveredAt != nil && !happenedBy(t, a.DeliveredAt) || a.DeliveredAt == nil && isPending {
+			alerts[i] = client.Alert{Channel: a.Channel}
 		}
 	}
-	s.UseCount, s.LastUsedAt, s.RenewedBy = nil, nil, "" // a row does not say since when these hold
+	return alerts
+}
+
+// rewindExtensions undoes, newest first, whatever extensions did after t.
+func rewindExtensions(s client.Session, t time.Time) client.Session {
+	var kept []client.Extension
+	for _, x := range slices.Backward(s.Extensions) {
+		if x.WithdrawnAt != nil && !happenedBy(t, x.WithdrawnAt) {
+			x.Status, x.WithdrawnAt, s.ExpiresAt = string(grant.ExtensionGranted), nil, new(ExtendedUntil(x))
+		}
+		isPending := !happenedBy(t, x.DecidedAt)
+		if isPending {
+			x.Status, x.DecidedAt, x.DeniedReason, s.ExpiresAt = string(grant.ExtensionPending), nil, "", new(x.ExtendsFrom)
+		}
+		if happenedBy(t, &x.RequestedAt) {
+			x.Alerts = rewindAlerts(x.Alerts, t, isPending)
+			kept = slices.Insert(kept, 0, x)
+		}
+	}
+	s.Extensions = kept
 	return s
 }
 

@@ -2,6 +2,7 @@ package view
 
 import (
 	"encoding/json"
+	"fmt"
 	"slices"
 	"time"
 
@@ -24,6 +25,7 @@ type details struct {
 	OwnID     bool   `json:"own_id"`
 	Error     string `json:"error"`
 	Recording string `json:"recording"`
+	Round     int    `json:"round"`
 	Caller    struct {
 		Method   string `json:"method"`
 		ClientIP string `json:"client_ip"`
@@ -55,6 +57,10 @@ func Timeline(s client.Session, history []client.Event) (entries []Entry) {
 			add("good", "Granted to "+s.Grantee, "for "+text.Span(time.Duration(s.TTLMinutes)*time.Minute))
 		case "GrantDenied":
 			add("bad", "Denied", s.DeniedReason)
+		case "ExtensionRequested", "GrantExtended", "ExtensionDenied", "ExtensionWithdrawn":
+			if i := slices.IndexFunc(s.Extensions, func(x client.Extension) bool { return x.Round == d.Round }); i >= 0 {
+				add(extensionStep(e.Type, s.Extensions[i], from))
+			}
 		case "GrantClaimed":
 			add("", "Token claimed by "+e.Actor, from)
 		case "GrantRevoked":
@@ -68,12 +74,12 @@ func Timeline(s client.Session, history []client.Event) (entries []Entry) {
 		}
 	}
 	// A grant expires by the clock, whenever that is written down.
-	if s.Status == "expired" {
-		i := slices.IndexFunc(entries, func(e Entry) bool { return !e.At.Before(*s.ExpiresAt) })
+	if s.Status == "expired" && s.EndedAt != nil {
+		i := slices.IndexFunc(entries, func(e Entry) bool { return !e.At.Before(*s.EndedAt) })
 		if i < 0 {
 			i = len(entries)
 		}
-		entries = slices.Insert(entries, i, Entry{At: *s.ExpiresAt, What: "Expired"})
+		entries = slices.Insert(entries, i, Entry{At: *s.EndedAt, What: "Expired"})
 	}
 	return entries
 }
@@ -86,4 +92,17 @@ func requested(s client.Session) (tone, what string) {
 		return "bad", "Taken ALONE, with no approval, by "
 	}
 	return "good", "Approved by "
+}
+
+func extensionStep(event string, x client.Extension, from string) (tone, what, detail string) {
+	more := text.Span(time.Duration(x.Minutes) * time.Minute)
+	switch {
+	case event == "ExtensionRequested":
+		return "", "Extension requested by " + x.Requester, fmt.Sprintf("%s more, with a passkey, %s. Reason: %s", more, from, x.Reason)
+	case event == "ExtensionWithdrawn":
+		return "bad", "Extension withdrawn", "its verdict reached the log only after the caller had been turned away"
+	case WasGranted(x):
+		return "good", "Extended by " + more, "until " + ExtendedUntil(x).UTC().Format("15:04:05 UTC")
+	}
+	return "bad", "Extension denied", x.DeniedReason
 }

@@ -23,17 +23,25 @@ func Session(s grant.Session) client.Session {
 		IssuedAt: optional(s.Issued.At), ExpiresAt: optional(s.ExpiresAt), EndedAt: optional(s.Ended.At),
 		DeniedReason: s.Denial.Reason, RevokedBy: s.RevokedBy, RevokeReason: s.RevokeReason,
 		ReviewedAt: optional(s.Reviewed.At), ReviewedBy: s.ReviewedBy, ReviewNotes: s.ReviewNotes,
+		Opens: s.Targets, Alerts: alerts(s.Round, s.Status == grant.Denied, s.Ended.At),
 	}
 	if s.Status == grant.Expired || s.Status == grant.Revoked {
 		v.ReviewDueAt = new(s.ReviewDue())
 	}
-	for _, a := range s.Alerts {
-		if s.Status == grant.Denied && !a.Delivered() && a.Error == "" && !s.Ended.At.Before(s.Deadline) {
-			a.Error = grant.NoAnswer
-		}
-		v.Alerts = append(v.Alerts, client.Alert{Channel: a.Channel, DeliveredAt: optional(a.DeliveredAt), MessageID: a.MessageID, Error: a.Error})
+	for _, x := range s.Extensions {
+		v.Extensions = append(v.Extensions, Extension(x))
 	}
 	return v
+}
+
+func alerts(r grant.Round, isDenied bool, decidedAt time.Time) (list []client.Alert) {
+	for _, a := range r.Alerts {
+		if isDenied && !a.Delivered() && a.Error == "" && !decidedAt.Before(r.Deadline) {
+			a.Error = grant.NoAnswer
+		}
+		list = append(list, client.Alert{Channel: a.Channel, DeliveredAt: optional(a.DeliveredAt), MessageID: a.MessageID, Error: a.Error})
+	}
+	return list
 }
 
 // Standing says in one line how a session has ended, and whether its grantee has others. It holds names as they are.

@@ -19,7 +19,7 @@ type delivery struct {
 	scheduler             *scheduler
 
 	send func(context.Context) (alerting.Receipt, error)
-	// wanted reports whether the session is still live.
+	// wanted reports whether the round is still open.
 	wanted   func() bool
 	accepted func(alerting.Receipt) error
 	failed   func(events.AlertFailed) error

@@ -105,7 +105,7 @@ func (j *notification) read(st *grant.State) {
 	for _, n := range j.notices {
 		j.rank = min(j.rank, rankOf(st, j.channel, n))
 		j.isObsolete = j.channel.Pages && isStalePage(st, j.channel, n, now)
-		j.ends = j.ends || endsItsTopic(s, n)
+		j.ends = j.ends || endsItsTopic(s, n) || len(roundsEndedBy(s, n)) > 0
 		if endsItsTopic(s, n) && s.Issued.Happened() {
 			j.endedGrant = &s
 		}

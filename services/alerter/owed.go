@@ -39,7 +39,7 @@ func topicOf(n grant.Notice) topic {
 
 func rankOf(st *grant.State, ch *channel, n grant.Notice) rank {
 	switch n.Data.(type) {
-	case events.GrantRequested, events.AskMade, events.FallbackSignedIn, events.PasskeyRefused, events.RecordLimitReached,
+	case events.GrantRequested, events.ExtensionRequested, events.AskMade, events.FallbackSignedIn, events.PasskeyRefused, events.RecordLimitReached,
 		events.ChannelChecked, events.TargetChecked, events.StopFailed, events.LogSpaceChecked, events.RecordingsChecked,
 		events.RecordingsLimited, events.KeyReplaced, events.DamageFound, events.DamageAcknowledged, events.LogRestored:
 		return alarmRank
@@ -50,11 +50,9 @@ func rankOf(st *grant.State, ch *channel, n grant.Notice) rank {
 	return followUpRank
 }
 
-// replacesAlert reports whether n tells a channel of a grant whose alert it has missed.
+// replacesAlert reports whether n tells a channel of a grant or an extension whose alert it has missed.
 func replacesAlert(st *grant.State, ch *channel, n grant.Notice) bool {
-	_, issued := n.Data.(events.GrantIssued)
-	alert, named := st.SessionOn(n.Subject).Alert(ch.name)
-	return issued && named && !alert.Delivered()
+	return st.SessionOn(n.Subject).MissedAlert(ch.name, n.Data)
 }
 
 // isOwed reports whether a channel has still to accept n.
@@ -80,8 +78,8 @@ func sendableAt(st *grant.State, ch *channel, n grant.Notice, now time.Time) tim
 	switch s := st.SessionOn(n.Subject); {
 	case n.WithCheckpoint && st.Checkpoint.Size < n.Seq: // a checkpoint causes no new plan, so look again soon
 		return now.Add(max(now.Sub(n.At)/2, 100*time.Millisecond))
-	case replacesAlert(st, ch, n) && needsAlert(s, ch, now):
-		return s.Deadline
+	case replacesAlert(st, ch, n) && needsAlert(s, s.RoundOf(n.Data), ch, now):
+		return s.RoundOf(n.Data).Deadline
 	case ch.Pages:
 		return resolvableAt(st, ch, n)
 	}

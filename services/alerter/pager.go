@@ -17,11 +17,13 @@ const maxPageDelay = 10 * time.Second
 // isStalePage reports whether n would page for something that is over, or has been paged for.
 func isStalePage(st *grant.State, ch *channel, n grant.Notice, now time.Time) bool {
 	s := st.SessionOn(n.Subject)
-	alert, _ := s.Alert(ch.name)
 	switch d := n.Data.(type) {
-	case events.GrantRequested, events.GrantIssued:
-		isHeldOpen := s.Issued.Happened() && now.Before(s.Issued.At.Add(ch.MinOpen))
-		return alert.Delivered() || (!s.At(now).Live() && !isHeldOpen)
+	case events.GrantRequested, events.GrantIssued, events.ExtensionRequested, events.GrantExtended:
+		r := s.RoundOf(d)
+		alert, _ := r.Alert(ch.name)
+		granted := grantedAt(s, r)
+		isHeldOpen := !granted.IsZero() && now.Before(granted.Add(ch.MinOpen))
+		return alert.Delivered() || (!isOpen(s.At(now), r) && !isHeldOpen)
 	case events.AskMade:
 		return st.Ask(d.AskID, now).Status != grant.AskOpen
 	case events.ChannelChecked:
@@ -30,18 +32,39 @@ func isStalePage(st *grant.State, ch *channel, n grant.Notice, now time.Time) bo
 	return false
 }
 
+// grantedAt returns when a round was granted, or the zero time.
+func grantedAt(s grant.Session, r grant.Round) time.Time {
+	if r.Number == 0 {
+		return s.Issued.At
+	}
+	if x := s.Extension(r.Number); x.WasGranted() {
+		return x.Decided.At
+	}
+	return time.Time{}
+}
+
+// roundsEndedBy returns the rounds whose pages n resolves.
+func roundsEndedBy(s grant.Session, n grant.Notice) []grant.Round {
+	if _, isDenial := n.Data.(events.ExtensionDenied); isDenial {
+		return []grant.Round{s.RoundOf(n.Data)}
+	}
+	if s.Ended.Seq == n.Seq {
+		return s.Rounds()
+	}
+	return nil
+}
+
 // resolvableAt returns when a pager may be sent n.
 func resolvableAt(st *grant.State, ch *channel, n grant.Notice) (at time.Time) {
 	s := st.SessionOn(n.Subject)
-	alert, named := s.Alert(ch.name)
-	if s.Ended.Seq != n.Seq {
-		return at
-	}
-	if named && (!alert.Delivered() || alert.Retried) {
-		at = s.Deadline.Add(maxPageDelay)
-	}
-	if s.Issued.Happened() && ch.MinOpen > 0 { // or a holder who is quick could stop their own page from escalating
-		at = latest(at, latest(s.Issued.At, latest(alert.DeliveredAt, alert.ToldLateAt)).Add(ch.MinOpen))
+	for _, r := range roundsEndedBy(s, n) {
+		alert, named := r.Alert(ch.name)
+		if named && (!alert.Delivered() || alert.Retried) {
+			at = latest(at, r.Deadline.Add(maxPageDelay))
+		}
+		if granted := grantedAt(s, r); !granted.IsZero() && ch.MinOpen > 0 { // or a grantee who is quick could stop their own page from escalating
+			at = latest(at, latest(granted, latest(alert.DeliveredAt, alert.ToldLateAt)).Add(ch.MinOpen))
+		}
 	}
 	return at
 }

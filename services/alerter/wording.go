@@ -44,23 +44,28 @@ func (d *messageBuilder) addCheckpoint(st *grant.State) {
 }
 
 func (d *messageBuilder) terms(t events.Terms) {
+	d.scope(t)
+	d.fact("Lasts", minutes(t.TTLMinutes))
+	d.fact("Incident", t.IncidentRef)
+}
+
+func (d *messageBuilder) scope(t events.Terms) {
 	scope := t.Scope
 	if len(t.Covers) > 0 {
 		scope += ", which also opens " + strings.ReplaceAll(strings.Join(t.Covers, ", "), "*", "every other scope")
 	}
 	d.fact("Scope", scope)
 	d.fact("Roles", strings.Join(t.Roles, ", "))
-	d.fact("Lasts", minutes(t.TTLMinutes))
-	d.fact("Incident", t.IncidentRef)
 }
 
 // message tells of one notice, or of several on the same topic.
 func (a *alerter) message(st *grant.State, ch *channel, notices []grant.Notice, used string, now time.Time) alerting.Message {
 	n := notices[len(notices)-1]
 	d := messageBuilder{now: now, scopes: ch.Scopes, Message: alerting.Message{Reference: "Event " + n.ID, ID: n.ID, Type: events.TypeOf(n.Data), Actor: n.Actor, At: n.At}}
+	if s := st.SessionOn(n.Subject); len(notices) == 1 && beginsRound(n.Data) {
+		return a.alert(st, ch, s, s.RoundOf(n.Data), now)
+	}
 	switch e := n.Data.(type) {
-	case events.GrantRequested:
-		return a.alert(st, ch, st.SessionOn(n.Subject), now)
 	case events.AskEvent:
 		a.askNotice(&d, st, st.Ask(e.Ask(), d.now), ch, n)
 	case events.TargetChecked:
@@ -74,6 +79,14 @@ func (a *alerter) message(st *grant.State, ch *channel, notices []grant.Notice, 
 		}
 	}
 	return d.Message
+}
+
+func beginsRound(d events.Data) bool {
+	switch d.(type) {
+	case events.GrantRequested, events.ExtensionRequested:
+		return true
+	}
+	return false
 }
 
 func (a *alerter) otherNotice(d *messageBuilder, st *grant.State, n grant.Notice) {

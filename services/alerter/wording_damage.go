@@ -12,7 +12,7 @@ import (
 func damageNotice(d *messageBuilder, e events.DamageFound) {
 	d.headline("🚨 Break-glass has a damaged log: grants still work for now")
 	if e.Closed {
-		d.headline("🚨 Break-glass has a damaged log, and has closed: all access is refused")
+		d.headline("🚨 Break-glass has a damaged log: all access is refused")
 	}
 	d.losses(e.Gaps, e.CutThrough)
 	if len(e.Checkpoints) > 0 {

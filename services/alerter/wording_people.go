@@ -104,25 +104,25 @@ func orphans(st *grant.State, n grant.Notice, e events.PersonRemoved) string {
 
 // newPasskeys warns of a passkey that an admin could have planted: the one that asked, or one that could claim.
 func (d *messageBuilder) newPasskeys(st *grant.State, s grant.Session) {
-	const newFor = 24 * time.Hour
-	warn := func(which string, p grant.Person, key grant.Passkey) {
-		age := s.Requested.At.Sub(key.Enrolled.At)
-		if age >= newFor {
-			return
-		}
-		source := invitation(key.InvitedBy)
-		if key.ApprovedBy != "" {
-			source = fmt.Sprintf("their passkey %q, which goes back to %s", text.Line(p.PasskeyName(key.ApprovedBy), 40), source)
-		}
-		d.fact("New passkey", fmt.Sprintf("%s %s was added %s before, by %s", which, p.Name, text.Span(max(age, 0)), source))
-	}
-	requester, grantee := st.Person(s.Requester), st.Person(s.Grantee)
-	if key, known := requester.PastPasskey(s.StepUp.CredentialID); known {
-		warn("the one used by", requester, key)
-	}
+	d.newPasskeyOf("the one used by", st.Person(s.Requester), s.StepUp.CredentialID, s.Requested.At)
+	grantee := st.Person(s.Grantee)
 	for _, key := range grantee.PasskeysBefore(s.Requested.Seq) {
 		if key.CredentialID != s.StepUp.CredentialID {
-			warn("one that could claim this as", grantee, key)
+			d.newPasskeyOf("one that could claim this as", grantee, key.CredentialID, s.Requested.At)
 		}
 	}
+}
+
+func (d *messageBuilder) newPasskeyOf(which string, p grant.Person, credentialID string, usedAt time.Time) {
+	const newFor = 24 * time.Hour
+	key, known := p.PastPasskey(credentialID)
+	age := usedAt.Sub(key.Enrolled.At)
+	if !known || age >= newFor {
+		return
+	}
+	source := invitation(key.InvitedBy)
+	if key.ApprovedBy != "" {
+		source = fmt.Sprintf("their passkey %q, which goes back to %s", text.Line(p.PasskeyName(key.ApprovedBy), 40), source)
+	}
+	d.fact("New passkey", fmt.Sprintf("%s %s was added %s before, by %s", which, p.Name, text.Span(max(age, 0)), source))
 }

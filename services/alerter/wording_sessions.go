@@ -14,14 +14,39 @@ import (
 )
 
 // alert is what wakes someone up. The headline alone says who, what and why.
-func (a *alerter) alert(st *grant.State, ch *channel, s grant.Session, now time.Time) alerting.Message {
+func (a *alerter) alert(st *grant.State, ch *channel, s grant.Session, r grant.Round, now time.Time) alerting.Message {
 	d := messageBuilder{now: now, scopes: ch.Scopes, Message: alerting.Message{
-		ID: s.ID, Type: events.TypeOf(events.GrantRequested{}), Actor: s.Requester, At: s.Requested.At, About: s.ID, Session: new(view.Session(s)), Revokes: s.ID,
+		ID: roundKey(s, r), About: roundKey(s, r), At: r.Requested.At, Session: new(view.Session(s)), Revokes: s.ID,
 	}}
-	what, title := fmt.Sprintf("%s of %s access", text.Span(s.TTL()), s.Scope), "Break-glass"
-	if d.earlierRevocations(st, s.Requested, s.Grantee, s.Requester) {
-		title = "Break-glass AGAIN, after a revoke"
+	if r.Number == 0 {
+		a.requestAlert(&d, st, s)
+	} else {
+		a.extensionAlert(&d, st, s, s.Extension(r.Number))
 	}
+	d.LinkLabel = "Not expected? Open the session to revoke it"
+	d.addCheckpoint(st)
+	return d.Message
+}
+
+// roundKey names a round for a program. A pager opens one incident for each.
+func roundKey(s grant.Session, r grant.Round) string {
+	if r.Number == 0 {
+		return s.ID
+	}
+	return fmt.Sprintf("%s-extension-%d", s.ID, r.Number)
+}
+
+// title begins an alert's headline, and warns of earlier revocations.
+func (d *messageBuilder) title(st *grant.State, s grant.Session, r grant.Round, requester string) string {
+	if d.earlierRevocations(st, r.Requested, s.Grantee, requester) {
+		return "Break-glass AGAIN, after a revoke"
+	}
+	return "Break-glass"
+}
+
+func (a *alerter) requestAlert(d *messageBuilder, st *grant.State, s grant.Session) {
+	d.Type, d.Actor = events.TypeOf(events.GrantRequested{}), s.Requester
+	what, title := fmt.Sprintf("%s of %s access", text.Span(s.TTL()), s.Scope), d.title(st, s, s.Round, s.Requester)
 	switch {
 	case s.WentAlone():
 		d.headline("🚨 ALONE, with no approval: %s takes %s by %s (%s)", s.Requester, what, strings.Replace(title, "B", "b", 1), s.IncidentRef)
@@ -35,16 +60,14 @@ func (a *alerter) alert(st *grant.State, ch *channel, s grant.Session, now time.
 	if s.Live() {
 		d.otherSessions(st, "Also holds", s.Grantee, s.ID)
 	}
-	a.describe(&d, st, s)
-	d.LinkLabel = "Not expected? Open the session to revoke it"
-	d.addCheckpoint(st)
-	return d.Message
+	a.describe(d, st, s)
 }
 
 func (a *alerter) describe(d *messageBuilder, st *grant.State, s grant.Session) {
 	d.fact("Who", s.Requester)
 	d.fact("For", s.Grantee)
 	d.terms(s.Terms)
+	d.opens(s)
 	d.fact("From", origin(s.Caller))
 	d.fact("Asked at", clock(s.Requested.At))
 	d.fact("Renews", s.Renews)
@@ -60,6 +83,16 @@ func (a *alerter) describe(d *messageBuilder, st *grant.State, s grant.Session) 
 	d.quote("Reason, as typed", s.Reason)
 	d.LinkLabel, d.Link = "Open the session", a.link(s)
 	d.Reference = "Session " + s.ID
+}
+
+// opens lists the first of the targets that the grant opens.
+func (d *messageBuilder) opens(s grant.Session) {
+	const maxListed = 12
+	list := strings.Join(s.Targets[:min(len(s.Targets), maxListed)], ", ")
+	if len(s.Targets) > maxListed {
+		list += fmt.Sprintf(", and %d more", len(s.Targets)-maxListed)
+	}
+	d.fact("Opens", list)
 }
 
 func (d *messageBuilder) mayMention(s grant.Session) bool {
@@ -104,38 +137,72 @@ func (d *messageBuilder) otherSessions(st *grant.State, label, user, apartFrom s
 // has not heard of, or else the last step. The rest are facts.
 func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, notices []grant.Notice, used string) {
 	s := st.SessionOn(notices[0].Subject)
-	d.About, d.Session, d.Reference = s.ID, new(view.Session(s)), "Session "+s.ID
-	alert, _ := s.Alert(ch.name)
+	main := mainNotice(st, ch, s, notices)
+	round := s.RoundOf(notices[main].Data)
+	d.About, d.Session, d.Reference = roundKey(s, round), new(view.Session(s)), "Session "+s.ID
+	alert, _ := round.Alert(ch.name)
 	isThreaded := alert.Delivered() && ch.Threads()
 	if len(notices) == 1 && notices[0].WithCheckpoint {
 		d.Type, d.Reference = "RecordSealed", "Keep this message for auditors. Session "+s.ID
 		d.otherSessions(st, "Still holds", s.Grantee, s.ID)
-	} else if !isThreaded { // with no alert above it, it must stand alone
-		d.earlierRevocations(st, s.Requested, s.Grantee, s.Requester)
-		a.describe(d, st, s)
-		if s.At(d.now).Live() {
-			d.Revokes = s.ID
-		}
-	}
-	main := slices.IndexFunc(notices, func(n grant.Notice) bool { return endsItsTopic(s, n) })
-	d.Ends = main >= 0
-	if !d.Ends {
-		main = slices.IndexFunc(notices, func(n grant.Notice) bool { return replacesAlert(st, ch, n) })
-	}
-	if main < 0 {
-		main = len(notices) - 1
+	} else if !isThreaded {
+		a.standAlone(d, st, s, round)
 	}
 	a.sessionNotice(d, st, ch, s, notices[main])
 	d.fact("Used", used)
+	if used != "" && len(s.Reach.Destinations) > grant.NamedDestinations {
+		d.fact("Reached", reachCount(s))
+	}
 	a.addSteps(d, st, ch, s, slices.Delete(slices.Clone(notices), main, main+1))
-	if !isThreaded {
-		return
+	if endsItsTopic(s, notices[main]) {
+		a.endAlerts(d, st, ch, s)
+	} else {
+		d.Ends = !notices[main].WithCheckpoint && len(roundsEndedBy(s, notices[main])) > 0
 	}
-	if d.Ends {
-		d.Amends = new(a.alert(st, ch, s, d.now))
-		d.Amends.Revokes, d.Amends.Standing, d.Amends.LinkLabel = "", view.Standing(st, s, d.now), "Open the session"
+	if isThreaded {
+		d.inThread(alert.MessageID, fmt.Sprintf("the %s access of %s (%s)", s.Scope, s.Grantee, s.IncidentRef), "Open the session", a.link(s))
 	}
-	d.inThread(alert.MessageID, fmt.Sprintf("the %s access of %s (%s)", s.Scope, s.Grantee, s.IncidentRef), "Open the session", a.link(s))
+}
+
+// mainNotice returns the index of the notice that gives a message its headline.
+func mainNotice(st *grant.State, ch *channel, s grant.Session, notices []grant.Notice) int {
+	if i := slices.IndexFunc(notices, func(n grant.Notice) bool { return endsItsTopic(s, n) }); i >= 0 {
+		return i
+	}
+	if i := slices.IndexFunc(notices, func(n grant.Notice) bool { return replacesAlert(st, ch, n) }); i >= 0 {
+		return i
+	}
+	return len(notices) - 1
+}
+
+// standAlone gives a follow-up the facts of its round's alert, since it has no alert above it.
+func (a *alerter) standAlone(d *messageBuilder, st *grant.State, s grant.Session, r grant.Round) {
+	if r.Number == 0 {
+		d.earlierRevocations(st, s.Requested, s.Grantee, s.Requester)
+		a.describe(d, st, s)
+	} else {
+		a.describeExtension(d, s, s.Extension(r.Number))
+	}
+	if s.At(d.now).Live() {
+		d.Revokes = s.ID
+	}
+}
+
+// endAlerts has each of an ended session's alerts say so.
+func (a *alerter) endAlerts(d *messageBuilder, st *grant.State, ch *channel, s grant.Session) {
+	d.Ends = true
+	for _, r := range s.Rounds() {
+		ended := a.alert(st, ch, s, r, d.now)
+		ended.Revokes, ended.Standing, ended.LinkLabel = "", view.Standing(st, s, d.now), "Open the session"
+		receipt, _ := r.Alert(ch.name)
+		switch {
+		case r.Number > 0:
+			ended.Thread = receipt.MessageID
+			d.AlsoEnds = append(d.AlsoEnds, ended)
+		case receipt.Delivered() && ch.Threads():
+			d.Amends = &ended
+		}
+	}
 }
 
 // addSteps adds notices to a message that has its headline already. Only claims can be many, so most of those are counted.
@@ -168,10 +235,17 @@ func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel,
 	}
 	switch e := n.Data.(type) {
 	case events.GrantRequested:
-		d.Headline = a.alert(st, ch, s, d.now).Headline
+		d.Headline = a.alert(st, ch, s, s.Round, d.now).Headline
+	case events.ExtensionRequested:
+		d.Headline = a.alert(st, ch, s, s.RoundOf(e), d.now).Headline
+		d.fact("Why more time", e.Reason)
+	case events.GrantExtended, events.ExtensionDenied, events.ExtensionWithdrawn:
+		extensionNotice(d, s, s.Extension(s.RoundOf(e).Number), e)
+	case events.FirstUsed:
+		firstUseNotice(d, s, e, n.At)
 	case events.GrantIssued:
 		if current := s.At(d.now); current.Live() {
-			d.headline("Granted: %s has %s access until %s", s.Grantee, s.Scope, clock(e.ExpiresAt))
+			d.headline("Granted: %s has %s access until %s", s.Grantee, s.Scope, clock(current.ExpiresAt))
 		} else {
 			d.headline("Granted: %s got %s access at %s, and that grant has ended", s.Grantee, s.Scope, clock(n.At))
 		}
@@ -190,9 +264,9 @@ func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel,
 		}
 		d.remark("Why revoked", e.Reason)
 	case events.GrantExpired:
-		d.headline("Expired: the %s access of %s ended at %s", s.Scope, s.Grantee, clock(s.ExpiresAt))
+		d.headline("Expired: the %s access of %s ended at %s", s.Scope, s.Grantee, clock(s.Ended.At))
 		if left := d.otherSessions(st, "Still holds", s.Grantee, s.ID); left > 0 {
-			d.headline("Expired: one grant ended at %s, but %s still holds %s", clock(s.ExpiresAt), s.Grantee, text.Plural(left, "other"))
+			d.headline("Expired: one grant ended at %s, but %s still holds %s", clock(s.Ended.At), s.Grantee, text.Plural(left, "other"))
 		}
 	case events.RecordLimitReached:
 		d.headline("🚨 Break-glass stopped the %s access of %s at a gate: it has recorded %s (%s)", s.Scope, s.Grantee, text.Size(e.LimitBytes), s.IncidentRef)
@@ -205,4 +279,33 @@ func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel,
 		d.headline("Reviewed by %s", n.Actor)
 		d.remark("Notes", e.Notes)
 	}
+}
+
+// firstUseNotice names a grant's first destinations, and counts the rest.
+func firstUseNotice(d *messageBuilder, s grant.Session, e events.FirstUsed, at time.Time) {
+	var names []string
+	for _, destination := range e.Destinations {
+		if slices.Index(s.Reach.Destinations, destination) < grant.NamedDestinations {
+			names = append(names, view.Destination(destination))
+		}
+	}
+	switch len(names) {
+	case 0:
+		d.headline("Reached: the grant of %s has been used on %s", s.Grantee, reachCount(s))
+	case 1:
+		d.headline("Reached %s at %s", names[0], at.UTC().Format("15:04:05 UTC"))
+	default:
+		d.headline("Reached %d targets and hosts at %s", len(names), at.UTC().Format("15:04:05 UTC"))
+		d.fact("Reached", strings.Join(names, ", "))
+	}
+	if len(names) < len(e.Destinations) {
+		d.fact("Reached in all", reachCount(s)+". Further ones get no message; the session's page lists every use")
+	}
+}
+
+func reachCount(s grant.Session) string {
+	if len(s.Reach.Destinations) >= grant.MaxDestinations {
+		return fmt.Sprintf("at least %d targets and hosts", grant.MaxDestinations)
+	}
+	return fmt.Sprintf("%d targets and hosts", len(s.Reach.Destinations))
 }

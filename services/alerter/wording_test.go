@@ -31,7 +31,7 @@ func TestAlertSaysWhoWhatAndWhy(t *testing.T) {
 	id := b.Ask("admin", func(terms *events.Terms) {
 		terms.Grantee, terms.Covers, terms.TTLMinutes, terms.Reason = "helper", []string{"*"}, 90, "a pasted \x1b[31mlog\nin two lines"
 	})
-	m := both.alert(b.State, chat, b.Session(id), b.Now)
+	m := both.alert(b.State, chat, b.Session(id), b.Session(id).Round, b.Now)
 	if want := "🚨 Break-glass: admin asks for 1 h 30 min of org access for helper (INC-7)"; m.Headline != want {
 		t.Errorf("headline: %q", m.Headline)
 	}
@@ -114,7 +114,7 @@ func TestFollowUpStandsAloneWhereThereIsNoThread(t *testing.T) {
 
 func TestAlertWarnsOfNewPasskeys(t *testing.T) {
 	warnings := func(b *logbook.Book, id string) (found []string) {
-		for _, fact := range both.alert(b.State, chat, b.Session(id), b.Now).Facts {
+		for _, fact := range both.alert(b.State, chat, b.Session(id), b.Session(id).Round, b.Now).Facts {
 			if fact.Label == "New passkey" {
 				found = append(found, fact.Value)
 			}
@@ -177,7 +177,7 @@ func TestAlertWarnsOfARevokeInTheLastDay(t *testing.T) {
 	alert := func() alerting.Message {
 		id := b.Ask("admin")
 		defer b.On(id, "admin", events.GrantRevoked{})
-		return both.alert(b.State, chat, b.Session(id), b.Now)
+		return both.alert(b.State, chat, b.Session(id), b.Session(id).Round, b.Now)
 	}
 	alert()
 	if m := alert(); strings.Contains(words(m), "evoke") || m.RevokesAll != "" {
@@ -242,7 +242,8 @@ func TestARouteIsToldOnlyOfItsOwnScopes(t *testing.T) {
 	b.On(b.Grant("admin", inHR), "ops", events.GrantRevoked{Reason: "read the salaries"})
 	b.Grant("admin", inHR)
 	own := b.Grant("admin")
-	m := both.alert(b.State, team, b.Session(b.Ask("admin")), b.Now)
+	asked := b.Session(b.Ask("admin"))
+	m := both.alert(b.State, team, asked, asked.Round, b.Now)
 	wantWords(t, m, own)
 	if strings.Contains(words(m), "hr access") || strings.Contains(m.Headline, "AGAIN") {
 		t.Errorf("got %s", words(m))
@@ -264,5 +265,21 @@ func TestABacklogOfClaimsHidesNoGrantAndFitsOneMessage(t *testing.T) {
 	wantWords(t, m, "95 more times")
 	if !strings.HasPrefix(m.Headline, "Granted: admin has org access") || len(words(m)) > 3000 {
 		t.Errorf("got %s", words(m))
+	}
+}
+
+func TestThreadNamesTenDestinationsAndThenCounts(t *testing.T) {
+	b := logbook.New(t)
+	id := b.Grant("admin")
+	for i := range 30 {
+		reached := events.FirstUsed{Session: id, Destinations: []events.Destination{{Target: "fleet", Host: fmt.Sprint("root@web-", i/2)}}, ClientIPs: []string{"198.51.100.7"}}
+		b.Add(events.TargetsSubject, "gate", reached)
+	}
+	var headlines []string
+	for _, n := range b.Notices(events.SessionSubject(id))[1:] {
+		headlines = append(headlines, both.message(b.State, chat, []grant.Notice{n}, "", b.Now).Headline)
+	}
+	if len(headlines) != 11 || headlines[9] != "Reached fleet (root@web-9) at 03:00:00 UTC" || !strings.HasSuffix(headlines[10], "used on 15 targets and hosts") {
+		t.Errorf("got %q", headlines)
 	}
 }

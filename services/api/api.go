@@ -78,6 +78,8 @@ func Mount(mux *http.ServeMux, o Options) error {
 	}
 	serve(a, "POST "+sessions+"/start", signedIn, 200, a.start, "Ask for emergency access, and wait until ops is alerted")
 	serve(a, "POST "+sessions+"/{id}/claim", signedIn, 200, a.claim, "Get a new token for a grant, replacing any earlier one")
+	serve(a, "POST "+sessions+"/{id}/extend", signedIn, 200, a.extend, "Ask for more time on an active grant, and wait until ops is alerted")
+	serve(a, "GET "+sessions+"/{id}/extend", signedIn, 200, a.extensionOffer, "Say by how much the caller can extend a grant, and from where it has been used")
 	serve(a, "POST "+sessions+"/{id}/revoke", signedInDespiteDamage, 200, a.revoke, "End a pending or active session")
 	serve(a, "POST "+sessions+"/revoke", signedInDespiteDamage, 200, a.revokeAll, "End every pending or active session of one grantee")
 	serve(a, "POST "+sessions+"/{id}/review", signedIn, 200, a.review, "Review an expired or revoked session")

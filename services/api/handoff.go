@@ -14,6 +14,7 @@ import (
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 // The command line has no passkey and no browser sign-in of its own, so it borrows a browser for each.
@@ -24,11 +25,14 @@ type approvalTicket struct {
 	stepUpTicket
 	User    string       `json:"u"`
 	Terms   events.Terms `json:"t,omitzero"`
-	Session string       `json:"s,omitempty"` // for a claim
+	Session string       `json:"s,omitempty"` // for a claim or an extension
 	Ask     string       `json:"a,omitempty"`
+	// Minutes and Reason are an extension's.
+	Minutes int    `json:"m,omitzero"`
+	Reason  string `json:"r,omitempty"`
 }
 
-// approvalURL returns the page on which a request or a claim can be approved, and "" for anything else.
+// approvalURL returns the page on which a request, an extension or a claim can be approved, and "" for anything else.
 func (a *api) approvalURL(t stepUpTicket, user string, subject events.Subject, d events.Approved) string {
 	approval := approvalTicket{stepUpTicket: t, User: user}
 	switch d := d.(type) {
@@ -36,6 +40,8 @@ func (a *api) approvalURL(t stepUpTicket, user string, subject events.Subject, d
 		approval.Terms, approval.Ask = d.Terms, d.AskID
 	case events.GrantClaimed:
 		approval.Session = subject.Key()
+	case events.ExtensionRequested:
+		approval.Session, approval.Minutes, approval.Reason = subject.Key(), d.Minutes, d.Reason
 	default:
 		return ""
 	}
@@ -56,40 +62,73 @@ type approvalDescription struct {
 	Options json.RawMessage `json:"options"`
 }
 
-func (a *api) describeApproval(_ *call, in approvalQuery) (out approvalDescription, err error) {
+func (d *approvalDescription) add(label, value string) {
+	if value != "" {
+		d.Facts = append(d.Facts, fact{label, text.Visible(value)})
+	}
+}
+
+func (d *approvalDescription) addGrant(action, user string, terms events.Terms) {
+	d.add("To", action)
+	d.add("As", user)
+	d.add("For", terms.Grantee)
+	d.add("Scope", strings.Join(append([]string{terms.Scope}, terms.Covers...), ", "))
+	d.add("Roles", strings.Join(terms.Roles, ", "))
+	d.add("Minutes", strconv.Itoa(terms.TTLMinutes))
+	d.add("Incident", terms.IncidentRef)
+	d.add("Renews", terms.Renews)
+	d.add("Reason", terms.Reason)
+}
+
+func (a *api) describeApproval(c *call, in approvalQuery) (out approvalDescription, err error) {
 	t, ok := a.approvals.Open(in.Ticket)
 	if !ok || !events.Now().Before(t.stepUp().ExpiresAt) {
 		return out, refusal.Field("ticket", "in this link is cut short or more than 5 minutes old; run the command again")
 	}
-	add := func(label, value string) {
-		if value != "" {
-			out.Facts = append(out.Facts, fact{label, text.Visible(value)})
-		}
-	}
-	action, terms := "Ask for emergency access", t.Terms
-	var subject events.Subject
-	_, intent := events.GrantRequested{Terms: terms}.Approval(subject)
-	if t.Ask != "" && t.User == terms.Grantee {
-		action = "Go on ALONE, with nobody's approval"
-	} else if t.Ask != "" {
-		action = "Approve someone else's ask for emergency access"
-	}
-	if t.Session != "" {
+	var (
+		s       = a.Ledger.Session(t.Session)
 		subject = events.SessionSubject(t.Session)
-		action, terms = "Get a new token for session "+t.Session, a.Ledger.Session(t.Session).Terms
-		_, intent = events.GrantClaimed{}.Approval(subject)
+		signed  events.Approved
+	)
+	switch {
+	case t.Session == "":
+		subject, signed = "", events.GrantRequested{Terms: t.Terms}
+		out.addGrant(t.requestAction(), t.User, t.Terms)
+	case t.Minutes > 0:
+		signed = events.ExtensionRequested{Minutes: t.Minutes, Reason: t.Reason}
+		s.TTLMinutes, s.Reason, s.Renews = t.Minutes, t.Reason, ""
+		out.addGrant("Add time to session "+t.Session, t.User, s.Terms)
+		out.add("Token used from", view.UsedFrom(view.Offer(s))+". If you do not recognise an address, revoke the grant instead.")
+	default:
+		signed = events.GrantClaimed{}
+		out.addGrant("Get a new token for session "+t.Session, t.User, s.Terms)
+		out.add("Warning", a.claimWarning(c, s))
 	}
-	add("To", action)
-	add("As", t.User)
-	add("For", terms.Grantee)
-	add("Scope", strings.Join(append([]string{terms.Scope}, terms.Covers...), ", "))
-	add("Roles", strings.Join(terms.Roles, ", "))
-	add("Minutes", strconv.Itoa(terms.TTLMinutes))
-	add("Incident", terms.IncidentRef)
-	add("Renews", terms.Renews)
-	add("Reason", terms.Reason)
+	_, intent := signed.Approval(subject)
 	out.Options, err = a.requestOptions(a.Ledger.Person(t.User), t.stepUpTicket, intent, subject)
 	return out, err
+}
+
+func (t approvalTicket) requestAction() string {
+	switch {
+	case t.Ask == "":
+		return "Ask for emergency access"
+	case t.User == t.Terms.Grantee:
+		return "Go on ALONE, with nobody's approval"
+	}
+	return "Approve someone else's ask for emergency access"
+}
+
+// claimWarning says what a claim of s will cut, or "" if s has no token yet.
+func (a *api) claimWarning(c *call, s grant.Session) string {
+	if len(s.Tokens) == 0 {
+		return ""
+	}
+	var recordings []client.Recording
+	if len(a.Targets) > 0 {
+		recordings, _ = a.recordingsOf(c, s.ID) // the warning is true without them
+	}
+	return view.ClaimWarning(recordings)
 }
 
 // A loginTicket is worth a cookie to the command line that knows what its challenge is the hash of.

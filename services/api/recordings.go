@@ -73,11 +73,16 @@ func (a *api) recordings(c *call, _ nothing) (list client.RecordingList, err err
 	if err != nil {
 		return list, err
 	}
-	_, found, err := a.listed(c, s.ID)
-	for _, r := range found {
-		list.Recordings = append(list.Recordings, r.Recording)
-	}
+	list.Recordings, err = a.recordingsOf(c, s.ID)
 	return list, err
+}
+
+func (a *api) recordingsOf(c *call, session string) (recordings []client.Recording, err error) {
+	_, found, err := a.listed(c, session)
+	for _, r := range found {
+		recordings = append(recordings, r.Recording)
+	}
+	return recordings, err
 }
 
 func (a *api) recording(c *call, _ nothing) (download, error) {

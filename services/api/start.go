@@ -53,6 +53,11 @@ func checkUnspent(st *grant.State, request events.GrantRequested) error {
 // request opens the session of a step-up that has been checked, and waits for its verdict.
 func (a *api) request(c *call, request events.GrantRequested) (client.Access, error) {
 	access := client.Access{SessionID: request.StepUp.ID}
+	for _, t := range a.Targets {
+		if (grant.Scope{Name: request.Scope, Covers: request.Covers}).Opens(t.Scope) {
+			request.Opens = append(request.Opens, t.Name)
+		}
+	}
 	if request.Grantee == c.who.User {
 		access.Token = grant.FormatToken(access.SessionID, random())
 		request.TokenHash = grant.HashToken(access.Token)
@@ -84,18 +89,28 @@ func (a *api) terms(c *call, in startRequest) (terms events.Terms, err error) {
 	return terms, err
 }
 
-// verdict waits for the granter, and denies the request itself if none has answered by the deadline.
-// It returns a session only if it is active.
-func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
-	held, cancel := context.WithDeadline(ctx, a.Ledger.Session(id).Deadline.Add(verdictGrace))
+// awaitVerdict waits for the granter, and denies the round itself if none has answered by the deadline.
+// If it cannot, the round is still pending, and is withdrawn as soon as the log allows.
+func (a *api) awaitVerdict(ctx context.Context, id string, round int) grant.Session {
+	held, cancel := context.WithDeadline(ctx, a.Ledger.Session(id).RoundAt(round).Deadline.Add(verdictGrace))
 	defer cancel()
 	var err error
-	if a.Ledger.Await(held, func(st *grant.State) bool { return st.Session(id).Status != grant.Pending }) != nil {
+	if a.Ledger.Await(held, func(st *grant.State) bool { return !st.Session(id).IsPending(round) }) != nil {
 		err = a.Ledger.Append(ctx, a.Signer, events.SessionSubject(id), string(events.API), func(st *grant.State, now time.Time) (events.Data, error) {
 			return st.Session(id).TimeOut(now), nil
 		})
 	}
 	s := a.Ledger.Session(id)
+	if s.IsPending(round) {
+		a.Logger.Warn("a request has no verdict at its deadline", "session", id, "round", round, "error", err)
+		go a.withdraw(id, round)
+	}
+	return s
+}
+
+// verdict returns a session only if its request was granted, and it is active.
+func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
+	s := a.awaitVerdict(ctx, id, 0)
 	problem := &client.Problem{SessionID: id, Alerts: view.Session(s).Alerts}
 	switch s.Status {
 	case grant.Active:
@@ -104,13 +119,8 @@ func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
 		}
 		problem.Code, problem.Detail = string(refusal.Forbidden), "no access was granted: while the request was under way, "+s.Orphaned.Why
 	case grant.Denied:
-		problem.Code, problem.Detail = s.Denial.Code, "no access was granted: "+s.Denial.Reason
-		if a.Policy.Contact != "" {
-			problem.Detail += ". If asking again does not help, contact " + a.Policy.Contact
-		}
+		problem.Code, problem.Detail = s.Denial.Code, "no access was granted: "+s.Denial.Reason+a.contactAdvice(refusal.Code(s.Denial.Code))
 	case grant.Pending:
-		a.Logger.Warn("a request has no verdict at its deadline", "session", id, "error", err)
-		go a.withdraw(s)
 		problem.Code, problem.Detail = string(refusal.Unavailable), "the event log (NATS) became unavailable before the verdict; no token was given"
 	default:
 		problem.Code, problem.Detail = string(refusal.Conflict), "the request was revoked by "+s.RevokedBy+": "+s.RevokeReason
@@ -118,14 +128,14 @@ func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
 	return s, problem
 }
 
-// withdraw ends a request whose caller was turned away with no verdict. A GrantIssued that was
-// signed in time may still be on its way to the log, and must not leave a grant that nobody expects.
-func (a *api) withdraw(s grant.Session) {
-	ctx, cancel := context.WithDeadline(a.Lifetime, s.Deadline.Add(s.TTL()))
+// withdraw ends a round whose caller was turned away with no verdict. A verdict that was signed
+// in time may still be on its way to the log, and must not leave access that nobody expects.
+func (a *api) withdraw(id string, round int) {
+	ctx, cancel := context.WithTimeout(a.Lifetime, grant.MaxTTLMinutes*time.Minute)
 	defer cancel()
 	for wait.For(ctx, verdictGrace) {
-		if a.Ledger.Append(ctx, a.Signer, events.SessionSubject(s.ID), string(events.API), func(st *grant.State, now time.Time) (events.Data, error) {
-			return st.Session(s.ID).Withdraw(now), nil
+		if a.Ledger.Append(ctx, a.Signer, events.SessionSubject(id), string(events.API), func(st *grant.State, now time.Time) (events.Data, error) {
+			return st.Session(id).Withdraw(round, now), nil
 		}) == nil {
 			return
 		}

@@ -55,8 +55,9 @@ func (a *api) approve(c *call, given client.Approval, subject events.Subject, d 
 	if err != nil {
 		return events.StepUp{}, err
 	}
-	// A request spends its step-up by opening the session, so a synced passkey with nothing new to report needs no write.
-	if key, _ := person.Passkey(stepUp.CredentialID); intent.OpensSession() && counters.SignCount == 0 && counters == key.Counters {
+	// A request or an extension spends its step-up by its own event, so a synced passkey with nothing new to report needs no write.
+	_, isExtension := d.(events.ExtensionRequested)
+	if key, _ := person.Passkey(stepUp.CredentialID); (intent.OpensSession() || isExtension) && counters.SignCount == 0 && counters == key.Counters {
 		return stepUp, nil
 	}
 	var spent events.Data
@@ -93,7 +94,7 @@ func (a *api) challenge(p grant.Person, subject events.Subject, d events.Approve
 
 func (a *api) requestOptions(p grant.Person, t stepUpTicket, intent events.Intent, subject events.Subject) (json.RawMessage, error) {
 	offered := p.Passkeys()
-	if subject.Kind() == events.KindSession { // a claim, for which the browser must not pick a newer one
+	if subject.Kind() == events.KindSession { // a claim or an extension, for which the browser must not pick a newer one
 		offered = p.PasskeysBefore(a.Ledger.Session(subject.Key()).Requested.Seq)
 	}
 	return a.Site.RequestOptions(t.stepUp().Challenge(a.Signer.Installation(), p.Name, intent), credentials(offered))

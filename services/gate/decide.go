@@ -68,6 +68,9 @@ func (g *gate) decide(ctx context.Context, q useRequest) decision {
 			d.outcome = refusal.GrantExpired
 		}
 	}
+	if d.outcome == grant.Allowed {
+		g.noteUse(s, q.use, quota)
+	}
 	return d
 }
 

@@ -18,11 +18,11 @@
 //
 // A request is decided on its caller's goroutine, which adds the use to a batch and waits. Each of the two recorders,
 // one for proxies and one for relays, has a goroutine that stores one batch at a time. Others report the counted
-// refusals, check each target, measure the recordings, and report work that could not be stopped. A session with a
+// refusals and each grant's first uses, check each target, measure the recordings, and report work that could not be stopped. A session with a
 // fresh check under way has one that reads the log for all of its connections.
 //
 // # Locks
 //
-// The recorders, the quotas, the shared checks and the stop failures each have one mutex. None is held during I/O,
-// during a call to the ledger, or while another is taken.
+// The recorders, the quotas, the shared checks, the first uses and the stop failures each have one mutex. None is
+// held during I/O, during a call to the ledger, or while another is taken.
 package gate

@@ -51,6 +51,7 @@ type gate struct {
 	// relayed is apart from recorder, so that a proxy's request never waits for a recording.
 	recorder, relayed *recorder
 	quotas            *quotas
+	firstUses         *firstUses
 	lookups           chan struct{}
 	metrics           metrics
 }
@@ -66,7 +67,7 @@ func Mount(mux *http.ServeMux, o Options) (run func(context.Context)) {
 func MountWithRelays(starting context.Context, mux *http.ServeMux, o Options) (run, relays func(context.Context)) {
 	g := &gate{
 		Options: o, recorder: newRecorder(o, "", nil), relayed: newRecorder(o, "relay-", newRecordings(o)),
-		quotas: newQuotas(), lookups: make(chan struct{}, maxLookups), metrics: newMetrics(o.Metrics),
+		quotas: newQuotas(), firstUses: newFirstUses(), lookups: make(chan struct{}, maxLookups), metrics: newMetrics(o.Metrics),
 	}
 	mux.HandleFunc("/v1/gate/{scope}", func(w http.ResponseWriter, r *http.Request) { g.forwardAuth(w, r, false) })
 	mux.HandleFunc("/v1/gate/{scope}/writes", func(w http.ResponseWriter, r *http.Request) { g.forwardAuth(w, r, true) })
@@ -75,6 +76,7 @@ func MountWithRelays(starting context.Context, mux *http.ServeMux, o Options) (r
 	return func(ctx context.Context) {
 		var wg sync.WaitGroup
 		wg.Go(func() { g.quotas.reportRefusals(ctx, g.refusalWriter()) })
+		wg.Go(func() { g.keepReportingFirstUses(ctx) })
 		wg.Go(func() { g.relayed.run(ctx) })
 		g.recorder.run(ctx)
 		wg.Wait()

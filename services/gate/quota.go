@@ -34,6 +34,9 @@ type quota struct {
 	mu sync.Mutex
 	// refusedActions are those that a relay has refused since the session used up its recordedRefusals.
 	refusedActions map[uint64]bool
+	// destinations and clientIPs are those of the session's allowed uses.
+	destinations map[events.Destination]bool
+	clientIPs    map[string]bool
 }
 
 var actionSeed = maphash.MakeSeed()

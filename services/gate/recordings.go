@@ -96,7 +96,7 @@ func (o Options) report(ctx context.Context, news func(*grant.State) events.Data
 		return news(st), nil
 	})
 	if err != nil && ctx.Err() == nil {
-		o.Logger.Warn("a check could not be recorded", "error", err)
+		o.Logger.Warn("a report to ops could not be recorded", "error", err)
 	}
 	return err == nil
 }

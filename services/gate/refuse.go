@@ -51,7 +51,7 @@ func (g *gate) explain(d decision, asked string) *client.Problem {
 	case refusal.TokenInvalid:
 		p.Detail, p.SessionID = "The token is not valid, or has been replaced. Check that all of it was copied, or claim a new one.", ""
 	case refusal.GrantExpired:
-		p.Detail = "The grant expired at " + d.session.ExpiresAt.Format(time.RFC3339) + "." + renewalAdvice
+		p.Detail = "The grant expired at " + cmp.Or(d.session.Ended.At, d.session.ExpiresAt).Format(time.RFC3339) + "." + renewalAdvice
 		form.Set("renews", d.session.ID)
 	case refusal.GrantRevoked:
 		p.Detail = revocation(d.session) + renewalAdvice

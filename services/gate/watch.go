@@ -37,6 +37,7 @@ func (g *gate) watch(w http.ResponseWriter, r *http.Request) {
 		web.Refuse(w, web.Problem(err))
 	case d.outcome == grant.Allowed:
 		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("X-Break-Glass-Expires", d.session.ExpiresAt.Format(time.RFC3339Nano)) // an extension may have moved it
 		w.WriteHeader(http.StatusNoContent)
 	case !g.Proxies.Trust(r): // anyone may watch their own token, but only a proxy may write to the log
 		g.refuse(w, r, d)

@@ -1,4 +1,4 @@
-// Package granter gives each request its one verdict, and notes when a grant expires.
+// Package granter gives each request and each extension its one verdict, and notes when a grant expires.
 // It takes nobody's word: it checks the stored assertion and counts the receipts itself.
 package granter
 
@@ -21,8 +21,7 @@ func Run(ctx context.Context, l *ledger.Ledger, signer *events.Signer, own grant
 		if damage := l.Damaged(); damage != nil && s.DenyForDamage(plan.Now, damage) == nil {
 			return
 		}
-		unapproved := s.Status == grant.Pending && own.CheckSecondPerson(st, s) != nil
-		if l.Damaged() != nil || unapproved || s.Decide(plan.Now, own.Quorum, nil) != nil {
+		if l.Damaged() != nil || objection(st, own, s) != nil || s.Decide(plan.Now, own.Quorum, nil) != nil {
 			plan.Do("settle", func(ctx context.Context) error { return settle(ctx, l, signer, own, s.ID) })
 		} else if s.Live() {
 			plan.WakeAt(s.Due())
@@ -42,16 +41,42 @@ func settle(ctx context.Context, l *ledger.Ledger, signer *events.Signer, own gr
 // due returns the event that a session is due, or nil.
 func due(st *grant.State, own grant.Policy, installation, id string, now time.Time) events.Data {
 	s := st.Session(id)
-	var stepUp error
-	if s.Status == grant.Pending {
-		request := events.GrantRequested{Terms: s.Terms, StepUp: s.StepUp}
-		stepUp = st.Person(s.Requester).CheckApproval(webauthn.Verify, installation, events.SessionSubject(id), s.Requested.At, request)
-		if stepUp == nil && len(st.Person(s.Grantee).PasskeysBefore(s.Requested.Seq)) == 0 {
-			return events.GrantDenied{Code: string(refusal.Forbidden), Reason: s.Grantee + " has no passkey any more, and could not claim the grant"}
-		}
-		if err := own.CheckSecondPerson(st, s); err != nil && stepUp == nil {
-			return events.GrantDenied{Code: string(refusal.ApprovalRequired), Reason: err.Error()}
-		}
+	stepUp := checkStepUp(st, installation, s)
+	if denial := objection(st, own, s); denial != nil && stepUp == nil {
+		return s.Deny(denial)
 	}
 	return s.Decide(now, own.Quorum, stepUp)
+}
+
+// checkStepUp checks the assertion of the round that is pending, if one is.
+func checkStepUp(st *grant.State, installation string, s grant.Session) error {
+	subject := events.SessionSubject(s.ID)
+	if x, found := s.PendingExtension(); found {
+		signed := events.ExtensionRequested{Minutes: x.Minutes, Reason: x.Reason, StepUp: x.StepUp}
+		return st.Person(x.Requester).CheckApproval(webauthn.Verify, installation, subject, x.Requested.At, signed)
+	}
+	if s.Status == grant.Pending {
+		signed := events.GrantRequested{Terms: s.Terms, StepUp: s.StepUp}
+		return st.Person(s.Requester).CheckApproval(webauthn.Verify, installation, subject, s.Requested.At, signed)
+	}
+	return nil
+}
+
+// objection returns why the pending round must be denied whatever its receipts are, or nil.
+func objection(st *grant.State, own grant.Policy, s grant.Session) *grant.Denial {
+	if x, found := s.PendingExtension(); found {
+		if err := own.CheckExtender(st, s, x); err != nil {
+			return &grant.Denial{Code: refusal.Forbidden, Reason: err.Error()}
+		}
+	}
+	if s.Status != grant.Pending {
+		return nil
+	}
+	if len(st.Person(s.Grantee).PasskeysBefore(s.Requested.Seq)) == 0 {
+		return &grant.Denial{Code: refusal.Forbidden, Reason: s.Grantee + " has no passkey any more, and could not claim the grant"}
+	}
+	if err := own.CheckSecondPerson(st, s); err != nil {
+		return &grant.Denial{Code: refusal.ApprovalRequired, Reason: err.Error()}
+	}
+	return nil
 }

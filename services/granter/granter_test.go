@@ -1,6 +1,7 @@
 package granter
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"testing"
@@ -52,6 +53,43 @@ func TestWhatIsDue(t *testing.T) {
 			b.On(id, "alerter", events.AlertFailed{Channel: c.givenUp, Error: "bad token", Final: true})
 		}
 		if got := fmt.Sprintf("%#v", due(b.State, grant.Policy{Quorum: c.own, Scopes: c.scopes}, logbook.Installation, id, b.Now.Add(c.after))); !strings.Contains(got, c.want) {
+			t.Errorf("%s: got %s, want %s", name, got, c.want)
+		}
+	}
+}
+
+func TestWhatAnExtensionIsDue(t *testing.T) {
+	both := []string{"slack", "postmark"}
+	for name, c := range map[string]struct {
+		by       string
+		edit     func(*events.ExtensionRequested)
+		receipts []string
+		after    time.Duration
+		scopes   []grant.Scope
+		want     string
+	}{
+		"only the request's receipts": {want: "<nil>"},
+		"one receipt of two":          {receipts: both[:1], want: "<nil>"},
+		"both receipts":               {receipts: both, want: "GrantExtended{"},
+		"the deadline":                {receipts: both[:1], after: 30 * time.Second, want: "postmark: no answer"},
+		"past the expiry":             {receipts: both, after: time.Minute, want: "ExtensionDenied{"},
+		"minutes that nobody signed":  {edit: func(d *events.ExtensionRequested) { d.Minutes = 200 }, receipts: both, want: "different request"},
+		"a reason that nobody signed": {edit: func(d *events.ExtensionRequested) { d.Reason += "!" }, receipts: both, want: "different request"},
+		"a passkey newer than it":     {by: "newcomer", receipts: both, want: "enrolled before the request"},
+		"its scope has approvers":     {scopes: []grant.Scope{{Name: "org", Approvers: []string{"leads"}}}, receipts: both, want: "requires approval"},
+	} {
+		b := logbook.New(t)
+		id, by := b.Grant("admin"), cmp.Or(c.by, "admin")
+		b.Enrol("newcomer", "")
+		d := b.Extension(id, by, 10)
+		if c.edit != nil {
+			c.edit(&d)
+		}
+		b.On(id, by, d)
+		for _, channel := range c.receipts {
+			b.On(id, "alerter", events.AlertDelivered{Channel: channel, MessageID: "2", Round: 1})
+		}
+		if got := fmt.Sprintf("%#v", due(b.State, grant.Policy{Scopes: c.scopes}, logbook.Installation, id, b.Now.Add(c.after))); !strings.Contains(got, c.want) {
 			t.Errorf("%s: got %s, want %s", name, got, c.want)
 		}
 	}

@@ -204,6 +204,22 @@ func writeWhatIsNew(t *testing.T, w *harness.World, upgraded, oldProjector *harn
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.NoticeSent{Channel: "postmark", LiveAccount: "00"}})
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.ChannelChecked{Channel: "webhook", Error: "gone", Refusal: "gone"}})
 
+	// Extensions, and what the request and the gate record for them. An old gate refuses a grant once one is asked for.
+	w.SetPolicy("allow_extension = true")
+	w.Reconfigure(everySection, everySection+"\n"+db.Settings())
+	extender := at(today(t).spawn(w, events.API), admin)
+	w.SetPolicy("")
+	w.Reconfigure(db.Settings(), "")
+	extended := extender.Granted()
+	subject := events.SessionSubject(extended.SessionID)
+	must(extender.Extend(t.Context(), extended.SessionID, harness.MoreTime))(t)
+	w.Forge(events.API, events.Event{Subject: subject, Data: events.ExtensionWithdrawn{Round: 1}})
+	w.Forge(events.API, events.Event{Subject: subject, Data: events.ExtensionDenied{Round: 2}})
+	inRound := events.AlertFailed{Channel: "slack", Round: 2}
+	w.Forge(events.Alerter, events.Event{Subject: subject, Data: inRound})
+	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.TestAlertSent{Delivered: []events.AlertDelivered{{Round: 1}}, Failed: []events.AlertFailed{inRound}}})
+	must(extender.Revoke(t.Context(), extended.SessionID, "done"))(t)
+
 	// ChannelsListed
 	team := events.ListedChannel{Name: "slack:C1", Hears: events.HearsAccess, Scopes: []string{"other"}, Copy: true}
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.ChannelsListed{Channels: []events.ListedChannel{team}}})

@@ -90,6 +90,9 @@ func CheckSession(history []events.Event, accepted []standin.Message) error {
 	if !ok {
 		return fmt.Errorf("it starts with %s", events.TypeOf(history[0].Data))
 	}
+	if err := checkExtensions(history); err != nil {
+		return err
+	}
 	receipts, verdicts, expiries := map[string]bool{}, 0, 0
 	for _, e := range history[1:] {
 		switch d := e.Data.(type) {
@@ -97,7 +100,14 @@ func CheckSession(history []events.Event, accepted []standin.Message) error {
 			if !slices.ContainsFunc(accepted, func(m standin.Message) bool { return m.ID == d.MessageID && strings.Contains(m.Text, e.Subject.Key()) }) {
 				return fmt.Errorf("no provider accepted the alert %q", d.MessageID)
 			}
-			receipts[d.Channel] = true
+			isOfExtension := func(m standin.Message) bool {
+				return m.ID == d.MessageID && strings.Contains(m.Text, fmt.Sprintf("%s, extension %d", e.Subject.Key(), d.Round))
+			}
+			if d.Round == 0 {
+				receipts[d.Channel] = true
+			} else if !slices.ContainsFunc(accepted, isOfExtension) {
+				return fmt.Errorf("the alert %q was not that of extension %d", d.MessageID, d.Round)
+			}
 		case events.GrantIssued:
 			if verdicts++; len(receipts) < max(request.Alerts.Required, 1) {
 				return fmt.Errorf("it was issued after %d receipts", len(receipts))
@@ -115,6 +125,39 @@ func CheckSession(history []events.Event, accepted []standin.Message) error {
 	}
 	if verdicts > 1 || expiries > 1 {
 		return fmt.Errorf("it has %d verdicts and %d expiries", verdicts, expiries)
+	}
+	return nil
+}
+
+// checkExtensions says how an extension was granted without its own alert, late, twice, or after the grant's end.
+func checkExtensions(history []events.Event) error {
+	var (
+		request  events.ExtensionRequested
+		receipts map[string]bool
+		expiry   time.Time
+		isOpen   bool
+	)
+	for _, e := range history {
+		switch d := e.Data.(type) {
+		case events.GrantIssued:
+			expiry = d.ExpiresAt
+		case events.ExtensionRequested:
+			request, receipts, isOpen = d, map[string]bool{}, true
+		case events.AlertDelivered:
+			if d.Round > 0 && d.Round == request.Round {
+				receipts[d.Channel] = true
+			}
+		case events.ExtensionDenied, events.GrantRevoked, events.GrantExpired:
+			isOpen = false
+		case events.GrantExtended:
+			if !isOpen || d.Round != request.Round || len(receipts) < max(request.Alerts.Required, 1) {
+				return fmt.Errorf("extension %d was granted out of turn, or after %d receipts", d.Round, len(receipts))
+			}
+			if !e.At.Before(request.Alerts.Deadline) || expiry.Sub(e.At) < 10*time.Second {
+				return fmt.Errorf("extension %d was granted late", d.Round)
+			}
+			expiry, isOpen = d.ExpiresAt, false
+		}
 	}
 	return nil
 }

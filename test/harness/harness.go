@@ -217,6 +217,9 @@ func (w *World) Reconfigure(from, to string) {
 	w.options.Alerts = strings.ReplaceAll(w.options.Alerts, from, to)
 }
 
+// SetPolicy replaces [Options.Policy] for the processes that start later.
+func (w *World) SetPolicy(keys string) { w.options.Policy = keys }
+
 // ConfigFile writes the config of the first process, and returns its path.
 func (w *World) ConfigFile() string { return w.writeConfig(w.port, "") }
 

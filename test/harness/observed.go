@@ -30,6 +30,8 @@ type Observed struct {
 	Sent    []SeenWork
 	// Ran are the marks that the targets have, and Recorded those in the recordings.
 	Ran, Recorded []string
+	// Extensions are the sessions for which extend answered 200.
+	Extensions []string
 	// Approvals are sessions, and Declines asks.
 	Approvals, Declines []string
 	// Accepted is what each channel's stand-in has. A token takes an alert on two of them.
@@ -122,6 +124,14 @@ func (o Observed) Violations() (found []error) {
 			broke("session %s: its token did not follow two alerts", token.Session)
 		}
 	}
+	for _, e := range o.Events {
+		if extended, ok := e.Data.(events.GrantExtended); ok {
+			ends[e.Subject.Key()] = extended.ExpiresAt
+		}
+	}
+	for _, id := range o.Extensions {
+		acknowledged(id, "GrantExtended")
+	}
 	for _, id := range o.Approvals {
 		acknowledged(id, "GrantIssued")
 	}
@@ -198,7 +208,7 @@ func (o Observed) relayViolations(ends map[string]time.Time) (found []error) {
 
 var (
 	sessionLine = regexp.MustCompile(`Session ([0-9A-Z]{26})`)
-	isAlert     = regexp.MustCompile(`asks for|approves`)
+	isAlert     = regexp.MustCompile(`asks for|asks to extend|approves`)
 )
 
 func alertsBySession(messages []standin.Message) map[string][]standin.Message {

@@ -21,6 +21,9 @@ import (
 // Ask is a request that passes every check.
 var Ask = client.Request{Reason: logbook.Reason, IncidentRef: logbook.Incident}
 
+// MoreTime is an extension that passes every check.
+var MoreTime = client.ExtensionRequest{Reason: logbook.MoreTime, Minutes: 10}
+
 // A Person is a client that the proxy has signed in.
 type Person struct {
 	*client.Client
@@ -101,6 +104,24 @@ func (p *Person) Hold(r client.Request) *Held {
 		h.access, h.err = p.Start(p.w.T.Context(), r)
 	}()
 	Eventually(p.w.T, func() error { _, err := p.Session(p.w.Context(), id); return err })
+	return h
+}
+
+// HoldExtension is [Person.Hold] for an extension.
+func (p *Person) HoldExtension(id string) *Held {
+	p.w.T.Helper()
+	h, before := &Held{ID: id, done: make(chan struct{})}, len(Must(p.Session(p.w.Context(), id))(p.w.T).Extensions)
+	go func() {
+		defer close(h.done)
+		h.access, h.err = p.Extend(p.w.T.Context(), id, MoreTime)
+	}()
+	Eventually(p.w.T, func() error {
+		s, err := p.Session(p.w.Context(), id)
+		if err == nil && len(s.Extensions) == before {
+			err = errors.New("the extension is not in the log yet")
+		}
+		return err
+	})
 	return h
 }
 

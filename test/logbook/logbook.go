@@ -21,6 +21,7 @@ const (
 	Installation = "test"
 	Origin       = "https://glass.example.com"
 	Reason       = "the primary database refuses all writes"
+	MoreTime     = "the repair is only half done so far"
 	Incident     = "INC-7"
 )
 
@@ -135,7 +136,6 @@ func Request(t testing.TB, installation, user string, key *softkey.Key, at time.
 		Terms:  events.Terms{Grantee: user, Scope: "org", Roles: []string{"admin"}, TTLMinutes: 1, Reason: Reason, IncidentRef: Incident},
 		Caller: events.Caller{Method: "proxy", ClientIP: "127.0.0.1"}, TokenHash: grant.HashToken(token), ReviewWithinSeconds: 72 * 3600,
 		Alerts: events.AlertPolicy{Channels: []string{"slack", "postmark"}, Required: 2, Deadline: at.Add(grant.MaxAlertWait)},
-		StepUp: events.StepUp{ID: id, Nonce: []byte(rand.Text()), ExpiresAt: at.Add(grant.StepUpLifetime).Truncate(time.Second)},
 	}
 	for _, edit := range edits {
 		edit(&d.Terms)
@@ -143,9 +143,40 @@ func Request(t testing.TB, installation, user string, key *softkey.Key, at time.
 	if d.Grantee != user {
 		d.TokenHash = ""
 	}
-	site := must(webauthn.NewRelyingParty(key.Origin))(t)
 	_, intent := d.Approval("")
-	options := must(site.RequestOptions(d.StepUp.Challenge(installation, user, intent), nil))(t)
-	d.StepUp = must(site.Complete(d.StepUp, must(key.Get(t.Context(), options))(t)))(t)
+	d.StepUp = sign(t, key, installation, user, newStepUp(id, at), intent)
 	return events.Event{Subject: events.SessionSubject(id), At: at, Actor: user, Data: d}, token
+}
+
+// Extension returns the next extension of a session, really signed by someone who has a passkey. It is not in the log yet.
+func (b *Book) Extension(id, user string, minutes int) events.ExtensionRequested {
+	b.t.Helper()
+	d := events.ExtensionRequested{
+		Round: len(b.Session(id).Extensions) + 1, Minutes: minutes, Reason: MoreTime, Caller: events.Caller{Method: "proxy", ClientIP: "127.0.0.1"},
+		Alerts: events.AlertPolicy{Channels: []string{"slack", "postmark"}, Required: 2, Deadline: b.Now.Add(grant.MaxAlertWait)},
+	}
+	_, intent := d.Approval(events.SessionSubject(id))
+	d.StepUp = sign(b.t, b.keys[user], Installation, user, newStepUp(ulid.Make().String(), b.Now), intent)
+	return d
+}
+
+// AskToExtend adds an extension and a receipt from each of these channels, and returns its round.
+func (b *Book) AskToExtend(id, user string, minutes int, channels ...string) (round int) {
+	b.t.Helper()
+	d := b.Extension(id, user, minutes)
+	b.On(id, user, d)
+	for _, channel := range channels {
+		b.On(id, "alerter", events.AlertDelivered{Channel: channel, MessageID: fmt.Sprint(channel, "-round-", d.Round), Round: d.Round})
+	}
+	return d.Round
+}
+
+func newStepUp(id string, at time.Time) events.StepUp {
+	return events.StepUp{ID: id, Nonce: []byte(rand.Text()), ExpiresAt: at.Add(grant.StepUpLifetime).Truncate(time.Second)}
+}
+
+func sign(t testing.TB, key *softkey.Key, installation, user string, stepUp events.StepUp, intent events.Intent) events.StepUp {
+	site := must(webauthn.NewRelyingParty(key.Origin))(t)
+	options := must(site.RequestOptions(stepUp.Challenge(installation, user, intent), nil))(t)
+	return must(site.Complete(stepUp, must(key.Get(t.Context(), options))(t)))(t)
 }

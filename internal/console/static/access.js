@@ -21,7 +21,7 @@ export function showToken(access, scope) {
     // The application takes a token only from this origin, which the usual policy would keep from it.
     form.onsubmit = () => document.head.append(Object.assign(document.createElement("meta"), { name: "referrer", content: "origin" }));
   }
-  $("#token-session").href = `/sessions/${access.session_id}`;
+  for (const link of panel.querySelectorAll("[data-session-link]")) link.href = `/sessions/${access.session_id}`;
   $("time", panel).dateTime = access.expires_at;
   tick();
   reveal(panel);
@@ -109,6 +109,15 @@ export async function claim() {
   showToken(await post(`${sessions}/${$("#session").dataset.id}/claim`, {}));
 }
 
+// pasteToken lets this browser use a token that a terminal holds, without a claim.
+export async function pasteToken(form, { token }) {
+  const { id } = $("#session").dataset;
+  const [pasted] = token.match(new RegExp(`bg_${id}_[0-9a-f]{64}`)) ?? [];
+  if (!pasted) throw new Error("that is not a whole token of this grant");
+  form.reset();
+  showToken({ token: pasted, session_id: id, expires_at: $("time[data-expiry][datetime]").dateTime });
+}
+
 export async function gateCookie(form) {
   const { url } = await call("/console/gate-cookie", { token: $("#token-value").textContent, return_to: $("#token").dataset.returnTo });
   if (url) location.assign(url);
@@ -147,11 +156,12 @@ export function prepareRequest(form) {
   limit();
 }
 
-// followSession reloads the page when the status changes.
+// followSession reloads the page when the status changes. A new expiry is shown in place, since a reload would lose the token.
 export async function followSession({ id, status }) {
   while (status === "pending" || status === "active") {
     await pause(status === "pending" ? 500 : 5000);
     const session = document.hidden ? null : await call(`${sessions}/${id}`).catch(() => null);
     if (session && session.status !== status) return location.reload();
+    for (const time of session?.expires_at ? document.querySelectorAll("time[data-expiry]") : []) time.dateTime = session.expires_at;
   }
 }

@@ -1,7 +1,7 @@
 // Sends forms to the API. A form names either a route in data-post, or one of the handlers below.
 
 import { call, create, post } from "./api.js";
-import { cancel, claim, followSession, gateCookie, prepareRequest, request } from "./access.js";
+import { cancel, claim, followSession, gateCookie, pasteToken, prepareRequest, request } from "./access.js";
 import { claimAsk, followAsk, goAlone } from "./ask.js";
 import { approve, cliLogin, prepareApproval } from "./handoff.js";
 import { preparePlayer } from "./player.js";
@@ -16,7 +16,7 @@ function leave(form) {
 }
 
 const handlers = {
-  request, cancel, claim, gateCookie, approve, cliLogin, claimAsk, goAlone,
+  request, cancel, claim, gateCookie, pasteToken, approve, cliLogin, claimAsk, goAlone,
 
   async post(form, body) {
     await post(form.dataset.post, body);

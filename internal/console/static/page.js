@@ -44,6 +44,8 @@ export function tick() {
     const [h, m, s] = [Math.floor(seconds / 3600), Math.floor(seconds / 60) % 60, seconds % 60];
     time.textContent = h ? `${h} h ${m} min` : m ? `${m} min ${s} s` : `${s} s`;
   }
+  const expiry = $("time[data-expiry][datetime]");
+  for (const warning of document.querySelectorAll("[data-near-end]")) warning.hidden = !expiry || msUntil(expiry.dateTime) > 5 * 60_000;
 }
 
 export const pause = (ms) => new Promise((resolve) => setTimeout(resolve, ms));

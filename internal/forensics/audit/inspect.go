@@ -29,11 +29,10 @@ func (a *Audit) inspect(o scan.Opened, actor grant.Person) {
 		a.checkApproval(e, d, actor)
 	case events.GrantIssued:
 		a.Grants++
-		if err := a.unapproved[e.Subject]; err != nil {
-			a.fault(grant.FaultOfAssertion, e.Seq, "a granter's key issued a request that had no approval: %v", err)
-		}
-		if a.overtaken[e.Subject] {
-			a.fault(grant.FaultOfAssertion, e.Seq, "a granter's key issued a request whose passkey had been removed")
+		a.checkVerdict(e, "issued a request")
+	case events.GrantExtended:
+		if a.State.SessionOn(e.Subject).Grants(d) {
+			a.checkVerdict(e, "granted an extension")
 		}
 	case events.RefusalsCounted:
 		for _, c := range d.Counts {
@@ -58,6 +57,16 @@ func (a *Audit) inspect(o scan.Opened, actor grant.Person) {
 	}
 }
 
+// checkVerdict reports a verdict that an honest granter would not have given.
+func (a *Audit) checkVerdict(e events.Event, deed string) {
+	if err := a.unapproved[e.Subject]; err != nil {
+		a.fault(grant.FaultOfAssertion, e.Seq, "a granter's key %s that had no approval: %v", deed, err)
+	}
+	if a.overtaken[e.Subject] {
+		a.fault(grant.FaultOfAssertion, e.Seq, "a granter's key %s whose passkey had been removed", deed)
+	}
+}
+
 // checkTime looks at the checkpoint too, or dates could be walked back in small steps.
 func (a *Audit) checkTime(e events.Event) {
 	before, what := a.last.At, "event"
@@ -79,6 +88,10 @@ func (a *Audit) checkApproval(e events.Event, d events.Approved, actor grant.Per
 		if err := new(grant.Policy).CheckSecondPerson(a.State, a.State.SessionOn(e.Subject)); err != nil {
 			a.unapproved[e.Subject] = err
 		}
+	case events.ExtensionRequested:
+		s := a.State.SessionOn(e.Subject)
+		a.unapproved[e.Subject] = new(grant.Policy).CheckExtender(a.State, s, s.Extension(d.Round))
+		delete(a.overtaken, e.Subject)
 	case events.PasskeyEnrolled:
 		if d.InviteID != "" {
 			return
@@ -91,7 +104,8 @@ func (a *Audit) checkApproval(e events.Event, d events.Approved, actor grant.Per
 	a.Assertions++
 	switch err := actor.CheckApproval(webauthn.Verify, a.keys.Installation, e.Subject, e.At, d); {
 	case errors.Is(err, grant.ErrJustRemoved):
-		if _, request := d.(events.GrantRequested); request {
+		switch d.(type) {
+		case events.GrantRequested, events.ExtensionRequested:
 			a.overtaken[e.Subject] = true
 		}
 		a.note("The %s at sequence %d was in progress when its passkey was removed. Its assertion is valid, so this is not a fault.", events.TypeOf(d), e.Seq)

@@ -47,7 +47,7 @@ func stamp(t *time.Time) string {
 func (r report) writeSessions(w io.Writer) error {
 	t := newTable(w, `session_id status requester grantee scope incident_ref reason renews method client_ip requested_at receipts
 		issued_at expires_at ended_at denied_reason revoked_by revoke_reason allowed_uses refused_uses reviewed_at reviewed_by review_notes
-		roles receipts_required later_uses_unknown ask_id approved_by`)
+		roles receipts_required later_uses_unknown ask_id approved_by opens extended_minutes extensions`)
 	for _, s := range r.Sessions {
 		var receipts []string
 		for _, a := range s.Alerts {
@@ -55,10 +55,15 @@ func (r report) writeSessions(w io.Writer) error {
 				receipts = append(receipts, a.Channel+" "+a.MessageID+" at "+stamp(a.DeliveredAt))
 			}
 		}
+		var extensions []string
+		for _, x := range s.Extensions {
+			extensions = append(extensions, fmt.Sprintf("%s: %d min, requested by %s at %s: %s", x.Status, x.Minutes, x.Requester, stamp(&x.RequestedAt), x.Reason))
+		}
 		t.row(s.SessionID, s.Status, s.Requester, s.Grantee, s.Scope, s.IncidentRef, s.Reason, s.Renews, s.Method, s.ClientIP, stamp(&s.RequestedAt),
 			strings.Join(receipts, "\n"), stamp(s.IssuedAt), stamp(s.ExpiresAt), stamp(s.EndedAt), s.DeniedReason, s.RevokedBy, s.RevokeReason,
 			fmt.Sprint(s.Allowed), fmt.Sprint(s.Refused), stamp(s.ReviewedAt), s.ReviewedBy, s.ReviewNotes,
-			strings.Join(s.Roles, ", "), fmt.Sprint(s.Policy.ReceiptsRequired), fmt.Sprint(s.UsesUnknown), s.AskID, s.ApprovedBy)
+			strings.Join(s.Roles, ", "), fmt.Sprint(s.Policy.ReceiptsRequired), fmt.Sprint(s.UsesUnknown), s.AskID, s.ApprovedBy,
+			strings.Join(s.Opens, ", "), fmt.Sprint(s.AddedMinutes()), strings.Join(extensions, "\n"))
 	}
 	return t.close()
 }

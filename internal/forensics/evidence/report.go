@@ -127,13 +127,18 @@ func (s session) dueBy(t time.Time) bool { return s.ReviewDueAt != nil && !t.Bef
 
 // SelfReviewed reports whether the reviewer had a part in s.
 func (s session) SelfReviewed() bool {
-	return s.ReviewedAt != nil && (s.ReviewedBy == s.Requester || s.ReviewedBy == s.Grantee)
+	return s.ReviewedAt != nil && view.Involves(s.Session, s.ReviewedBy)
 }
 
 // WentAlone reports whether s was granted on an ask that nobody approved.
 func (s session) WentAlone() bool { return s.AskID != "" && s.ApprovedBy == "" && s.IssuedAt != nil }
 
-// MissedReceipts reports whether s was granted though some channel never accepted its alert in time.
+// MissedReceipts reports whether s was granted or extended though some channel never accepted that alert in time.
 func (s session) MissedReceipts() bool {
-	return s.IssuedAt != nil && slices.ContainsFunc(s.Alerts, func(a client.Alert) bool { return a.DeliveredAt == nil })
+	missed := func(a client.Alert) bool { return a.DeliveredAt == nil }
+	return (s.IssuedAt != nil && slices.ContainsFunc(s.Alerts, missed)) ||
+		slices.ContainsFunc(s.Extensions, func(x client.Extension) bool { return view.WasGranted(x) && slices.ContainsFunc(x.Alerts, missed) })
 }
+
+// AddedMinutes is the sum of the extensions that are in force.
+func (s session) AddedMinutes() int { return view.AddedMinutes(s.Session) }

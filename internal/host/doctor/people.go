@@ -79,7 +79,7 @@ func (d *doctor) passkeys(fallbacks []identity.Fallback) {
 			if len(policy.ScopesFor(who)) > 0 {
 				known[who.User] = true
 			} else {
-				d.warn("passkeys", "the fallback account "+who.User+" is in no eligible group", "add it to one, unless it is meant only to read and revoke")
+				d.warn("passkeys", "the fallback account "+who.User+" is in no eligible group", "add it to one, unless it is meant only to read, revoke or review")
 			}
 		}
 	}

@@ -147,7 +147,7 @@ func (d *doctor) damage(ctx context.Context) {
 	case lost > 0:
 		d.ok("damage", "no new damage, beyond the %s that an operator has acknowledged", text.Plural(int(lost), "lost message"))
 	default:
-		d.ok("damage", "every message can be read, and there is no new checkpoint mismatch")
+		d.ok("damage", "there is no unacknowledged damage: messages can be read, and checkpoints match")
 	}
 }
 

@@ -62,7 +62,8 @@ func (a *application) enter(x *proxy.Exchange) {
 	if path, ours := strings.CutPrefix(x.R.PostFormValue("return_to"), a.Origin); ours {
 		next = web.LocalPath(path)
 	}
-	http.SetCookie(x.W, a.cookie(token, time.Until(x.Conn.Grant.ExpiresAt)+time.Second))
+	// The browser may send nothing between an extension and the old expiry, so the cookie must allow for extensions now.
+	http.SetCookie(x.W, a.cookie(token, time.Until(x.Conn.Grant.LatestExpiry())+time.Second))
 	x.W.Header().Set("Refresh", "0; url="+a.Origin+next)
 	web.Page{Title: "This browser holds the grant", Link: a.Origin + next, LinkLabel: "Go on to the application"}.Serve(x.W, http.StatusOK)
 }

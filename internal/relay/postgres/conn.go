@@ -112,6 +112,7 @@ func (s *conn) run() {
 	c := s.relayConn
 	replied := c.Go(func() { c.End(s.relayReplies()) })
 	c.KeepAlive(s.keepAlive)
+	c.WarnBeforeEnd(s.warn)
 	isStopped := false
 	stopped := c.OnEnd(func(why error) error {
 		err := s.stop(why, replied)
@@ -174,12 +175,19 @@ func (s *conn) keepAlive() {
 
 func (s *conn) warnOfLogWait() {
 	s.waitingForLog.Store(true)
+	s.warn("the event log (NATS) is not answering, and nothing passes unrecorded. This waits for up to " + relay.MaxLogWait.String())
+}
+
+// warn sends a notice, which the protocol allows between any two messages. It reports whether it could.
+func (s *conn) warn(words string) (told bool) {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	if !s.midMessage && s.ctx.Err() == nil {
-		words := "the event log (NATS) is not answering, and nothing passes unrecorded. This waits for up to " + relay.MaxLogWait.String()
-		_, _ = s.client.Write(encode(&pgproto3.NoticeResponse{Severity: "WARNING", SeverityUnlocalized: "WARNING", Code: "01000", Message: say(words)}))
+	if s.midMessage || s.ctx.Err() != nil {
+		return false
 	}
+	_, err := s.client.Write(encode(&pgproto3.NoticeResponse{Severity: "WARNING", SeverityUnlocalized: "WARNING", Code: "01000", Message: say(words)}))
+	s.midMessage = err != nil
+	return true
 }
 
 const errCancelledWhileWaiting relay.EndReason = "the client cancelled a statement that was waiting for the log, and it was not sent"

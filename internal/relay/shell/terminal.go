@@ -11,9 +11,6 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// reminderLead is how long before the grant's end a terminal is reminded of it.
-const reminderLead = 5 * time.Minute
-
 // A Terminal is a [Process] in a terminal. Its output is recorded before it is shown.
 // Keystrokes are not recorded, since passwords are among them.
 type Terminal struct {
@@ -21,7 +18,8 @@ type Terminal struct {
 	recording *relay.Recording
 	permit    *relay.Permit
 	began     time.Time
-	reminder  *time.Timer
+	// stopWarning ends the warnings of the grant's end.
+	stopWarning func()
 
 	// showing keeps the two outputs in the order of their record.
 	showing sync.Mutex
@@ -43,8 +41,7 @@ func StartTerminal(conn *relay.Conn, action relay.Action, header terminal.Header
 	if err != nil {
 		return nil, err
 	}
-	s.reminder = time.AfterFunc(time.Hour, conn.Guard(func() { s.Tell("the grant ends in five minutes, and this terminal will then close") }))
-	s.reminder.Stop()
+	s.stopWarning = conn.WarnBeforeEnd(s.tell)
 	return s, nil
 }
 
@@ -59,11 +56,7 @@ func (s *Terminal) Greet(client io.Writer, notes ...string) error {
 	s.telling.Lock()
 	s.client = client
 	s.telling.Unlock()
-	ends := s.conn.Grant.ExpiresAt
-	if left := time.Until(ends); left > reminderLead {
-		s.reminder.Reset(left - reminderLead)
-	}
-	greeting := Notice("what this terminal shows is recorded. The grant ends at " + ends.UTC().Format("15:04:05 UTC"))
+	greeting := Notice("what this terminal shows is recorded. The grant ends at " + s.conn.ExpiresAt().UTC().Format("15:04:05 UTC"))
 	for _, note := range notes {
 		greeting += Notice(note)
 	}
@@ -92,16 +85,19 @@ func (s *Terminal) Output(_ Stream, b []byte, to io.Writer) error {
 
 // Tell shows the gate's own words at once, since they may say that the log is unavailable.
 // It does not repeat the same words within 10 s.
-func (s *Terminal) Tell(words string) {
+func (s *Terminal) Tell(words string) { s.tell(words) }
+
+func (s *Terminal) tell(words string) (told bool) {
 	s.telling.Lock()
 	defer s.telling.Unlock()
 	if repeats := words == s.lastTold && time.Since(s.toldAt) < 10*time.Second; repeats || s.client == nil {
-		return
+		return repeats
 	}
 	s.lastTold, s.toldAt = words, time.Now()
 	shown := "\x1b[0m\r\n" + Notice(words)
 	s.recording.Append(s.event(terminal.Output, shown))
 	_, _ = io.WriteString(s.client, shown) // it may have gone
+	return true
 }
 
 // Resize records a new size.
@@ -113,7 +109,7 @@ func (s *Terminal) Resize(columns, rows uint32) {
 
 // Finish implements [Process].
 func (s *Terminal) Finish(result relay.Result) {
-	s.reminder.Stop()
+	s.stopWarning()
 	s.recording.Append(s.event(terminal.Marker, result.Text))
 	s.permit.Finish(result)
 	s.recording.Close()

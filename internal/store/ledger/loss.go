@@ -79,11 +79,11 @@ func (e damageError) Unwrap() error { return e.error }
 // A new type of event is refused until it is added here.
 func safeWhileDamaged(d events.Data) bool {
 	switch d.(type) {
-	case events.GrantRevoked, events.GrantDenied: // ending access
+	case events.GrantRevoked, events.GrantDenied, events.ExtensionDenied, events.ExtensionWithdrawn: // ending access
 	case events.FallbackSignedIn, events.PasswordLocked, events.PasswordUnlocked, events.AddressLocked, events.AddressUnlocked: // signing in to revoke
 	case events.AlertDelivered, events.AlertFailed, events.NoticeSent, events.ReviewOverdue, events.ChannelsListed: // telling ops
 	case events.ChannelChecked, events.TestAlertSent, events.LogSpaceChecked, events.TargetChecked, events.RecordingsChecked: // checks
-	case events.StopFailed, events.RecordLimitReached, events.DamageFound, events.CheckpointSigned: // evidence
+	case events.FirstUsed, events.StopFailed, events.RecordLimitReached, events.DamageFound, events.CheckpointSigned: // evidence
 	case events.DamageAcknowledged, events.LogRestored, events.KeyReplaced, events.RecordingsLimited: // repairs on the host
 	default:
 		return false

@@ -20,12 +20,12 @@ func (l *Ledger) RevokeAll(ctx context.Context, api *events.Signer, actor, reaso
 		revoking errgroup.Group
 	)
 	l.View(func(st *grant.State) { sessions = st.Live() })
-	sessions = slices.DeleteFunc(sessions, func(s grant.Session) bool { return !s.At(events.Now()).Live() || !match(s) })
+	sessions = slices.DeleteFunc(sessions, func(s grant.Session) bool { return !s.CanBeEnded(events.Now()) || !match(s) })
 	revoking.SetLimit(32)
 	for i, s := range sessions {
 		revoking.Go(func() error {
 			err := l.Append(ctx, api, events.SessionSubject(s.ID), actor, func(st *grant.State, now time.Time) (events.Data, error) {
-				if !st.Session(s.ID).At(now).Live() {
+				if !st.Session(s.ID).CanBeEnded(now) {
 					return nil, nil
 				}
 				return events.GrantRevoked{Reason: reason}, nil
