@@ -184,7 +184,7 @@ func TestKilledBetweenAnyTwoEventsOfAnExtension(t *testing.T) {
 		for _, verdict := range []string{"granted", "denied"} {
 			t.Run(fmt.Sprintf("after %d, %s", written, verdict), func(t *testing.T) {
 				timeout := cmp.Or(map[string]string{"denied": shortTimeout}[verdict], `timeout = "30s"`)
-				w := start(t, options{Manual: true, OwnNATS: true, Alerts: timeout, Policy: allowExtension})
+				w := start(t, options{Manual: true, Alerts: timeout, Policy: allowExtension})
 				first, granter := w.Spawn(events.API, events.Alerter), w.Spawn(events.Granter)
 				admin := w.Admin(alice)
 				access := admin.Granted()
