@@ -172,7 +172,7 @@ func TestLostOffboardingKeepsOnlyWhatIsConfirmed(t *testing.T) {
 			for range 2 { // it stays closed though the log grows past that place
 				restart(w)
 				wantProblem(t, errOf(leaver.Start(ctx, ask)), 503, "unavailable", "log is damaged")
-				awaitOnBoth(w, "has closed")
+				awaitOnBoth(w, "all access is refused")
 				stop(w)
 			}
 

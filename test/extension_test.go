@@ -60,7 +60,7 @@ func TestExtensionFromAlertToEvidence(t *testing.T) {
 	awaitIncidents(t, r.World, "", false, false)
 
 	r.Postmark.Fail(standin.Answer(401, "{}"))
-	wantProblem(t, errOf(r.admin.Extend(ctx, id, harness.MoreTime)), 503, "alert_not_delivered", "not extended")
+	wantProblem(t, errOf(r.admin.Extend(ctx, id, harness.MoreTime)), 503, "alert_not_delivered", "not extended, and still ends at")
 	r.Postmark.Fail(nil)
 	r.revoke()
 	eventually(t, func() error {
@@ -229,6 +229,19 @@ func TestExtensionThatLandsAfterTheCallerWasTurnedAwayIsWithdrawn(t *testing.T) 
 	mend()
 	s := awaitExtension(t, admin, held.ID, "withdrawn", "denied")
 	equal(t, []any{s.Status, *s.ExpiresAt}, []any{"active", access.ExpiresAt})
+}
+
+func TestExtensionThatIsStoredThoughItsAppendFailedIsWithdrawn(t *testing.T) {
+	w := start(t, options{Manual: true, Policy: allowExtension})
+	address, mend := harness.CutOnceSent(t, w.NATS().URL, "ExtensionRequested")
+	w.ServeVia(address, events.API)
+	w.Serve(events.Alerter, events.Granter)
+	admin := w.Admin(alice)
+	access := admin.Granted()
+	wantProblem(t, errOf(admin.Extend(t.Context(), access.SessionID, harness.MoreTime)), 503, "unavailable")
+	w.Await(w.Slack, "Extended by 10 min")
+	mend()
+	equal(t, *awaitExtension(t, admin, access.SessionID, "withdrawn").ExpiresAt, access.ExpiresAt)
 }
 
 func TestConsoleLeadsToExtendingAndJoining(t *testing.T) {

@@ -125,11 +125,42 @@ func TestJoiningSaysWhyNot(t *testing.T) {
 
 	i.approve(i.begin("claim", firstID)).result().Want(t, 0)
 	join().Want(t, 2, "a claim has replaced its token")
-	for _, holder := range []*waiting{first, wiki} {
+	for holder, farewell := range map[*waiting]string{first: "is not revoked, because a claim", wiki: "has ended"} {
 		check(t, holder.Process.Signal(syscall.SIGTERM))
-		contains(t, holder.result().Stderr, "has ended")
+		contains(t, holder.result().Stderr, farewell)
 	}
+	equal(t, must(i.User(alice).Session(t.Context(), firstID))(t).Status, "active")
 	equal(t, len(must(os.ReadDir(i.runtime))(t)), 0)
+}
+
+func TestTokenInTheEnvironmentIsSharedToo(t *testing.T) {
+	i := startOnCall(t, options{})
+	status := func(id string) string { return must(i.User(alice).Session(t.Context(), id))(t).Status }
+	connectWith := func(token string) *harness.Running {
+		other := i.terminal
+		other.env = append([]string{"BREAK_GLASS_TOKEN=" + token}, i.env...)
+		psql := harness.Begin(t, other.command("connect", "orders-db"))
+		psql.Type("SELECT 6 * 7;", "42")
+		return psql
+	}
+
+	byHand := strings.TrimSpace(i.approve(i.begin("request", "--incident", "INC-7", "--reason", ask.Reason)).result().Want(t, 0).Stdout)
+	psql := connectWith(byHand)
+	i.run("connect", "orders-db", "--", "psql", "-c", "SELECT 1").Want(t, 0, "Joined session "+byHand[3:29])
+	psql.Type(`\q`)
+	psql.Result().Want(t, 0)
+	equal(t, status(byHand[3:29]), "active")
+	asking := harness.Begin(t, harness.InTerminal(t, i.command("connect", "orders-db")))
+	asking.Shows("You already have session " + byHand[3:29])
+
+	first, id := i.hold()
+	psql = connectWith(regexp.MustCompile(`bg_\S+`).FindString(first.out.String()))
+	check(t, first.Process.Signal(syscall.SIGTERM))
+	contains(t, first.result().Stderr, "still held by 1 other")
+	psql.Type("SELECT 7 * 8;", "56")
+	psql.Type(`\q`)
+	psql.Result().Want(t, 0, "has ended")
+	equal(t, status(id), "revoked")
 }
 
 func TestExecOpensAShellInWhichConnectWorks(t *testing.T) {

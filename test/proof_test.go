@@ -78,7 +78,7 @@ func TestReportOpensWithTheExceptions(t *testing.T) {
 
 	opening, _, _ := strings.Cut(page, "<h2>Sessions")
 	for title, want := range map[string][]string{
-		"Not reviewed": {lone, request.StepUp.ID}, "Review overdue": {request.StepUp.ID}, "Reviewed by its own requester or grantee": {own},
+		"Not reviewed": {lone, request.StepUp.ID}, "Review overdue": {request.StepUp.ID}, "Reviewed by its own requester or grantee, or by someone who extended it": {own},
 		"Granted with fewer receipts than channels": {lone}, "Fallback sign-ins": {fmt.Sprint("seq-", w.SeqOf("FallbackSignedIn"))},
 		"Restores from a backup": nil, "Acknowledged damage": nil,
 	} {

@@ -53,7 +53,7 @@ func TestConnectFromIncidentToPrompt(t *testing.T) {
 	}
 	ops := r.User(bob, "security")
 	must(ops.Revoke(t.Context(), id, "who is this?"))(t)
-	eventually(t, prompt.err.Has("the grant has ended, and its connections with it; "+bob+" revoked it: who is this?"))
+	eventually(t, prompt.err.Has(bob+" revoked the grant, and its connections are closed. Reason: who is this?"))
 	fmt.Fprintln(prompt.in, "DROP TABLE t;")
 	prompt.result().Want(t, 2)
 	equal(t, valueOf(t, r.Direct(), "SELECT count(*) FROM t"), "1")

@@ -57,7 +57,7 @@ func TestConnectFromIncidentToShell(t *testing.T) {
 		lacks(t, string(content), "bg_"+id)
 	}
 	must(f.User(bob, "security").Revoke(t.Context(), id, "who is this?"))(t)
-	shell.result().Want(t, 255, "revoked by "+bob+": who is this?", bob+" revoked it: who is this?")
+	shell.result().Want(t, 255, "revoked by "+bob+": who is this?", bob+" revoked the grant, and its connections are closed")
 	lacks(t, term.run("play", id).Want(t, 0, "stdin  │ printf").Stdout, "\x1b")
 
 	f.Access = f.Admin("third@example.com").Granted()

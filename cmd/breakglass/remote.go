@@ -99,10 +99,6 @@ func logoutCommand() *cobra.Command {
 }
 
 func requestFlags(cmd *cobra.Command, r *client.Request) *cobra.Command {
-	return require(optionalRequestFlags(cmd, r), "reason", "incident")
-}
-
-func optionalRequestFlags(cmd *cobra.Command, r *client.Request) *cobra.Command {
 	cmd.Flags().StringVar(&r.Reason, "reason", "", "what is broken and what you will do, in at least 20 characters")
 	cmd.Flags().StringVar(&r.IncidentRef, "incident", "", "the incident's `REFERENCE`")
 	cmd.Flags().StringVar(&r.Scope, "scope", "", "the scope to request (default: the server's first scope)")
@@ -130,7 +126,7 @@ func requestCommand() *cobra.Command {
 		return cli.PrintToken(output(cmd), access)
 	}))
 	cmd.Flags().StringVar(&request.Grantee, "grantee", "", "grant to this `USER`, who then claims the token")
-	return requestFlags(cmd, &request)
+	return require(requestFlags(cmd, &request), "reason", "incident")
 }
 
 func claimCommand() *cobra.Command {
@@ -159,6 +155,9 @@ func extendCommand() *cobra.Command {
 			if len(args) == 0 {
 				return nil
 			}
+			if _, err := cli.ParseMinutes(args[0]); err == nil {
+				return usage("give the time to add as --by %s", args[0])
+			}
 			return oneSession(cmd, args)
 		},
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
@@ -179,8 +178,10 @@ func extendCommand() *cobra.Command {
 func execCommand() *cobra.Command {
 	var request client.Request
 	cmd := remote(&cobra.Command{
-		Use:   "exec --reason TEXT --incident REFERENCE [-- COMMAND…]",
+		Use:   "exec [-- COMMAND…]",
 		Short: "Run a command or your shell with BREAK_GLASS_TOKEN set, and revoke the grant when it ends",
+		Long: "Run a command or your shell with BREAK_GLASS_TOKEN set, and revoke the grant when it ends.\n" +
+			"At a terminal it asks for the incident and the reason. Without one, --incident and --reason are required.",
 		Example: `  breakglass exec --incident INC-1042 --reason "checkout is down; turning the flag off" -- ./flags off new-checkout` + "\n" +
 			`  breakglass exec --incident INC-1042 --reason "checkout is down; looking at the database and the hosts"`,
 	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
@@ -189,6 +190,9 @@ func execCommand() *cobra.Command {
 			return usageError{err}
 		}
 		code, err := r.Exec(cmd.Context(), request, args)
+		if errors.Is(err, cli.ErrTermsRequired) {
+			return usageError{err}
+		}
 		if code != 0 {
 			return exitCode(code)
 		}

@@ -72,7 +72,7 @@ func connectCommand() *cobra.Command {
 	})
 	cmd.Flags().BoolVar(&c.Print, "print", false, "print the settings for another tool, and hold the grant until Ctrl-C")
 	cmd.Flags().BoolVar(&c.Keep, "keep", false, "do not revoke the grant afterwards")
-	optionalRequestFlags(cmd, &c.Request).Flag("scope").Usage = "the scope to request (default: the target's)"
+	requestFlags(cmd, &c.Request).Flag("scope").Usage = "the scope to request (default: the target's)"
 	cmd.Flags().Func("join", "the `SESSION` to join, if this machine holds several", func(typed string) error {
 		c.Join = cli.SessionID(typed)
 		if c.Join == "" {

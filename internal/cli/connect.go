@@ -147,7 +147,7 @@ func (r *Remote) targetAndGrant(ctx context.Context, c Connection, l *lease) (t 
 	}
 	offers, notes := r.offers()
 	canRequest := r.canPrompt() || (c.Request.Reason != "" && c.Request.IncidentRef != "")
-	if !canRequest && len(offers)+len(notes) == 0 && c.Join == "" {
+	if mayJoin := !c.wantsOwnGrant() && (len(offers)+len(notes) > 0 || c.Join != ""); !canRequest && !mayJoin {
 		return t, ErrRequestIncomplete
 	}
 	t, err = r.target(ctx, c.Target, c.Destination)
@@ -159,8 +159,12 @@ func (r *Remote) targetAndGrant(ctx context.Context, c Connection, l *lease) (t 
 		return t, err
 	}
 	l.joins, err = r.chooseGrant(c, t, held, notes)
-	if err == nil && l.joins == nil && !canRequest {
-		return t, ErrRequestIncomplete
+	switch {
+	case err != nil || l.joins != nil:
+	case !canRequest:
+		err = ErrRequestIncomplete
+	case !c.wantsOwnGrant():
+		r.mentionUnheldGrants(ctx, t, held)
 	}
 	return t, err
 }

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -15,9 +16,18 @@ import (
 	"github.com/breakglass/breakglass/client"
 )
 
+// ErrTermsRequired means that `exec` cannot ask for what a request needs.
+var ErrTermsRequired = errors.New("--reason and --incident are required without a terminal")
+
 // Exec gets a grant, runs a command with its token, and returns that one's exit code. The grant is revoked once no
 // command on this machine holds it. With no command, it runs the user's shell.
 func (r *Remote) Exec(ctx context.Context, request client.Request, command []string) (int, error) {
+	if (request.Reason == "" || request.IncidentRef == "") && !r.canPrompt() {
+		return 0, ErrTermsRequired
+	}
+	if err := r.completeRequest(ctx, &request); err != nil {
+		return 0, err
+	}
 	isShell := len(command) == 0
 	if isShell {
 		command = []string{UserShell()}

@@ -13,7 +13,7 @@ import (
 )
 
 // ErrReasonRequired means that there is no --reason, and no terminal at which to ask for one.
-var ErrReasonRequired = errors.New("--reason is required when there is no terminal to ask at")
+var ErrReasonRequired = errors.New("--reason is required without a terminal")
 
 // ExtendGrant gets more time for a session, or with "" for the grant that is held on this machine.
 func (r *Remote) ExtendGrant(ctx context.Context, out Output, id string, request client.ExtensionRequest) (err error) {
@@ -65,7 +65,11 @@ func (r *Remote) extend(ctx context.Context, id string, request client.Extension
 	access, err := c.Extend(ctx, id, request)
 	answered()
 	following.Wait()
-	if wasSent && err != nil && (isAnswerLost(err) || client.Code(err) == string(refusal.Unavailable)) {
+	switch {
+	case err == nil || !wasSent:
+	case ctx.Err() != nil:
+		return access, fmt.Errorf("interrupted, but ops is being alerted and the grant may still be extended; check its expiry with `breakglass show %s`", id)
+	case isAnswerLost(err) || client.Code(err) == string(refusal.Unavailable):
 		return access, fmt.Errorf("the grant is NOT known to be extended; check its expiry with `breakglass show %s`: %w", id, err)
 	}
 	return access, err

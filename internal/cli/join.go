@@ -144,6 +144,23 @@ func (r *Remote) chooseGrant(c Connection, t client.Target, held []HeldGrant, no
 	return nil, nil
 }
 
+// mentionUnheldGrants tells someone who is about to request a grant of those that they have, but cannot join.
+func (r *Remote) mentionUnheldGrants(ctx context.Context, t client.Target, held []HeldGrant) {
+	live, _ := r.Active(ctx) // the request does not depend on this
+	if len(live) == 0 {
+		return
+	}
+	me, _ := r.Me(ctx)
+	for _, s := range live {
+		unheld := HeldGrant{Session: s}
+		isHeld := slices.ContainsFunc(held, func(h HeldGrant) bool { return h.SessionID == s.SessionID })
+		if s.Status == string(grant.Active) && s.Grantee == me.User && unheld.opens(t) && !isHeld {
+			r.sayf("You already have %v, but no command on this machine holds its token. To use it, press Ctrl-C and set %s. "+
+				"If the token is lost, `breakglass claim %s` gives a new one, and closes the old one's connections.", unheld, TokenVariable, s.SessionID)
+		}
+	}
+}
+
 func listGrants(held []HeldGrant) string {
 	var lines []string
 	for _, h := range held {

@@ -15,7 +15,7 @@ import (
 )
 
 // ErrNoSession says what SessionID takes.
-var ErrNoSession = errors.New("must be a session's id, link or token; `breakglass list` shows the ids")
+var ErrNoSession = errors.New("must be a session's id, link or token; `breakglass list` shows the ids, and `breakglass list --active` those of live grants")
 
 // SessionID takes an id, the link from an alert or a token, and returns "" for anything else.
 func SessionID(typed string) string {

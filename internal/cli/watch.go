@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -25,14 +26,18 @@ func (r *Remote) watch(ctx context.Context, id string, warns bool) (ended <-chan
 		r, signOut := r.forPolling(ctx)
 		defer signOut()
 		countdown := view.Countdown{Session: id}
+		var expiresAt time.Time // it outlasts failed polls, since the gate may work while the api does not
 		for wait.For(watching, 300*time.Millisecond) {
 			s, _ := r.Session(watching, id) // it is a courtesy: the gate cuts the connection with or without it
 			if r.sayIfEnded(s) {
 				close(said)
 				return
 			}
-			if warns && s.ExpiresAt != nil {
-				r.interject(countdown.Next(time.Now(), *s.ExpiresAt, func() bool { return r.isExtensible(watching, id) }))
+			if s.ExpiresAt != nil {
+				expiresAt = *s.ExpiresAt
+			}
+			if warns {
+				r.interject(countdown.Next(time.Now(), expiresAt, func() bool { return r.isExtensible(watching, id) }))
 			}
 		}
 		brief, cancel := context.WithTimeout(ctx, 2*time.Second)
@@ -70,7 +75,7 @@ func (r *Remote) forPolling(ctx context.Context) (polling *Remote, signOut func(
 func (r *Remote) isExtensible(ctx context.Context, id string) bool {
 	offer, err := r.ExtensionOffer(ctx, id)
 	if err != nil {
-		return isOutage(err)
+		return isOutage(err) || client.Code(err) == string(refusal.Unauthenticated)
 	}
 	return offer.MaxMinutes > 0 || (offer.LatestExpiry != nil && time.Until(*offer.LatestExpiry) > view.WarningLead+time.Minute)
 }
@@ -86,12 +91,12 @@ func (r *Remote) sayIfEnded(s client.Session) bool {
 	var words string
 	switch s.Status {
 	case string(grant.Revoked):
-		words = s.RevokedBy + " revoked it: " + s.RevokeReason
+		words = s.RevokedBy + " revoked the grant, and its connections are closed. Reason: " + s.RevokeReason
 	case string(grant.Expired):
-		words = "it expired"
+		words = "the grant has expired, and its connections are closed"
 	default:
 		return false
 	}
-	r.interject("the grant has ended, and its connections with it; " + words)
+	r.interject(words)
 	return true
 }

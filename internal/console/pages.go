@@ -106,9 +106,9 @@ func (c *console) request(v *visit) (requestPage, error) {
 		p.Asked = slices.DeleteFunc(open, func(a client.Ask) bool { return a.Asker != v.Me.User })
 	}
 	live, _ := v.api.Active(v.r.Context()) // likewise
-	p.Held = slices.DeleteFunc(live, func(s client.Session) bool {
-		return s.Grantee != v.Me.User || (p.Extension != nil && s.SessionID == p.Renews)
-	})
+	if p.Extension == nil {                // or else the page has advice about the grant that is being renewed
+		p.Held = slices.DeleteFunc(live, func(s client.Session) bool { return s.Grantee != v.Me.User })
+	}
 	return p, nil
 }
 

@@ -70,6 +70,8 @@ func (s Session) Withdraw(round int, now time.Time) events.Data {
 		return events.GrantRevoked{Reason: "its verdict reached the log only after the caller had been turned away"}
 	case s.At(now).Status == Active && s.checkWithdrawal(round) == nil:
 		return events.ExtensionWithdrawn{Round: round}
+	case s.IsPending(round) && now.Before(s.RoundAt(round).Deadline):
+		return s.Deny(denied(refusal.Unavailable, "it reached the log only after its caller had been turned away"))
 	}
 	return s.TimeOut(now)
 }

@@ -41,7 +41,9 @@ func (p Policy) ExtensionRoom(st *State, who Identity, s Session, now time.Time)
 		return 0, err
 	}
 	scope, extender := p.scopeNamed(s.Scope), st.Person(who.User)
-	minutes = s.minutesLeft(scope.MaxTTLMinutes)
+	// Cookies and warnings go by the limit at the time of the request, so a policy can lower it, but not raise it.
+	limit := min(scope.MaxTTLMinutes, s.MaxMinutes)
+	minutes = s.minutesLeft(limit)
 	switch {
 	case scope.Name != s.Scope || !includes(scope.Roles, s.Roles) || slices.ContainsFunc(s.Covers, func(covered string) bool { return !scope.Opens(covered) }):
 		return 0, refusal.New(refusal.Forbidden, "scope %q no longer gives all that this grant has; request a new grant", s.Scope)
@@ -53,9 +55,11 @@ func (p Policy) ExtensionRoom(st *State, who Identity, s Session, now time.Time)
 		return 0, refusal.New(refusal.Conflict, "the grant has ended, because %s", s.Orphaned.Why)
 	case s.UnverifiableSeq != 0 || s.RecordLimitSeq != 0:
 		return 0, refusal.New(refusal.Conflict, "the gates have stopped accepting this grant; request a new one")
+	case s.MaxMinutes == 0:
+		return 0, refusal.New(refusal.Forbidden, "extensions were not allowed when this grant was requested; request a new one")
 	case minutes < 1:
-		return 0, refusal.New(refusal.Conflict, "a grant of scope %q may last %s in all, and this one has reached that; request a new one",
-			s.Scope, text.Span(time.Duration(scope.MaxTTLMinutes)*time.Minute))
+		return 0, refusal.New(refusal.Conflict, "this grant of scope %q may last %s in all, and has reached that; request a new one",
+			s.Scope, text.Span(time.Duration(limit)*time.Minute))
 	case len(s.Extensions) >= maxExtensions:
 		return 0, refusal.New(refusal.Conflict, "%d extensions of this grant have been requested, which is the limit; request a new grant", maxExtensions)
 	case len(extender.Passkeys()) > 0 && len(extender.PasskeysBefore(s.Requested.Seq)) == 0:

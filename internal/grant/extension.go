@@ -176,6 +176,15 @@ func (s *Session) extend(e events.Event, d events.GrantExtended) error {
 	return nil
 }
 
+// effectOf returns d, unless that is a verdict which a removal overtook. Then it returns the denial that d amounted to.
+func (s Session) effectOf(d events.Data) events.Data {
+	if verdict, ok := d.(events.GrantExtended); ok && !s.Grants(d) {
+		denial := s.Extension(verdict.Round).Denial
+		return events.ExtensionDenied{Round: verdict.Round, Code: string(denial.Code), Reason: denial.Reason}
+	}
+	return d
+}
+
 func (s *Session) denyExtension(e events.Event, d events.ExtensionDenied) error {
 	if s.Extension(d.Round).Status != ExtensionPending {
 		return errNotPending
@@ -196,9 +205,10 @@ func (s *Session) settleExtension(e events.Event, status ExtensionStatus, denial
 	x.Status, x.Decided, x.Denial = status, moment(e), denial
 }
 
-// checkWithdrawal allows only the newest extension to be withdrawn, since a later one builds on its expiry.
+// checkWithdrawal allows an extension to be withdrawn only while no later one builds on its expiry.
 func (s Session) checkWithdrawal(round int) error {
-	if s.Status != Active || round != len(s.Extensions) || s.Extension(round).Status != ExtensionGranted {
+	buildsOnIt := func(x Extension) bool { return x.Status == ExtensionPending || x.Status == ExtensionGranted }
+	if s.Status != Active || s.Extension(round).Status != ExtensionGranted || slices.ContainsFunc(s.Extensions[round:], buildsOnIt) {
 		return errors.New("that extension is not the one in force")
 	}
 	return nil

@@ -33,6 +33,7 @@ func TestWhoMayExtend(t *testing.T) {
 		"no longer gives all":      func(s setting) { s.policy.Scopes[0].Roles = []string{"viewer"} },
 		"no longer gives":          func(s setting) { s.policy.Scopes[0].Name = "renamed" },
 		"may last 1 min in all":    func(s setting) { s.policy.Scopes[0].MaxTTLMinutes = 1 },
+		"119 minutes":              func(s setting) { s.policy.Scopes[0].MaxTTLMinutes = 240 },
 		"second factor":            func(s setting) { s.policy.MFARequired = true },
 		"too soon to alert ops":    func(s setting) { s.Now = s.Now.Add(50 * time.Second) },
 		"is expired":               func(s setting) { s.Now = s.Now.Add(time.Minute) },
@@ -96,7 +97,10 @@ func TestNothingIsExtendedAfterItsEnd(t *testing.T) {
 		b.Now = began.Add(2 * time.Minute)
 		c.between(b, id)
 		b.Now = began
-		_, _ = b.Try(events.SessionSubject(id), "granter", verdict)
+		e, _ := b.Try(events.SessionSubject(id), "granter", verdict)
+		if n, isOwed := b.Notice(e.Subject, e.ID); isOwed && c.want != grant.Allowed && (!n.AllChannels || events.TypeOf(n.Data) != "ExtensionDenied") {
+			t.Errorf("after %s, ops is told %+v", name, n)
+		}
 		if got := b.Session(id).CheckToken(1, began.Add(3*time.Minute), grant.EndOfLog); got != c.want {
 			t.Errorf("after %s: got %s, want %s", name, got, c.want)
 		}
@@ -122,6 +126,32 @@ func TestUseIsJudgedByTheExpiryAtItsPosition(t *testing.T) {
 	}
 	if then := view.Rewind(view.Session(s.At(late)), began.Add(90*time.Second), 0); then.Status != "active" || !then.ExpiresAt.Equal(began.Add(11*time.Minute)) {
 		t.Errorf("before the withdrawal it was %s until %v", then.Status, then.ExpiresAt)
+	}
+}
+
+func TestLateExtensionIsWithdrawnUnlessALaterOneBuildsOnIt(t *testing.T) {
+	for _, isSecondGranted := range []bool{false, true} {
+		b := logbook.New(t)
+		id, began := b.Grant("admin"), b.Now
+		b.AskToExtend(id, "admin", 10, "slack", "postmark")
+		b.On(id, "granter", b.Session(id).Decide(b.Now, grant.Quorum{}, nil))
+		b.AskToExtend(id, "admin", 20, "slack", "postmark")
+		if d := b.Session(id).Withdraw(1, b.Now); d != nil {
+			t.Errorf("while the second is pending: got %+v", d)
+		}
+		want := 31 * time.Minute
+		if isSecondGranted {
+			b.On(id, "granter", b.Session(id).Decide(b.Now, grant.Quorum{}, nil))
+		} else {
+			b.On(id, "api", b.Session(id).Withdraw(2, b.Now))
+			want = time.Minute
+		}
+		if d := b.Session(id).Withdraw(1, b.Now); d != nil {
+			b.On(id, "api", d)
+		}
+		if got := b.Session(id).ExpiresAt.Sub(began); got != want {
+			t.Errorf("the grant lasts %v, want %v", got, want)
+		}
 	}
 }
 
@@ -220,9 +250,9 @@ func TestNoOrderExtendsWithoutReceiptsOrAfterTheEnd(t *testing.T) {
 				at := date(t)
 				honest(at, s.Decide(at, grant.Quorum{}, nil))
 			},
-			"withdraw": func(*rapid.T) {
+			"withdraw": func(t *rapid.T) {
 				if len(s.Extensions) > 0 {
-					honest(now, s.Withdraw(len(s.Extensions), now))
+					honest(now, s.Withdraw(rapid.IntRange(1, len(s.Extensions)).Draw(t, "round"), now))
 				}
 			},
 			"lie": func(t *rapid.T) {

@@ -37,6 +37,7 @@ func (st *State) Notice(subject events.Subject, eventID string) (Notice, bool) {
 
 // trackNotices notes what ops must be told of e, or has now been told.
 func (st *State) trackNotices(e events.Event) {
+	e.Data = st.SessionOn(e.Subject).effectOf(e.Data)
 	loud := Notice{Event: e, AllChannels: true}
 	switch d := e.Data.(type) {
 	case events.GrantRequested, events.ExtensionRequested:

@@ -77,7 +77,7 @@ func (t Tally) Allowed() string {
 	for _, c := range t.Classes {
 		parts = append(parts, ClassWords(c))
 	}
-	words, targets := strings.Join(parts, ", "), text.Line(strings.Join(t.Targets, " and "), 1000)
+	words, targets := strings.Join(parts, ", "), text.Line(text.List(t.Targets), 1000)
 	switch {
 	case len(t.Targets) == 0:
 		return words

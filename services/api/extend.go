@@ -58,6 +58,9 @@ func (a *api) extend(c *call, in extendRequest) (client.Access, error) {
 		round = d.Round
 		return d, err
 	})
+	if refusal.CodeOf(err) == refusal.Unavailable {
+		go a.withdrawIfStored(s.ID, signed.StepUp.ID, events.Now())
+	}
 	if err != nil {
 		return client.Access{}, err
 	}
@@ -86,13 +89,20 @@ func (a *api) extensionVerdict(ctx context.Context, id string, round int) (clien
 	case x.Status == grant.ExtensionPending:
 		problem.Code, problem.Detail = string(refusal.Unavailable), "the event log (NATS) became unavailable before the verdict, so the grant was not extended"
 	case x.Status == grant.ExtensionDenied:
-		problem.Code, problem.Detail = string(x.Denial.Code), "the grant was not extended: "+x.Denial.Reason+a.contactAdvice(x.Denial.Code)
+		problem.Code, problem.Detail = string(x.Denial.Code), "the grant was not extended"+stillEnds(s)+": "+x.Denial.Reason+a.contactAdvice(x.Denial.Code)
 	case s.Status != grant.Active || s.Orphaned != nil:
 		problem.Code, problem.Detail = string(refusal.Conflict), "the grant was extended, but has been ended since"
 	default:
 		return client.Access{SessionID: id, ExpiresAt: s.ExpiresAt}, nil
 	}
 	return client.Access{}, problem
+}
+
+func stillEnds(s grant.Session) string {
+	if s.At(events.Now()).Status != grant.Active || s.Orphaned != nil {
+		return ""
+	}
+	return ", and still ends at " + s.ExpiresAt.UTC().Format("15:04:05 UTC")
 }
 
 func (a *api) contactAdvice(code refusal.Code) string {

@@ -74,7 +74,9 @@ func (d *approvalDescription) addGrant(action, user string, terms events.Terms) 
 	d.add("For", terms.Grantee)
 	d.add("Scope", strings.Join(append([]string{terms.Scope}, terms.Covers...), ", "))
 	d.add("Roles", strings.Join(terms.Roles, ", "))
-	d.add("Minutes", strconv.Itoa(terms.TTLMinutes))
+	if terms.TTLMinutes > 0 {
+		d.add("Minutes", strconv.Itoa(terms.TTLMinutes))
+	}
 	d.add("Incident", terms.IncidentRef)
 	d.add("Renews", terms.Renews)
 	d.add("Reason", terms.Reason)
@@ -96,8 +98,9 @@ func (a *api) describeApproval(c *call, in approvalQuery) (out approvalDescripti
 		out.addGrant(t.requestAction(), t.User, t.Terms)
 	case t.Minutes > 0:
 		signed = events.ExtensionRequested{Minutes: t.Minutes, Reason: t.Reason}
-		s.TTLMinutes, s.Reason, s.Renews = t.Minutes, t.Reason, ""
+		s.TTLMinutes, s.Reason, s.Renews = 0, t.Reason, ""
 		out.addGrant("Add time to session "+t.Session, t.User, s.Terms)
+		out.add("Minutes to add", strconv.Itoa(t.Minutes))
 		out.add("Token used from", view.UsedFrom(view.Offer(s))+". If you do not recognise an address, revoke the grant instead.")
 	default:
 		signed = events.GrantClaimed{}

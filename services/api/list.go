@@ -138,7 +138,7 @@ func pageSize(asked *int) (int, error) {
 	return *asked, nil
 }
 
-var errNoTables = refusal.New(refusal.Unavailable, "Postgres is not configured (postgres.url); active sessions and single sessions can still be read, and `breakglass replay --session` on the host lists a session's uses")
+var errNoTables = refusal.New(refusal.Unavailable, "this installation has no database for its lists, because postgres.url is not set; active sessions and single sessions can still be read, and `breakglass replay --session` on the host lists a session's uses")
 
 func tablesError(err error) error {
 	switch {

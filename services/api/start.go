@@ -9,7 +9,6 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
-	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/view"
 )
@@ -126,20 +125,6 @@ func (a *api) verdict(ctx context.Context, id string) (grant.Session, error) {
 		problem.Code, problem.Detail = string(refusal.Conflict), "the request was revoked by "+s.RevokedBy+": "+s.RevokeReason
 	}
 	return s, problem
-}
-
-// withdraw ends a round whose caller was turned away with no verdict. A verdict that was signed
-// in time may still be on its way to the log, and must not leave access that nobody expects.
-func (a *api) withdraw(id string, round int) {
-	ctx, cancel := context.WithTimeout(a.Lifetime, grant.MaxTTLMinutes*time.Minute)
-	defer cancel()
-	for wait.For(ctx, verdictGrace) {
-		if a.Ledger.Append(ctx, a.Signer, events.SessionSubject(id), string(events.API), func(st *grant.State, now time.Time) (events.Data, error) {
-			return st.Session(id).Withdraw(round, now), nil
-		}) == nil {
-			return
-		}
-	}
 }
 
 func (a *api) claim(c *call, in client.Approval) (client.Access, error) {

@@ -7,11 +7,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"runtime"
-	"strings"
 	"testing"
-
-	toxiproxy "github.com/Shopify/toxiproxy/v2"
-	"github.com/rs/zerolog"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
@@ -57,48 +53,6 @@ func (p *Person) AwaitUses(id string, n int) (uses []client.Use) {
 		return err
 	})
 	return uses
-}
-
-// A Link is a TCP connection's way to a server, which a test can cut, freeze or slow.
-type Link struct {
-	t     testing.TB
-	proxy *toxiproxy.Proxy
-}
-
-// NewLink returns a link to a loopback address.
-func NewLink(t testing.TB, to string) *Link {
-	server := toxiproxy.NewServer(toxiproxy.NewMetricsContainer(nil), zerolog.Nop())
-	proxy := toxiproxy.NewProxy(server, "link", fmt.Sprintf("127.0.0.1:%d", Port(t)), strings.TrimPrefix(to, "nats://"))
-	Check(t, proxy.Start())
-	t.Cleanup(proxy.Stop)
-	return &Link{t, proxy}
-}
-
-// Addr returns the link's near end.
-func (l *Link) Addr() string { return l.proxy.Listen }
-
-// Cut closes every connection and refuses new ones, until mend is called.
-func (l *Link) Cut() (mend func()) {
-	l.proxy.Stop()
-	return func() { Check(l.t, l.proxy.Start()) }
-}
-
-// Freeze keeps the connections open and lets nothing through toward the client. What the client sends still arrives.
-func (l *Link) Freeze() (mend func()) { return l.poison("downstream", silence) }
-
-// Mute is [Link.Freeze] the other way round.
-func (l *Link) Mute() (mend func()) { return l.poison("upstream", silence) }
-
-const silence = `"type":"timeout","attributes":{"timeout":0}`
-
-// Slow delays every answer by this many milliseconds.
-func (l *Link) Slow(ms int) (mend func()) {
-	return l.poison("downstream", fmt.Sprintf(`"type":"latency","attributes":{"latency":%d}`, ms))
-}
-
-func (l *Link) poison(way, toxic string) (mend func()) {
-	Must(l.proxy.Toxics.AddToxicJson(strings.NewReader(fmt.Sprintf(`{"name":%q,"stream":%[1]q,%s}`, way, toxic))))(l.t)
-	return func() { Check(l.t, l.proxy.Toxics.RemoveToxic(l.t.Context(), way)) }
 }
 
 // Program finds a program that `make test` installs, also where only root's PATH has it.

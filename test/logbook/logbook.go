@@ -134,7 +134,7 @@ func Request(t testing.TB, installation, user string, key *softkey.Key, at time.
 	token := grant.FormatToken(id, secret)
 	d := events.GrantRequested{
 		Terms:  events.Terms{Grantee: user, Scope: "org", Roles: []string{"admin"}, TTLMinutes: 1, Reason: Reason, IncidentRef: Incident},
-		Caller: events.Caller{Method: "proxy", ClientIP: "127.0.0.1"}, TokenHash: grant.HashToken(token), ReviewWithinSeconds: 72 * 3600,
+		Caller: events.Caller{Method: "proxy", ClientIP: "127.0.0.1"}, TokenHash: grant.HashToken(token), ReviewWithinSeconds: 72 * 3600, MaxMinutes: 120,
 		Alerts: events.AlertPolicy{Channels: []string{"slack", "postmark"}, Required: 2, Deadline: at.Add(grant.MaxAlertWait)},
 	}
 	for _, edit := range edits {

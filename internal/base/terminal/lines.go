@@ -1,7 +1,9 @@
 package terminal
 
 import (
+	"image/color"
 	"strings"
+	"time"
 
 	uv "github.com/charmbracelet/ultraviolet"
 )
@@ -21,10 +23,22 @@ const (
 	freshStyle, endedStyle, paddingStyle = "\x1b[0;3m", "\x1b[0;1m", "\x1b[0;3;5m"
 )
 
+// A leftAt is when the cursor left a row that could not be read yet. It is kept as the colour of the row's first cell.
+type leftAt struct {
+	color.Gray
+	at time.Duration
+}
+
+// A screenLine is a line that has been read. Its leftAt is 0 unless it was finished before it could be read.
+type screenLine struct {
+	text   string
+	leftAt time.Duration
+}
+
 // screenLines reads lines of text off a screen. A line takes several rows if it has wrapped.
 type screenLines struct {
 	*Screen
-	emit func(text string)
+	emit func(screenLine)
 	// scrolledOff is the start of the line in the top row.
 	scrolledOff string
 	// hasFresh is false only if no cell is fresh.
@@ -96,17 +110,15 @@ func (s *screenLines) isFresh(first, last int) bool {
 // readAt gives out the line in a row, if any of it is fresh, and returns its last row.
 func (s *screenLines) readAt(y int) (last int) {
 	first, last := s.extent(y)
-	if text := s.take(first, last); text != "" {
-		s.emit(text)
-	}
+	s.emit(s.take(first, last))
 	return last
 }
 
 // readCovered is [screenLines.readAt] for the cursor's line, which is about to be written over. It leaves out the mark
 // that zsh and fish print before each prompt, to show a missing newline, and then erase.
 func (s *screenLines) readCovered() {
-	if text := s.take(s.extent(s.cursor().Y)); text != "%" && text != "#" && text != "⏎" {
-		s.emit(text)
+	if line := s.take(s.extent(s.cursor().Y)); line.text != "%" && line.text != "#" && line.text != "⏎" {
+		s.emit(line)
 	}
 }
 
@@ -114,16 +126,24 @@ func (s *screenLines) readAll() {
 	for y := 0; y < s.emulator.Height() && s.hasFresh; y++ {
 		y = s.readAt(y)
 	}
-	if s.scrolledOff != "" {
-		s.emit(s.scrolledOff)
-	}
+	s.emit(screenLine{text: s.scrolledOff})
 	s.hasFresh, s.scrolledOff = false, ""
 }
 
-// take returns the text of a line and marks it as read, or returns "" if none of it is fresh.
-func (s *screenLines) take(first, last int) string {
+// noteLeaving dates the cursor's row, in case it is never edited again.
+func (s *screenLines) noteLeaving(now time.Duration) {
+	if y := s.cursor().Y; s.is(fresh, 0, y) {
+		s.cell(0, y).Style.Fg = leftAt{at: now}
+	}
+}
+
+// take returns a line and marks it as read. The line has no text if none of it is fresh.
+func (s *screenLines) take(first, last int) (line screenLine) {
 	if !s.isFresh(first, last) {
-		return ""
+		return line
+	}
+	if left, ok := s.cell(0, last).Style.Fg.(leftAt); ok && (s.cursor().Y < first || s.cursor().Y > last) {
+		line.leftAt = left.at
 	}
 	var text strings.Builder
 	text.WriteString(s.scrolledOff)
@@ -135,7 +155,8 @@ func (s *screenLines) take(first, last int) string {
 		}
 		s.takeRow(&text, y, state)
 	}
-	return strings.TrimRight(text.String(), " ")
+	line.text = strings.TrimRight(text.String(), " ")
+	return line
 }
 
 func (s *screenLines) isBlank(first, last int) bool {
@@ -160,7 +181,7 @@ func (s *screenLines) takeRow(text *strings.Builder, y int, state uint8) {
 			text.WriteString(c.Content)
 		}
 		if c.Style.Attrs != 0 {
-			c.Style.Attrs = state | c.Style.Attrs&padding
+			c.Style.Attrs, c.Style.Fg = state|c.Style.Attrs&padding, nil
 		}
 	}
 }

@@ -75,17 +75,25 @@ func TestTranscriptKeepsAWordWhole(t *testing.T) {
 	}
 }
 
-func TestTranscriptDatesACommandByItsEnter(t *testing.T) {
-	var lines []string
-	plain := NewTranscript(80, 24, func(at time.Duration, text string) { lines = append(lines, at.String()+" "+text) })
-	filter := NewFilter(plain)
-	for second, output := range []string{"$ ", "reboot", "\r\n", "$ ", "not entered", ""} {
-		plain.Advance(Event{At: time.Duration(second) * time.Second, Kind: Output})
-		filter.Drawing(output)
-	}
-	plain.End()
-	if got := strings.Join(lines, "|"); got != "2s $ reboot|4s $ not entered" {
-		t.Errorf("got %q", got)
+func TestTranscriptDatesACommandByItsEnterAndOtherLinesByTheirArrival(t *testing.T) {
+	const editing, entered = "\x1b[?2004h", "\x1b[?2004l"
+	for want, outputs := range map[string][]string{
+		"2s $ reboot|4s $ not entered":     {"$ ", "reboot", "\r\n", "$ ", "not entered", ""},
+		"1s $|1s warned|2s again|4s ls":    {editing + "$ ", "\r\nwarned\r\n", "again\r\n", "ls", "\r\n" + entered},
+		"3s $ ls a|3s a  b":                {editing + "$ ls ", "\r\na  b\r\x1b[A\x1b[5C", "a", entered + "\r\n"},
+		"1s $|1s 1|2s 2|3s 3|4s 4|5s true": {editing + "$ ", "\r\n1\r\n", "2\r\n", "3\r\n", "4\r\n", "true\r\n" + entered},
+	} {
+		var lines []string
+		plain := NewTranscript(80, 4, func(at time.Duration, text string) { lines = append(lines, at.String()+" "+text) })
+		filter := NewFilter(plain)
+		for second, output := range outputs {
+			plain.Advance(Event{At: time.Duration(second) * time.Second, Kind: Output})
+			filter.Drawing(output)
+		}
+		plain.End()
+		if got := strings.Join(lines, "|"); got != want {
+			t.Errorf("got %q, want %q", got, want)
+		}
 	}
 }
 

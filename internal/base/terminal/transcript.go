@@ -1,6 +1,7 @@
 package terminal
 
 import (
+	"cmp"
 	"strings"
 	"time"
 
@@ -18,6 +19,8 @@ type Transcript struct {
 	emit  func(at time.Duration, text string)
 	// now is the time of the output that is being fed, and finished is that of the last which added to a line.
 	now, finished time.Duration
+	// emitted is the time of the last line that was given out. No later one is dated before it.
+	emitted time.Duration
 
 	// text is printed and not yet drawn, and last is the last character that was printed.
 	text strings.Builder
@@ -49,9 +52,10 @@ func NewTranscript(width, height int, emit func(at time.Duration, text string)) 
 	return t
 }
 
-func (t *Transcript) emitLine(text string) {
-	if text != "" && text != "~" { // editors fill the screen with those
-		t.emit(t.finished, text)
+func (t *Transcript) emitLine(line screenLine) {
+	if line.text != "" && line.text != "~" { // editors fill the screen with those
+		t.emitted = max(t.emitted, cmp.Or(line.leftAt, t.finished))
+		t.emit(t.emitted, line.text)
 	}
 }
 
@@ -96,7 +100,7 @@ func (t *Transcript) takeShortcut(b byte) bool {
 		p.sawReturn = true
 	case b == '\n' && p.sawReturn:
 		t.finished = t.now
-		t.emitLine(strings.TrimRight(t.text.String(), " "))
+		t.emitLine(screenLine{text: strings.TrimRight(t.text.String(), " ")})
 		p.sawReturn, p.undrawn = false, append(p.undrawn[max(len(p.undrawn)-t.bottom, 0):], t.text.String())
 		t.text.Reset()
 	default:
@@ -191,6 +195,9 @@ func (t *Transcript) control(b byte) {
 	if b == '\n' || b == '\v' || b == '\f' {
 		t.finished = t.now
 		t.beforeLeaving()
+		if t.isEditing() { // a warning or a background job may print while the shell waits at its prompt
+			t.lines.noteLeaving(t.now)
+		}
 		scrolls := t.lines.cursor() == uv.Pos(0, t.bottom)
 		t.lineFeed()
 		t.plain.atFoot = scrolls && !t.isEditing()

@@ -35,10 +35,11 @@ func (g Grant) Session() string {
 	return id
 }
 
-// key starts the names of the grant's files. It is only the random end of the id, because a socket's path must be short.
+// key starts the names of the grant's files. It is taken from the token's hash, so that the holders of a token that a
+// claim has replaced are counted apart. It is short because a socket's path must be.
 func (g Grant) key() string {
-	id := g.Session()
-	return id[max(len(id)-10, 0):]
+	hash := grant.HashToken(g.Token)
+	return hash[len(hash)-10:]
 }
 
 // List returns the grants that are held. silent counts the holders that did not answer, such as one suspended with Ctrl-Z.

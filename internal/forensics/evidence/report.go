@@ -116,7 +116,7 @@ func (r report) Exceptions() []exception {
 		sessions("Not reviewed", session.Unreviewed),
 		sessions("Review overdue", func(s session) bool { return s.Unreviewed() && s.dueBy(r.MadeAt) }),
 		sessions("Reviewed late", func(s session) bool { return s.ReviewedAt != nil && s.dueBy(*s.ReviewedAt) }),
-		sessions("Reviewed by its own requester or grantee", session.SelfReviewed),
+		sessions("Reviewed by its own requester or grantee, or by someone who extended it", session.SelfReviewed),
 		sessions("Granted with fewer receipts than channels", session.MissedReceipts),
 		sessions("Taken alone, in a scope that requires approval", session.WentAlone),
 		signIns, restores, damage, faults,

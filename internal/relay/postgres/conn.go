@@ -8,6 +8,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
@@ -112,7 +113,7 @@ func (s *conn) run() {
 	c := s.relayConn
 	replied := c.Go(func() { c.End(s.relayReplies()) })
 	c.KeepAlive(s.keepAlive)
-	c.WarnBeforeEnd(s.warn)
+	c.WarnBeforeEnd(s.warnOfEnd)
 	isStopped := false
 	stopped := c.OnEnd(func(why error) error {
 		err := s.stop(why, replied)
@@ -176,6 +177,14 @@ func (s *conn) keepAlive() {
 func (s *conn) warnOfLogWait() {
 	s.waitingForLog.Store(true)
 	s.warn("the event log (NATS) is not answering, and nothing passes unrecorded. This waits for up to " + relay.MaxLogWait.String())
+}
+
+// warnOfEnd dates the warning for an idle client, which reads it only with the answer to its next statement.
+func (s *conn) warnOfEnd(words string) (told bool) {
+	if s.runningStep() == nil {
+		words = "as of " + time.Now().UTC().Format("15:04:05 UTC") + ", " + words
+	}
+	return s.warn(words)
 }
 
 // warn sends a notice, which the protocol allows between any two messages. It reports whether it could.
