@@ -110,9 +110,9 @@ func TestOpenWorkOutlivesTheFirstExpiry(t *testing.T) {
 			fmt.Fprint(rw, "it was not cut")
 		}
 	}))
-	long := must(http.NewRequestWithContext(t.Context(), "POST", front, nil))(t)
+	long := must(http.NewRequestWithContext(t.Context(), http.MethodPost, front, nil))(t)
 	long.Header.Set(client.TokenHeader, r.Token)
-	response := must(http.DefaultClient.Do(long))(t)
+	response := must(http.DefaultClient.Do(long))(t) //nolint:bodyclose // below
 	defer response.Body.Close()
 
 	hears("the grant ends in under a minute")

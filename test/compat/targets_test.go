@@ -207,9 +207,13 @@ func TestTargetsAsksAndChannelsAreTakenOverInPlace(t *testing.T) {
 		granted := must(e.lead.ApproveAsk(t.Context(), e.awaiting))(t)
 		e.Await(e.PagerDuty, granted.SessionID)
 		e.AwaitMetrics(e.URL, "notices_owed 0", "projector_lag 0")
-		for _, b := range []build{today(t), release} {
-			e.Program = b.program
-			e.Host("verify").Want(t, 0, "tables agree", "The recordings ")
+		e.Host("verify").Want(t, 0, "tables agree", "The recordings contain")
+
+		// The release's verify finds no fault, apart from the one event type that it does not know.
+		e.Program = release.program
+		report := e.Host("verify").Want(t, 1, "tables agree", "The recordings hold").Stdout
+		if unknown := strings.Count(report, `written by a newer version of breakglass: "FirstUsed"`); unknown != strings.Count(report, "  at sequence ") || !strings.Contains(report, fmt.Sprint("\n", unknown, " fault")) {
+			t.Errorf("got %s", report)
 		}
 	})
 }

@@ -18,7 +18,7 @@ var (
 // awaitSameLog waits until the log shows the message that was read last. Reading on in another log would pass over its revocations.
 func (l *Ledger) awaitSameLog(ctx context.Context, newest events.Message) error {
 	l.awaitLease(ctx)
-	if ctx.Err() != nil || newest.Seq == 0 {
+	if newest.Seq == 0 {
 		return nil
 	}
 	if held, err := l.containsMessage(ctx, newest.Seq, newest.Hash()); !held && err == nil {
