@@ -304,5 +304,5 @@ func TestEveryPageOpensWithTheOptionalSectionsOff(t *testing.T) {
 		equal(t, page.Status, 200)
 		lacks(t, page.Body, "cookie_domain")
 	}
-	contains(t, admin.Send("GET", "/reviews", "").Body, "Postgres")
+	contains(t, admin.Send("GET", "/reviews", "").Body, "postgres.url is not set")
 }

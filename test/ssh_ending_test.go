@@ -189,7 +189,7 @@ func TestTerminalIsToldOfTheGrantsEndAndOfTheGates(t *testing.T) {
 	f.Access = admin.ExpiringAfter(6*time.Minute, 5*time.Minute+harness.Leeway)
 	long := f.shell()
 	brief.Result().Want(t, 255, "expired at")
-	long.Shows("the grant ends in 5 min", "It cannot be extended")
+	long.Shows("the grant ends in 5 min", "breakglass extend "+f.SessionID)
 	check(t, errors.Join(f.Main.Cmd.Process.Signal(syscall.SIGTERM), f.Main.Cmd.Wait()))
 	long.Result().Want(t, 255, "this gate is stopping")
 }
