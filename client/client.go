@@ -53,7 +53,7 @@ type Problem struct {
 	Field      string     `json:"field,omitempty"`
 	SessionID  string     `json:"session_id,omitempty"`
 	Alerts     []Alert    `json:"alerts,omitempty"`
-	Sessions   []Session  `json:"sessions,omitempty" doc:"From a revoke of several sessions: the state of each."`
+	Sessions   []Session  `json:"sessions,omitempty" doc:"From a revoke or a review of several sessions: the state of each."`
 	StepUp     *Challenge `json:"step_up,omitempty"`
 	RequestURL string     `json:"request_url,omitempty" doc:"From the gate: the form on which to ask for access."`
 }

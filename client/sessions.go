@@ -60,11 +60,14 @@ type Session struct {
 	DeniedReason  string     `json:"denied_reason"`
 	RevokedBy     string     `json:"revoked_by"`
 	RevokeReason  string     `json:"revoke_reason"`
+	EndedByHolder bool       `json:"ended_by_holder,omitzero" doc:"Its grantee revoked it, as connect does when the work is done."`
 
 	ReviewDueAt *time.Time `json:"review_due_at"`
 	ReviewedAt  *time.Time `json:"reviewed_at"`
 	ReviewedBy  string     `json:"reviewed_by"`
 	ReviewNotes string     `json:"review_notes"`
+	// ReviewOutcome is empty if the reviewer gave none.
+	ReviewOutcome string `json:"review_outcome,omitempty" enum:"ok,concern"`
 
 	// The count of allowed uses is there only in a list, which comes from Postgres.
 	UseCount   *int       `json:"use_count,omitempty"`
@@ -113,6 +116,9 @@ type Filter struct {
 	Unreviewed  bool
 	Limit       int
 	Cursor      string
+
+	Target        string // one that the grant was used on
+	ReviewOutcome string
 }
 
 func (f Filter) values() url.Values {
@@ -126,6 +132,8 @@ func (f Filter) values() url.Values {
 	set("actor", f.Actor, true)
 	set("incident_ref", f.IncidentRef, true)
 	set("scope", f.Scope, true)
+	set("target", f.Target, true)
+	set("review_outcome", f.ReviewOutcome, true)
 	set("q", f.Query, true)
 	set("since", f.Since.Format(time.RFC3339Nano), !f.Since.IsZero())
 	set("until", f.Until.Format(time.RFC3339Nano), !f.Until.IsZero())
@@ -157,6 +165,18 @@ type Review struct {
 	Notes string `json:"review_notes"`
 }
 
+// A Judgement is a [Review] with an outcome. Ops is told of a concern on every channel.
+type Judgement struct {
+	Notes   string `json:"review_notes"`
+	Outcome string `json:"review_outcome,omitempty" enum:"ok,concern"`
+}
+
+// The outcomes of a review.
+const (
+	ReviewOK      = "ok"
+	ReviewConcern = "concern"
+)
+
 func sessionPath(id, action string) string { return sessionsPath + "/" + url.PathEscape(id) + action }
 
 // Start asks for access, and waits up to 30 s for ops to be alerted.
@@ -185,6 +205,11 @@ func (c *Client) RevokeAll(ctx context.Context, grantee, reason string) ([]Sessi
 // Review closes an expired or revoked session.
 func (c *Client) Review(ctx context.Context, id, notes string) (Session, error) {
 	return post[Session](ctx, c, sessionPath(id, "/review"), Review{notes})
+}
+
+// Judge is [Client.Review] with an outcome.
+func (c *Client) Judge(ctx context.Context, id string, j Judgement) (Session, error) {
+	return post[Session](ctx, c, sessionPath(id, "/review"), j)
 }
 
 // Session returns one session, from the log.

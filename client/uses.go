@@ -31,6 +31,7 @@ type Use struct {
 	ResultStatus       string `json:"result_status,omitempty" enum:"ok,failed,cut,unknown" doc:"What came of an allowed use, once it has a result."`
 	RecordingID        string `json:"recording_id,omitempty" doc:"The recording that holds its content, if it has any."`
 	TransactionOutcome string `json:"transaction_outcome,omitempty" enum:"committed,rolled_back,mixed,unknown" doc:"For a statement that may write, once its transaction has ended."`
+	Redacted           bool   `json:"redacted,omitempty" doc:"A password, a token or a Secret's body was kept out of its recording."`
 }
 
 // A UseList is a page of uses, oldest first. NextCursor is empty on the last page.

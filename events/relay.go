@@ -94,6 +94,8 @@ type RecordingRead struct {
 	data
 	Recording string `json:"recording"`
 	Caller    Caller `json:"caller"`
+	// OnlyCommands means that a summary showed the command lines in all of the session's recordings. Recording is then "*".
+	OnlyCommands bool `json:"only_commands,omitzero"`
 }
 
 // TargetsSubject holds what the gates have to tell ops about the targets.

@@ -109,7 +109,18 @@ type GrantReviewed struct {
 	data
 	Notes           string `json:"notes"`
 	AllowSelfReview bool   `json:"allow_self_review"`
+	// Outcome is missing if the reviewer gave none, as none could in older releases.
+	Outcome ReviewOutcome `json:"outcome,omitzero"`
 }
+
+// A ReviewOutcome is a reviewer's judgement of a session.
+type ReviewOutcome string
+
+// The outcomes of a review.
+const (
+	ReviewOK      ReviewOutcome = "ok"
+	ReviewConcern ReviewOutcome = "concern"
+)
 
 // ReviewOverdue is the one reminder of a review that has not come in time.
 type ReviewOverdue struct{ data }

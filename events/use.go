@@ -31,6 +31,8 @@ type Use struct {
 	Class Class `json:"class,omitzero"`
 	// RecordingID names the recording that holds the use's content, if it has any.
 	RecordingID string `json:"recording_id,omitzero"`
+	// Redacted means that a secret was taken out of that content.
+	Redacted bool `json:"redacted,omitzero"`
 }
 
 // GrantUsed is a batch of uses, stored before any of them is answered.

@@ -97,7 +97,7 @@ func (c *Comparison) Expect(u *grant.JudgedUse) {
 		row.TransactionOutcome = ""
 	}
 	if noClass {
-		row.Class, row.MayWrite, row.RecordingID = "", false, ""
+		row.Class, row.MayWrite, row.RecordingID, row.Redacted = "", false, "", false
 	}
 	c.sums.add(u)
 	c.batches[batchKey{u.Seq, u.Session}] += c.hash(row)

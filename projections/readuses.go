@@ -27,7 +27,8 @@ const isDiscovery = `(summary = '` + events.Discovery + `' AND outcome = 'allowe
 // readUses wraps a query of the uses. A column that an older projector has not added yet is found in the outer row instead.
 func readUses(query string) string {
 	return `SELECT found.* FROM (SELECT false AS write, ''::text AS target, ''::text AS connection_id, ''::text AS result, ''::text AS summary,
-		''::text AS class, false AS may_write, ''::text AS result_status, ''::text AS recording_id, ''::text AS transaction_outcome) absent, LATERAL (` + query + `) found`
+		''::text AS class, false AS may_write, ''::text AS result_status, ''::text AS recording_id, ''::text AS transaction_outcome,
+		false AS redacted) absent, LATERAL (` + query + `) found`
 }
 
 // Uses returns a page of a session's uses, oldest first.

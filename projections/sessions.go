@@ -49,13 +49,14 @@ func (s *Store) Sessions(ctx context.Context, q Query) (list client.SessionList,
 }
 
 // absentColumns is an outer row, in which a column is found that an older projector has not added yet.
-const absentColumns = `(SELECT NULL::text AS ask_id, NULL::text AS approved_by, NULL::text AS renewed_by, NULL::text[] AS opens, NULL::jsonb AS extensions) absent`
+const absentColumns = `(SELECT NULL::text AS ask_id, NULL::text AS approved_by, NULL::text AS renewed_by, NULL::text[] AS opens, NULL::jsonb AS extensions,
+	NULL::text AS review_outcome) absent`
 
 const selectSessions = `SELECT session_id, status, requester, grantee, scope, covers, roles, ttl_minutes, reason, incident_ref,
 	coalesce(renews, ''), method, client_ip, requested_at, alert_deadline, alerts, issued_at, expires_at, ended_at,
 	coalesce(denied_reason, ''), coalesce(revoked_by, ''), coalesce(revoke_reason, ''),
 	review_due_at, reviewed_at, coalesce(reviewed_by, ''), coalesce(review_notes, ''), review_within, use_count, last_used_at,
-	coalesce(ask_id, ''), coalesce(approved_by, ''), coalesce(renewed_by, ''), opens, extensions
+	coalesce(ask_id, ''), coalesce(approved_by, ''), coalesce(renewed_by, ''), opens, extensions, coalesce(review_outcome, '')
 	FROM rbac_break_glass_sessions WHERE `
 
 func scanSession(row pgx.CollectableRow, q Query) (s client.Session, err error) {
@@ -63,7 +64,8 @@ func scanSession(row pgx.CollectableRow, q Query) (s client.Session, err error) 
 	err = row.Scan(&s.SessionID, &s.Status, &s.Requester, &s.Grantee, &s.Scope, &s.Covers, &s.Roles, &s.TTLMinutes, &s.Reason, &s.IncidentRef,
 		&s.Renews, &s.Method, &s.ClientIP, &s.RequestedAt, &s.AlertDeadline, &s.Alerts, &s.IssuedAt, &s.ExpiresAt, &s.EndedAt,
 		&s.DeniedReason, &s.RevokedBy, &s.RevokeReason, &s.ReviewDueAt, &s.ReviewedAt, &s.ReviewedBy, &s.ReviewNotes, &reviewWithin,
-		&s.UseCount, &s.LastUsedAt, &s.AskID, &s.ApprovedBy, &s.RenewedBy, &s.Opens, &s.Extensions)
+		&s.UseCount, &s.LastUsedAt, &s.AskID, &s.ApprovedBy, &s.RenewedBy, &s.Opens, &s.Extensions, &s.ReviewOutcome)
+	s.EndedByHolder = view.IsEndedByHolder(s)
 	if !q.At.IsZero() {
 		return view.Rewind(s, q.At, reviewWithin), err
 	}
@@ -78,6 +80,8 @@ var likeEscapes = strings.NewReplacer(`\`, `\\`, `%`, `\%`, `_`, `\_`)
 func (q Query) conditions() (string, pgx.NamedArgs, error) {
 	// The row says active until GrantExpired is written, which may be late.
 	const lapsed = `(status = 'active' AND expires_at <= @now)`
+	const usesOfTarget = `SELECT FROM rbac_break_glass_uses u
+		WHERE u.session_id = rbac_break_glass_sessions.session_id AND u.target = @target AND u.outcome = 'allowed'`
 	where := []string{"true"}
 	and := func(applies bool, condition string) {
 		if applies {
@@ -87,6 +91,7 @@ func (q Query) conditions() (string, pgx.NamedArgs, error) {
 	args := pgx.NamedArgs{
 		"now": q.Now, "then": q.At, "status": q.Status, "actor": q.Actor, "incident": q.IncidentRef, "scope": q.Scope,
 		"since": q.Since, "until": q.Until, "user": q.OnlyFor, "scopes": cleanAll(q.OrScopes), "limit": q.Limit + 1,
+		"target": q.Target, "outcome": q.ReviewOutcome,
 	}
 	if q.At.IsZero() {
 		and(q.Status == string(grant.Expired), `status = 'expired' OR `+lapsed)
@@ -102,6 +107,10 @@ func (q Query) conditions() (string, pgx.NamedArgs, error) {
 	and(q.Actor != "", `requester = @actor OR grantee = @actor`)
 	and(q.IncidentRef != "", `lower(incident_ref) = lower(@incident)`)
 	and(q.Scope != "", `scope = @scope`)
+	and(q.ReviewOutcome != "", `review_outcome = @outcome`)
+	and(q.ReviewOutcome != "" && !q.At.IsZero(), `reviewed_at <= @then`)
+	and(q.Target != "" && q.At.IsZero(), `EXISTS (`+usesOfTarget+`)`)
+	and(q.Target != "" && !q.At.IsZero(), `EXISTS (`+usesOfTarget+` AND u.at <= @then)`)
 	and(!q.Since.IsZero(), `requested_at >= @since`)
 	and(!q.Until.IsZero(), `requested_at < @until`)
 	and(q.OnlyFor != "", `requester = @user OR grantee = @user OR scope = ANY (@scopes)`)

@@ -22,12 +22,12 @@ import (
 )
 
 var useColumns = strings.Fields(`session_id seq batch_index at request_id incident_ref actor scope method host path client_ip outcome write
-	target connection_id result summary class may_write result_status recording_id transaction_outcome`)
+	target connection_id result summary class may_write result_status recording_id transaction_outcome redacted`)
 
 // useFields points at the values of useColumns.
 func useFields(u *client.Use) []any {
 	return []any{&u.SessionID, &u.Seq, &u.BatchIndex, &u.At, &u.RequestID, &u.IncidentRef, &u.Actor, &u.Scope, &u.Method, &u.Host, &u.Path, &u.ClientIP, &u.Outcome, &u.Write,
-		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.MayWrite, &u.ResultStatus, &u.RecordingID, &u.TransactionOutcome}
+		&u.Target, &u.ConnectionID, &u.Result, &u.Summary, &u.Class, &u.MayWrite, &u.ResultStatus, &u.RecordingID, &u.TransactionOutcome, &u.Redacted}
 }
 
 // stored returns a use as its row holds it.
@@ -72,6 +72,7 @@ func appendUse(b []byte, u client.Use) []byte {
 	text(u.ResultStatus)
 	text(u.RecordingID)
 	text(u.TransactionOutcome)
+	boolean(u.Redacted)
 	return b
 }
 

@@ -53,7 +53,7 @@ func (s *Store) Update(ctx context.Context, change func(*Tx) error) error {
 var sessionColumns = strings.Fields(`session_id status requester grantee scope covers roles ttl_minutes
 	reason incident_ref renews method client_ip requested_at alert_deadline alerts issued_at expires_at ended_at
 	denied_reason revoked_by revoke_reason review_due_at reviewed_at reviewed_by review_notes review_within search last_seq ask_id approved_by
-	opens extensions`)
+	opens extensions review_outcome`)
 
 // sessionRow returns the values of sessionColumns.
 func sessionRow(s grant.Session) []any {
@@ -65,7 +65,7 @@ func sessionRow(s grant.Session) []any {
 		optional(v.DeniedReason), optional(v.RevokedBy), optional(v.RevokeReason),
 		v.ReviewDueAt, v.ReviewedAt, optional(v.ReviewedBy), optional(v.ReviewNotes),
 		s.ReviewWithin, text.Searchable(clean(v.IncidentRef + "\n" + v.Reason)), s.LastSeq, optional(v.AskID), optional(v.ApprovedBy),
-		nullIfEmpty(cleanAll(v.Opens)), nullIfEmpty(cleanExtensions(v.Extensions)),
+		nullIfEmpty(cleanAll(v.Opens)), nullIfEmpty(cleanExtensions(v.Extensions)), optional(v.ReviewOutcome),
 	}
 }
 

@@ -46,6 +46,10 @@ func TestWhoMayCallWhat(t *testing.T) {
 		{"POST " + sessions + "/{id}/review", `{}`, "reviewer"},
 		{"GET " + sessions + "/{id}", "", sees},
 		{"GET " + sessions + "/{id}/events", "", sees},
+		{"GET " + sessions + "/{id}/summary", "", sees},
+		{"GET /v1/incidents/{ref}", "", signedIn}, // it answers 404 to those who may read none of its sessions
+		{"POST /v1/incidents/{ref}/revoke", `{"reason":"it has no grant"}`, "eligible reviewer"},
+		{"POST /v1/incidents/{ref}/review", `{}`, "reviewer"},
 		{"GET " + sessions + "/{id}/uses", "", sees},
 		{"GET " + sessions + "/{id}/activity", "", sees},
 		{"GET " + sessions + "/{id}/recordings", "", sees},
@@ -93,7 +97,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 		{"GET /approve", "", everyone},
 		{"POST /v1/introspect", "", ""},
 	}
-	fill := strings.NewReplacer("asks/{id}", "asks/"+askID, "passkeys/{id}", "passkeys/"+passkey, "{id}", id, "{user}", "grantee", "{actor_id}", "grantee")
+	fill := strings.NewReplacer("asks/{id}", "asks/"+askID, "passkeys/{id}", "passkeys/"+passkey, "{id}", id, "{ref}", "INC-0", "{user}", "grantee", "{actor_id}", "grantee")
 	covered := map[string]bool{}
 	for _, c := range calls {
 		covered[c.route] = true

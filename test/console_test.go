@@ -99,6 +99,7 @@ func TestConsoleFromRefusalToReview(t *testing.T) {
 	b.As("reviewer@example.com", "security").Go(w.Origin + "/reviews")
 	b.Inspect("reviews")
 	b.Click(".rows a")
+	b.Paste("[name=review_outcome]", "ok")
 	b.Paste("[name=review_notes]", "One flag changed, as the reason said.")
 	b.Inspect("session-review")
 	b.Click("#review button")

@@ -12,8 +12,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/relay/postgres"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 	"github.com/breakglass/breakglass/test/harness"
 )
 

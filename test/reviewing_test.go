@@ -41,7 +41,7 @@ func TestReviewerFindsTheOneWrite(t *testing.T) {
 	b := harness.NewBrowser(t).As(bob, "security, key-admins, platform-admins")
 	b.Go(w.Origin + "/sessions/" + access.SessionID)
 	contains(t, b.Text(".tally li"), "131 requests (1 write)")
-	contains(t, b.Text("#uses table"), "DELETE /Users/120")
+	contains(t, b.Text("#summary"), "/Users/120: allowed, with no result on record: 1 DELETE request", "/Users/…: 130 GET requests", "Used after the end")
 	equal(t, b.Eval(`document.querySelector("h1 a").href`), "https://status.example.com/incidents/7?a=1")
 	b.Inspect("session-writes")
 	b.Paste("#uses [name=outcome]", "refused")
@@ -59,7 +59,7 @@ func TestReviewerFindsTheOneWrite(t *testing.T) {
 		return run(t, append([]string{"show", access.SessionID, "--server", proxy.URL}, flags...)...).Want(t, 0).Stdout
 	}
 	summary, _, _ := strings.Cut(show(), "132 uses")
-	contains(t, summary, "In all: 131 requests (1 write); 1 refused", "DELETE admin.example.com/Users/120")
+	contains(t, summary, "In all: 131 requests (1 write); 1 refused", "admin.example.com: /Users/120: allowed, with no result on record: 1 DELETE request")
 	lacks(t, show("--writes"), "GET ")
 	contains(t, show("--search", "users/130", "--outcome", "allowed", "--json"), `"session_id"`, "/Users/130")
 }

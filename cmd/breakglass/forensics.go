@@ -11,6 +11,7 @@ import (
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/cli"
 	"github.com/breakglass/breakglass/internal/forensics/evidence"
+	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/host"
 	"github.com/breakglass/breakglass/internal/store/scan"
 )
@@ -74,7 +75,7 @@ func sessionFlag(cmd *cobra.Command, target *string, help string) {
 func evidenceCommand() *cobra.Command {
 	var scope evidence.Scope
 	cmd := onHost(&cobra.Command{
-		Use: "evidence --out DIR", Short: "Write an access-review bundle for a period or a session", Args: cobra.NoArgs,
+		Use: "evidence --out DIR", Short: "Write an access-review bundle for a period, an incident or a session", Args: cobra.NoArgs,
 		Example: "  breakglass evidence --since 2026-10-01 --until 2027-01-01 --out review-q4",
 		RunE: withHost(func(cmd *cobra.Command, _ []string, h *host.Host) error {
 			scope, err := scope.Completed(events.Now())
@@ -95,7 +96,11 @@ func evidenceCommand() *cobra.Command {
 	timeFlag(cmd, &scope.Since, "since", "from this `TIME` (default: 90 days before the end)")
 	timeFlag(cmd, &scope.Until, "until", "up to, and not including, this `TIME` (default: now)")
 	sessionFlag(cmd, &scope.Session, "only the session with this `ID`")
-	cmd.MarkFlagsMutuallyExclusive("session", "since")
-	cmd.MarkFlagsMutuallyExclusive("session", "until")
+	cmd.Flags().Func("incident", "only the sessions with this incident `REFERENCE`, in any letter case", func(typed string) (err error) {
+		scope.Incident, err = grant.Label("it", typed)
+		return err
+	})
+	cmd.MarkFlagsMutuallyExclusive("session", "incident", "since")
+	cmd.MarkFlagsMutuallyExclusive("session", "incident", "until")
 	return require(cmd, "out")
 }

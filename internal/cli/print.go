@@ -94,6 +94,11 @@ func PrintSessions(w io.Writer, sessions []client.Session) {
 
 // PrintSession writes one session with its timeline.
 func PrintSession(w io.Writer, s client.Session, history []client.Event) {
+	printFacts(w, s)
+	printTimeline(w, s, history)
+}
+
+func printFacts(w io.Writer, s client.Session) {
 	rows := [][]string{{"Session", s.SessionID}, {"Status", s.Status}, {"Requester", s.Requester}, {"Grantee", s.Grantee}, {"Scope", s.Scope}, {"Incident", s.IncidentRef}}
 	if len(s.Opens) > 0 {
 		rows = append(rows, []string{"Opens", strings.Join(s.Opens, ", ")})
@@ -114,8 +119,12 @@ func PrintSession(w io.Writer, s client.Session, history []client.Event) {
 		rows = append(rows, []string{"Review by", Local(*s.ReviewDueAt)})
 	}
 	PrintTable(w, "", rows)
-	fmt.Fprintf(w, "\nReason\n  │ %s\n\nTimeline\n", strings.ReplaceAll(text.Visible(s.Reason), "\n", "\n  │ "))
-	rows = nil
+	fmt.Fprintf(w, "\nReason\n  │ %s\n", strings.ReplaceAll(text.Visible(s.Reason), "\n", "\n  │ "))
+}
+
+func printTimeline(w io.Writer, s client.Session, history []client.Event) {
+	fmt.Fprint(w, "\nTimeline\n")
+	var rows [][]string
 	for _, e := range view.Timeline(s, history) {
 		rows = append(rows, []string{Local(e.At), e.What, e.Detail})
 	}

@@ -44,15 +44,25 @@ func (r *Remote) revokeThroughOutage(ctx context.Context, id, reason string) (s 
 	return s, err
 }
 
-// RevokeUser ends every live session of one grantee. If it fails, it still prints how each of them stands.
+// RevokeUser ends every live session of one grantee.
 func (r *Remote) RevokeUser(ctx context.Context, out Output, user, reason string) error {
+	return r.revokeSeveral(ctx, out, user, func() ([]client.Session, error) { return r.RevokeAll(ctx, user, reason) })
+}
+
+// RevokeWholeIncident ends every live session of one incident.
+func (r *Remote) RevokeWholeIncident(ctx context.Context, out Output, ref, reason string) error {
+	return r.revokeSeveral(ctx, out, "incident "+ref, func() ([]client.Session, error) { return r.RevokeIncident(ctx, ref, reason) })
+}
+
+// revokeSeveral prints how each session stands, even if it fails.
+func (r *Remote) revokeSeveral(ctx context.Context, out Output, whose string, revoke func() ([]client.Session, error)) error {
 	var sessions []client.Session
 	repeated, err := insist(ctx, func() (err error) {
-		sessions, err = r.RevokeAll(ctx, user, reason)
+		sessions, err = revoke()
 		return err
 	})
 	if isOutage(err) {
-		err = fmt.Errorf("the grants of %s are NOT known to be revoked, and may still work; run this again: %w", user, err)
+		err = fmt.Errorf("the grants of %s are NOT known to be revoked, and may still work; run this again: %w", whose, err)
 	}
 	if problem, ok := errors.AsType[*client.Problem](err); ok {
 		sessions = problem.Sessions
@@ -65,9 +75,9 @@ func (r *Remote) RevokeUser(ctx context.Context, out Output, user, reason string
 		case len(sessions) > 0:
 			PrintSessions(out, sessions)
 		case repeated:
-			r.sayf("%s holds no grant now. The first answer was lost, so `breakglass list` shows what was revoked.", user)
+			r.sayf("%s holds no grant now. The first answer was lost, so `breakglass list` shows what was revoked.", whose)
 		default:
-			r.sayf("Nothing was revoked: %s holds no grant. If you expected one, look at `breakglass list --active`.", user)
+			r.sayf("Nothing was revoked: %s holds no grant. If you expected one, look at `breakglass list --active`.", whose)
 		}
 	}))
 }

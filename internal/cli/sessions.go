@@ -11,7 +11,6 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/grant"
-	"github.com/breakglass/breakglass/internal/view"
 )
 
 // ErrNoSession says what SessionID takes.
@@ -80,7 +79,7 @@ func (r *Remote) ShowList(ctx context.Context, out Output, f client.Filter) erro
 	})
 }
 
-// Show prints a session, its timeline and its uses, the writes first. With a filter it prints the uses that match, in JSON too.
+// Show prints a session, its summary, its timeline and its uses. With a filter it prints the uses that match, in JSON too.
 func (r *Remote) Show(ctx context.Context, out Output, id string, f client.UseFilter) error {
 	s, err := r.Session(ctx, id)
 	if err != nil {
@@ -103,7 +102,9 @@ func (r *Remote) Show(ctx context.Context, out Output, id string, f client.UseFi
 		})
 	}
 	return Print(out, s, func() {
-		PrintSession(out, s, history)
+		printFacts(out, s)
+		r.printSummaryOf(ctx, out, s)
+		printTimeline(out, s, history)
 		if err := r.printAllUses(ctx, out, s.SessionID, f); err != nil {
 			r.sayf("\nThe uses cannot be listed now: %v", err)
 		}
@@ -124,18 +125,6 @@ func (r *Remote) printAllUses(ctx context.Context, out Output, id string, f clie
 	activity, err := r.Activity(ctx, id)
 	if err != nil {
 		return err
-	}
-	if tally := view.Tally(activity.Tally); len(tally.Classes) > 0 || tally.Refused > 0 {
-		fmt.Fprintf(out, "\nIn all: %s\n", tally)
-	}
-	// The writes get a list of their own only where there are reads to lose them among.
-	if view.HasWritesAmongReads(activity) {
-		f.Writes = true
-		writes, err := r.FindUses(ctx, id, f)
-		if err != nil {
-			return err
-		}
-		r.printUses(out, "write", writes)
 	}
 	r.printUses(out, "use", all)
 	if activity.Discovery > 0 {

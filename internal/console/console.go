@@ -65,6 +65,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 	mux.Handle("GET /sessions", page(c, "sessions", "Sessions", true, sessions))
 	mux.Handle("GET /sessions/{id}", page(c, "session", "Session", true, c.session))
 	mux.Handle("GET /sessions/{id}/recordings/{recording}", page(c, "recording", "Recording", true, recording))
+	mux.Handle("GET /incidents/{ref}", page(c, "incident", "Incident", true, incident))
 	mux.Handle("GET /asks/{id}", page(c, "ask", "Ask", true, c.ask))
 	mux.Handle("GET /reviews", page(c, "reviews", "Reviews", true, reviews))
 	mux.Handle("GET /passkeys", page(c, "passkeys", "Your passkeys", true, passkeys))
@@ -116,7 +117,7 @@ func (c *console) visit(w http.ResponseWriter, r *http.Request) *visit {
 }
 
 func parse(name string) *template.Template {
-	return template.Must(template.New("layout.html").Funcs(functions).ParseFS(files, "pages/layout.html", "pages/parts.html", "pages/"+name+".html"))
+	return template.Must(template.New("layout.html").Funcs(functions).ParseFS(files, "pages/layout.html", "pages/parts.html", "pages/summary.html", "pages/"+name+".html"))
 }
 
 func page[T any](c *console, name, title string, signedIn bool, load func(*visit) (T, error)) http.HandlerFunc {

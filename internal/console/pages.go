@@ -16,6 +16,7 @@ import (
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/view"
+	"github.com/breakglass/breakglass/internal/view/summary"
 )
 
 // tables bounds a page's wait for Postgres, so that what comes from the log is shown promptly whatever Postgres does.
@@ -148,25 +149,6 @@ func (v *visit) nextPage(cursor string) string {
 	return v.r.URL.Path + "?" + query.Encode()
 }
 
-type reviewsPage struct {
-	Overdue, Waiting []client.Session
-	More             bool
-	Caveat           string
-}
-
-func reviews(v *visit) (p reviewsPage, err error) {
-	list, err := v.api.List(v.r.Context(), client.Filter{Unreviewed: true, Limit: 1000})
-	for _, s := range slices.Backward(list.Sessions) { // the oldest first
-		if v.Now.Before(*s.ReviewDueAt) {
-			p.Waiting = append(p.Waiting, s)
-		} else {
-			p.Overdue = append(p.Overdue, s)
-		}
-	}
-	p.More, p.Caveat = list.NextCursor != "", list.Caveat
-	return p, err
-}
-
 func passkeys(v *visit) ([]client.Passkey, error) { return v.api.Passkeys(v.r.Context(), v.Me.User) }
 
 type adminPage struct {
@@ -218,6 +200,14 @@ var functions = template.FuncMap{
 	"seconds":        seconds,
 	"enterPath":      func() string { return web.EnterPath },
 	"tone":           tone,
+	"statusWords":    view.Status,
+	"isCutOff":       view.IsCutOff,
+	"result":         view.Result,
+	"place":          summary.Place,
+	"flagTitle":      summary.Title,
+	"destination": func(target, host string) string {
+		return view.Destination(events.Destination{Target: target, Host: host})
+	},
 }
 
 // tone is the CSS class for a result's status.

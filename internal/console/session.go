@@ -1,7 +1,10 @@
 package console
 
 import (
+	"context"
+	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/breakglass/breakglass/client"
@@ -33,12 +36,13 @@ type sessionPage struct {
 	MoreRecordings    int
 	RecordingsTrouble error
 
-	// Writes are the first few, shown above the list while that is not narrowed.
-	Writes, Uses client.UseList
-	Tally        client.Tally
-	Filter       client.UseFilter
-	Later        string
-	Chart        chart
+	Card summaryCard
+
+	Uses   client.UseList
+	Tally  client.Tally
+	Filter client.UseFilter
+	Later  string
+	Chart  chart
 	// Discovery counts the calls that the list leaves out while it is not narrowed.
 	Discovery, relayed int
 	// Trouble says why the uses could not be had.
@@ -62,7 +66,7 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 	eligible := slices.ContainsFunc(v.Me.Scopes, func(s client.Scope) bool { return s.Name == p.Scope })
 	p.MayRevoke = (status == grant.Pending || status == grant.Active) && (involved || eligible || v.Can("sessions.revoke"))
 	p.MayClaim = status == grant.Active && v.Me.User == p.Grantee
-	p.MayReview = p.ReviewDueAt != nil && p.ReviewedAt == nil && v.Can("sessions.review") && (!involved || v.Can("sessions.review_own")) && v.Me.User != p.ApprovedBy
+	p.MayReview = view.WhyNotReview(p.Session, v.Me) == ""
 	p.MayRenew = eligible && involved && status != grant.Pending
 	if err := p.loadRelated(v); err != nil {
 		return p, err
@@ -70,7 +74,10 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 	p.MayRevokeAll = p.OtherCount > 0 && (eligible || v.Me.User == p.Grantee || v.Can("sessions.revoke"))
 	var recordings []client.Recording
 	if p.IssuedAt != nil {
+		var summarising sync.WaitGroup
+		summarising.Go(func() { p.Card = v.summaryOf(p.Session) })
 		p.Trouble = p.loadUses(v)
+		summarising.Wait()
 		recordings = p.loadRecordings(v)
 	}
 	hasToken := p.Requester == p.Grantee || slices.ContainsFunc(history, func(e client.Event) bool { return e.Type == "GrantClaimed" })
@@ -82,6 +89,26 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 	}
 	return p, nil
 }
+
+// summaryOf does not wait long for an active grant's summary, since ops may have come to revoke it.
+func (v *visit) summaryOf(s client.Session) summaryCard {
+	limit, option := 30*time.Second, client.WithCommands
+	if grant.Status(s.Status) == grant.Active {
+		limit = 2 * time.Second
+	}
+	if v.r.URL.RawQuery != "" && !v.r.URL.Query().Has("return_to") { // paging through the uses is no new reading of the commands
+		option = client.WithoutCommands
+	}
+	ctx, cancel := context.WithTimeout(v.r.Context(), limit)
+	defer cancel()
+	sum, err := v.api.Summary(ctx, s.SessionID, option)
+	if ctx.Err() != nil {
+		err = errSummaryTooSlow
+	}
+	return summaryCard{Summary: sum, Trouble: err}
+}
+
+var errSummaryTooSlow = errors.New("it takes too long for this page; `breakglass show` waits for it")
 
 // loadRelated reads the log alone, so that ops sees all that a person holds with Postgres down.
 func (p *sessionPage) loadRelated(v *visit) error {
@@ -179,10 +206,7 @@ func (p *sessionPage) loadUses(v *visit) (err error) {
 	if page.SkipDiscovery {
 		p.Discovery = activity.Discovery
 	}
-	if !p.Narrowed() && view.HasWritesAmongReads(activity) {
-		p.Writes, err = v.api.FindUses(ctx, p.SessionID, client.UseFilter{Writes: true, Limit: 15})
-	}
-	return err
+	return nil
 }
 
 // Narrowed reports whether the visitor has asked for only some of the uses.

@@ -1,7 +1,6 @@
 package console
 
 import (
-	"slices"
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
@@ -34,21 +33,4 @@ func withCode(hint string) (spans []span) {
 		spans = append(spans, span{part, i%2 == 1})
 	}
 	return spans
-}
-
-// A useGroup is the uses of one connection to a target, or those that a proxy asked about.
-type useGroup struct {
-	Target, ConnectionID string
-	Uses                 []client.Use
-}
-
-func byConnection(uses []client.Use) (groups []useGroup) {
-	for _, u := range uses {
-		i := slices.IndexFunc(groups, func(g useGroup) bool { return g.ConnectionID == u.ConnectionID })
-		if i < 0 {
-			i, groups = len(groups), append(groups, useGroup{Target: u.Target, ConnectionID: u.ConnectionID})
-		}
-		groups[i].Uses = append(groups[i].Uses, u)
-	}
-	return groups
 }

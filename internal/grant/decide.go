@@ -1,8 +1,6 @@
 package grant
 
 import (
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/breakglass/breakglass/events"
@@ -135,57 +133,4 @@ func (s Session) checkRevoke(now time.Time) error {
 		return refusal.New(refusal.Conflict, "the session is %s already; there is nothing to revoke", s.At(now).Status)
 	}
 	return nil
-}
-
-// Review closes s on behalf of who.
-func (p Policy) Review(s Session, who Identity, notes string, now time.Time) (events.Data, error) {
-	if !who.In(p.Reviewers) {
-		return nil, refusal.New(refusal.Forbidden, "reviewing requires one of the groups %s", strings.Join(p.Reviewers, ", "))
-	}
-	if who.User == s.ApprovedBy() { // whatever allow_self_review says
-		return nil, refusal.New(refusal.Forbidden, "you cannot review a session that you approved")
-	}
-	notes, err := Note("review_notes", notes)
-	if err != nil {
-		return nil, err
-	}
-	if err := s.checkReview(who.User, p.AllowSelfReview, now); err != nil {
-		return nil, err
-	}
-	return events.GrantReviewed{Notes: notes, AllowSelfReview: p.AllowSelfReview}, nil
-}
-
-func (s Session) checkReview(user string, allowSelf bool, now time.Time) error {
-	switch {
-	case s.Involves(user) && !allowSelf:
-		return refusal.New(refusal.Forbidden, "a session must be reviewed by someone who is neither its requester nor its grantee, and who did not extend it")
-	case s.Reviewed.Happened():
-		return refusal.New(refusal.Conflict, "the session was reviewed already, by %s", s.ReviewedBy)
-	case !s.At(now).AwaitsReview():
-		return refusal.New(refusal.Conflict, "the session is %s; only an expired or revoked one is reviewed", s.Status)
-	}
-	return nil
-}
-
-// Involves reports whether user requested, holds or extended s.
-func (s Session) Involves(user string) bool {
-	return user == s.Requester || user == s.Grantee ||
-		slices.ContainsFunc(s.Extensions, func(x Extension) bool { return x.Requester == user && x.WasGranted() })
-}
-
-// AwaitsReview reports whether s has ended and nobody has reviewed it.
-func (s Session) AwaitsReview() bool {
-	return (s.Status == Expired || s.Status == Revoked) && !s.Reviewed.Happened()
-}
-
-// ReviewDue returns when the review of an ended session becomes overdue.
-func (s Session) ReviewDue() time.Time { return s.Ended.At.Add(s.ReviewWithin) }
-
-// Remind returns the reminder that s is due, or nil.
-func (s Session) Remind(now time.Time) events.Data {
-	s = s.At(now)
-	if !s.AwaitsReview() || s.Reminded || now.Before(s.ReviewDue()) {
-		return nil
-	}
-	return events.ReviewOverdue{}
 }

@@ -83,7 +83,7 @@ func (st *State) isWorthAPage(d events.Data) bool {
 	case events.ChannelChecked:
 		return !st.IsCopy(d.Channel) || d.Error == "" // it may have counted when it failed
 	}
-	return false
+	return IsConcern(d)
 }
 
 // IsCopy reports whether a channel's acceptance counts for nothing.

@@ -1,6 +1,7 @@
 package grant
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/breakglass/breakglass/events"
@@ -42,8 +43,14 @@ func (st *State) trackNotices(e events.Event) {
 	switch d := e.Data.(type) {
 	case events.GrantRequested, events.ExtensionRequested:
 		st.queueNotice(Notice{Event: e, Closed: true}) // the alert's copies
-	case events.AskClosed, events.GrantIssued, events.GrantExtended, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.GrantReviewed, events.ReviewOverdue:
+	case events.AskClosed, events.GrantIssued, events.GrantExtended, events.GrantClaimed, events.GrantRevoked, events.GrantExpired, events.ReviewOverdue:
 		st.queueNotice(Notice{Event: e})
+	case events.GrantReviewed:
+		if s := st.SessionOn(e.Subject); IsConcern(d) { // one review of an incident makes one alarm for each scope
+			st.queueUnlessRepeated(loud, fmt.Sprintf("concern %q", []string{IncidentKey(s.IncidentRef), s.Scope, e.Actor, d.Notes}))
+		} else {
+			st.queueNotice(Notice{Event: e})
+		}
 	case events.AskMade, events.GrantDenied, events.ExtensionDenied, events.ExtensionWithdrawn, events.PasskeyEnrolled, events.PasskeyRefused, events.PasskeyRemoved,
 		events.PasswordSet, events.PasswordRemoved, events.PasswordUnlocked, events.AddressUnlocked, events.LogRestored,
 		events.ChannelChecked, events.LogSpaceChecked, events.DamageAcknowledged, events.KeyReplaced, events.RecordingsLimited:

@@ -102,7 +102,7 @@ func TestNoOrderIssuesWithoutReceiptsOrTwice(t *testing.T) {
 			},
 			"lapse":  func(*rapid.T) { honest(s.TimeOut(now), nil) },
 			"revoke": func(*rapid.T) { honest(policy.Revoke(s, other, "why", now)) },
-			"review": func(*rapid.T) { honest(policy.Review(s, other, "notes", now)) },
+			"review": func(*rapid.T) { honest(policy.Review(s, other, "notes", events.ReviewConcern, now)) },
 			"lie": func(t *rapid.T) {
 				_ = apply("admin", rapid.SampledFrom([]events.Data{
 					events.GrantIssued{ExpiresAt: now.Add(time.Minute)}, events.GrantIssued{ExpiresAt: now.Add(time.Hour)},

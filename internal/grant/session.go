@@ -74,7 +74,11 @@ type Session struct {
 	RevokeReason string
 	ReviewedBy   string
 	ReviewNotes  string
-	Reminded     bool
+	// ReviewOutcome is empty if the reviewer gave none.
+	ReviewOutcome events.ReviewOutcome
+	Reminded      bool
+	// NotStopped lists the targets on which a gate could not stop work that the grant had started.
+	NotStopped []string
 }
 
 // A Moment places an event in the log and in time. It is zero until the event has happened.
@@ -177,7 +181,7 @@ func (s *Session) apply(e events.Event) error {
 		if err := s.checkReview(e.Actor, d.AllowSelfReview, e.At); err != nil {
 			return err
 		}
-		s.Reviewed, s.ReviewedBy, s.ReviewNotes = moment(e), e.Actor, d.Notes
+		s.Reviewed, s.ReviewedBy, s.ReviewNotes, s.ReviewOutcome = moment(e), e.Actor, d.Notes, d.Outcome
 		s.abandonExtension(e, "the grant expired")
 	}
 	return nil

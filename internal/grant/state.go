@@ -202,6 +202,11 @@ func (st *State) noteGateCheck(e events.Event) error {
 		st.failingTargets[d.Target] = d.Error != ""
 	case events.RecordingsChecked:
 		st.RecordingsLevel = d.Level
+	case events.StopFailed:
+		if s := st.Session(d.Session); s.Issued.Happened() && !slices.Contains(s.NotStopped, d.Target) {
+			s.NotStopped = append(slices.Clip(s.NotStopped), d.Target)
+			st.putSession(s)
+		}
 	}
 	st.affected = append(st.affected, events.ChannelsSubject)
 	return nil

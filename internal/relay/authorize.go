@@ -23,6 +23,8 @@ type Action struct {
 	Class                            events.Class
 	RequestID, Method, Path, Summary string
 	Write                            bool
+	// Redacted means that a secret was taken out of its content.
+	Redacted bool
 }
 
 // Connect is the action of logging in to a target.
@@ -37,7 +39,7 @@ type Content struct {
 func (c *Conn) useOf(a Action) events.Use {
 	use := c.shared
 	use.Class, use.RequestID, use.Method = a.Class, a.RequestID, a.Method
-	use.Path, use.Summary, use.Write = a.Path, a.Summary, a.Write
+	use.Path, use.Summary, use.Write, use.Redacted = a.Path, a.Summary, a.Write, a.Redacted
 	return use
 }
 

@@ -15,7 +15,7 @@ func Rewind(s client.Session, t time.Time, reviewWithin time.Duration) client.Se
 	happened := func(at *time.Time) bool { return happenedBy(t, at) }
 	s = rewindExtensions(s, t)
 	if !happened(s.ReviewedAt) {
-		s.ReviewedAt, s.ReviewedBy, s.ReviewNotes = nil, "", ""
+		s.ReviewedAt, s.ReviewedBy, s.ReviewNotes, s.ReviewOutcome = nil, "", "", ""
 	}
 	if !happened(s.IssuedAt) {
 		s.IssuedAt, s.ExpiresAt = nil, nil
@@ -28,6 +28,7 @@ func Rewind(s client.Session, t time.Time, reviewWithin time.Duration) client.Se
 			s.Status = string(grant.Active)
 		}
 	}
+	s.EndedByHolder = IsEndedByHolder(s)
 	s.Alerts = rewindAlerts(s.Alerts, t, s.Status == string(grant.Pending))
 	s.UseCount, s.LastUsedAt, s.RenewedBy = nil, nil, "" // a row does not say since when these hold
 	return s

@@ -127,9 +127,3 @@ func ClassWords(c client.ClassCount) string {
 	}
 	return text.Plural(c.Allowed, noun) + " (" + strings.Join(details, ", ") + ")"
 }
-
-// HasWritesAmongReads reports whether a session's writes could get lost in the list of all its uses.
-func HasWritesAmongReads(a client.Activity) bool {
-	m := a.Methods // the writes come first
-	return len(m) > 1 && m[0].Write && !m[len(m)-1].Write
-}

@@ -26,7 +26,10 @@ type details struct {
 	Error     string `json:"error"`
 	Recording string `json:"recording"`
 	Round     int    `json:"round"`
-	Caller    struct {
+
+	OnlyCommands bool `json:"only_commands"`
+
+	Caller struct {
 		Method   string `json:"method"`
 		ClientIP string `json:"client_ip"`
 	} `json:"caller"`
@@ -66,11 +69,19 @@ func Timeline(s client.Session, history []client.Event) (entries []Entry) {
 		case "GrantRevoked":
 			add("bad", "Revoked by "+e.Actor, s.RevokeReason)
 		case "RecordingRead":
-			add("", "Recording read by "+e.Actor, d.Recording+", "+from)
+			if d.OnlyCommands {
+				add("", "Commands read by "+e.Actor, from)
+			} else {
+				add("", "Recording read by "+e.Actor, d.Recording+", "+from)
+			}
 		case "ReviewOverdue":
 			add("bad", "Review overdue", "")
 		case "GrantReviewed":
-			add("good", "Reviewed by "+e.Actor, s.ReviewNotes)
+			if s.ReviewOutcome == client.ReviewConcern {
+				add("bad", "Reviewed by "+e.Actor+", who raised a concern", s.ReviewNotes)
+			} else {
+				add("good", "Reviewed by "+e.Actor, s.ReviewNotes)
+			}
 		}
 	}
 	// A grant expires by the clock, whenever that is written down.

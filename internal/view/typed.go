@@ -115,3 +115,57 @@ func endStatus(reason string) events.ResultStatus {
 	}
 	return events.ResultFailed
 }
+
+// A Tag is what the server answered to one SQL statement.
+type Tag struct {
+	Verb string
+	// Rows is -1 if the tag has no count.
+	Rows    int64
+	IsError bool
+}
+
+// Tags returns the answers to the first statements of a message, in order. The gate adds up those after the eighth.
+func Tags(u client.Use) (tags []Tag) {
+	const maxInOrder = 8
+	for part := range strings.SplitSeq(u.Result, "; ") {
+		if len(tags) == maxInOrder || part == "" || part[0] < 'A' || part[0] > 'Z' { // the gate's own words are in lower case
+			break
+		}
+		tag := Tag{Verb: strings.TrimRight(part, " 0123456789"), Rows: -1, IsError: strings.HasPrefix(part, "ERROR")}
+		if rows, err := strconv.ParseInt(part[strings.LastIndexByte(part, ' ')+1:], 10, 64); err == nil && !tag.IsError {
+			tag.Rows = rows
+		}
+		tags = append(tags, tag)
+	}
+	return tags
+}
+
+// TransactionEdges reports whether a use begins a transaction block, and whether it ends one.
+func TransactionEdges(u client.Use) (begins, ends bool) {
+	if events.Class(u.Class) != events.ClassStatement {
+		return false, events.Class(u.Class) == events.ClassConnection
+	}
+	for _, tag := range Tags(u) {
+		switch {
+		case tag.Verb == "BEGIN" || tag.Verb == "START TRANSACTION":
+			begins, ends = true, false
+		case tag.Verb == "COMMIT" || tag.Verb == "PREPARE TRANSACTION" || (tag.Verb == "ROLLBACK" && !toSavepoint.MatchString(u.Path)):
+			ends = true
+		}
+	}
+	return begins, ends
+}
+
+var (
+	toSavepoint = regexp.MustCompile(`(?i)\brollback\s+(?:work\s+|transaction\s+)?to\b`)
+	fileBytes   = regexp.MustCompile(`, (\d+) bytes (?:read|written)`)
+)
+
+// Bytes returns how much of a file a use read or wrote.
+func Bytes(u client.Use) (total int64) {
+	for _, match := range fileBytes.FindAllStringSubmatch(u.Result, -1) {
+		n, _ := strconv.ParseInt(match[1], 10, 64) // the gate wrote it
+		total += n
+	}
+	return total
+}

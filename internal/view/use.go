@@ -17,7 +17,7 @@ func Use(u *grant.JudgedUse) client.Use {
 		Scope: u.Scope, Method: u.Method, Host: u.Host, Path: u.Path, ClientIP: u.ClientIP, Outcome: string(u.Outcome), Write: u.Write,
 		Target: u.Target, ConnectionID: u.ConnectionID, Result: u.Result, Summary: u.Summary,
 		Class: string(u.Class), MayWrite: u.Write, ResultStatus: string(u.ResultStatus), RecordingID: u.RecordingID,
-		TransactionOutcome: string(u.Transaction),
+		TransactionOutcome: string(u.Transaction), Redacted: u.Redacted,
 	})
 }
 

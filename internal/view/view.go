@@ -22,9 +22,10 @@ func Session(s grant.Session) client.Session {
 		RenewedBy: s.RenewedBy, AskID: s.AskID, ApprovedBy: s.ApprovedBy(), RequestedAt: s.Requested.At, AlertDeadline: s.Deadline,
 		IssuedAt: optional(s.Issued.At), ExpiresAt: optional(s.ExpiresAt), EndedAt: optional(s.Ended.At),
 		DeniedReason: s.Denial.Reason, RevokedBy: s.RevokedBy, RevokeReason: s.RevokeReason,
-		ReviewedAt: optional(s.Reviewed.At), ReviewedBy: s.ReviewedBy, ReviewNotes: s.ReviewNotes,
+		ReviewedAt: optional(s.Reviewed.At), ReviewedBy: s.ReviewedBy, ReviewNotes: s.ReviewNotes, ReviewOutcome: string(s.ReviewOutcome),
 		Opens: s.Targets, Alerts: alerts(s.Round, s.Status == grant.Denied, s.Ended.At),
 	}
+	v.EndedByHolder = IsEndedByHolder(v)
 	if s.Status == grant.Expired || s.Status == grant.Revoked {
 		v.ReviewDueAt = new(s.ReviewDue())
 	}
@@ -32,6 +33,27 @@ func Session(s grant.Session) client.Session {
 		v.Extensions = append(v.Extensions, Extension(x))
 	}
 	return v
+}
+
+// IsEndedByHolder reports whether s was revoked by its own grantee.
+func IsEndedByHolder(s client.Session) bool {
+	return s.Status == string(grant.Revoked) && s.RevokedBy == s.Grantee
+}
+
+// IsCutOff reports whether someone other than its grantee revoked s after it was issued.
+func IsCutOff(s client.Session) bool {
+	return s.Status == string(grant.Revoked) && s.IssuedAt != nil && !IsEndedByHolder(s)
+}
+
+// Status is a session's status for people. It tells a grant that its grantee finished from one that was cut off.
+func Status(s client.Session) string {
+	switch {
+	case IsCutOff(s):
+		return "cut off by " + s.RevokedBy
+	case IsEndedByHolder(s) && s.IssuedAt != nil:
+		return "finished by the grantee"
+	}
+	return s.Status
 }
 
 func alerts(r grant.Round, isDenied bool, decidedAt time.Time) (list []client.Alert) {

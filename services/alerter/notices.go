@@ -33,9 +33,9 @@ type notification struct {
 	rank    rank
 	// isObsolete means that they need no sending any more, and ends that one of them ends a session or an ask.
 	isObsolete, ends bool
-	// endedGrant is set if one of them ends a grant, and used then says how much that was used.
+	// endedGrant is set if one of them ends a grant, and used then says what that was used for.
 	endedGrant *grant.Session
-	used       string
+	used       *usage
 	outgoing   *outgoing
 }
 
@@ -123,7 +123,7 @@ func endsItsTopic(s grant.Session, n grant.Notice) bool {
 	return s.Ended.Seq == n.Seq && !n.WithCheckpoint
 }
 
-func (j *notification) lacksUsage() bool { return j.endedGrant != nil && j.used == "" }
+func (j *notification) lacksUsage() bool { return j.endedGrant != nil && j.used == nil }
 
 // awaitTurn waits for the channel, and only then writes the message, so that it is true when it is sent.
 // It returns no turn if there is nothing to send as things stand.

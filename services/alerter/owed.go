@@ -31,7 +31,7 @@ func topicOf(n grant.Notice) topic {
 	case events.RecordLimitReached:
 		return topic(n.ID)
 	}
-	if n.Subject.Kind() == events.KindSession {
+	if n.Subject.Kind() == events.KindSession && !grant.IsConcern(n.Data) {
 		return sessionTopic
 	}
 	return topic(n.ID)
@@ -44,7 +44,7 @@ func rankOf(st *grant.State, ch *channel, n grant.Notice) rank {
 		events.RecordingsLimited, events.KeyReplaced, events.DamageFound, events.DamageAcknowledged, events.LogRestored:
 		return alarmRank
 	}
-	if replacesAlert(st, ch, n) && st.SessionOn(n.Subject).Live() {
+	if grant.IsConcern(n.Data) || (replacesAlert(st, ch, n) && st.SessionOn(n.Subject).Live()) {
 		return alarmRank
 	}
 	return followUpRank

@@ -38,7 +38,7 @@ func TestABacklogOfCountsDoesNotFloodNATS(t *testing.T) {
 			jobs.Go(func() {
 				for wait.For(outage, 100*time.Millisecond) {
 					if used, err := a.usage(outage, grant.Session{}); err == nil {
-						t.Errorf("counted %q with no log", used)
+						t.Errorf("counted %v with no log", used)
 					}
 				}
 			})

@@ -59,7 +59,7 @@ func (d *messageBuilder) scope(t events.Terms) {
 }
 
 // message tells of one notice, or of several on the same topic.
-func (a *alerter) message(st *grant.State, ch *channel, notices []grant.Notice, used string, now time.Time) alerting.Message {
+func (a *alerter) message(st *grant.State, ch *channel, notices []grant.Notice, used *usage, now time.Time) alerting.Message {
 	n := notices[len(notices)-1]
 	d := messageBuilder{now: now, scopes: ch.Scopes, Message: alerting.Message{Reference: "Event " + n.ID, ID: n.ID, Type: events.TypeOf(n.Data), Actor: n.Actor, At: n.At}}
 	if s := st.SessionOn(n.Subject); len(notices) == 1 && beginsRound(n.Data) {

@@ -135,7 +135,7 @@ func (d *messageBuilder) otherSessions(st *grant.State, label, user, apartFrom s
 
 // followUp tells of one or several steps of a session. The headline is its end, or else a grant that the channel
 // has not heard of, or else the last step. The rest are facts.
-func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, notices []grant.Notice, used string) {
+func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, notices []grant.Notice, used *usage) {
 	s := st.SessionOn(notices[0].Subject)
 	main := mainNotice(st, ch, s, notices)
 	round := s.RoundOf(notices[main].Data)
@@ -149,9 +149,8 @@ func (a *alerter) followUp(d *messageBuilder, st *grant.State, ch *channel, noti
 		a.standAlone(d, st, s, round)
 	}
 	a.sessionNotice(d, st, ch, s, notices[main])
-	d.fact("Used", used)
-	if used != "" && len(s.Reach.Destinations) > grant.NamedDestinations {
-		d.fact("Reached", reachCount(s))
+	if used != nil {
+		d.usage(s, used)
 	}
 	a.addSteps(d, st, ch, s, slices.Delete(slices.Clone(notices), main, main+1))
 	if endsItsTopic(s, notices[main]) {
@@ -277,6 +276,11 @@ func (a *alerter) sessionNotice(d *messageBuilder, st *grant.State, ch *channel,
 		d.LinkLabel, d.Link, d.Resurface = "Review it", a.link(s), true
 	case events.GrantReviewed:
 		d.headline("Reviewed by %s", n.Actor)
+		if grant.IsConcern(e) {
+			d.headline("🚨 Break-glass review: %s has a concern about the %s access of %s (%s)", n.Actor, s.Scope, s.Grantee, s.IncidentRef)
+			d.fact("What to do", "ask the reviewer. The concern may cover other sessions of this incident")
+			d.About, d.LinkLabel, d.Link, d.Resurface = n.ID, "Open the session", a.link(s), true
+		}
 		d.remark("Notes", e.Notes)
 	}
 }

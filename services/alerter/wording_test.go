@@ -94,7 +94,7 @@ func TestFollowUps(t *testing.T) {
 				owed = append(owed, ch.name)
 			}
 		}
-		if got := strings.Join(owed, " ") + ": " + both.message(b.State, chat, []grant.Notice{n}, "", b.Now).Headline; got != want {
+		if got := strings.Join(owed, " ") + ": " + both.message(b.State, chat, []grant.Notice{n}, nil, b.Now).Headline; got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
 		}
 	}
@@ -104,10 +104,10 @@ func TestFollowUpStandsAloneWhereThereIsNoThread(t *testing.T) {
 	b := logbook.New(t)
 	e := b.On(b.Grant("admin"), "ops", events.GrantRevoked{Reason: "done"})
 	n, _ := b.Notice(e.Subject, e.ID)
-	if m := both.message(b.State, chat, []grant.Notice{n}, "", b.Now); m.Thread != "slack-1" || m.Quote != "done" {
+	if m := both.message(b.State, chat, []grant.Notice{n}, nil, b.Now); m.Thread != "slack-1" || m.Quote != "done" {
 		t.Errorf("in a thread: %+v", m)
 	}
-	if m := both.message(b.State, mail, []grant.Notice{n}, "", b.Now); m.Thread != "" || m.Quote != logbook.Reason || !slices.Contains(m.Facts, alerting.Fact{Label: "Why revoked", Value: "done"}) {
+	if m := both.message(b.State, mail, []grant.Notice{n}, nil, b.Now); m.Thread != "" || m.Quote != logbook.Reason || !slices.Contains(m.Facts, alerting.Fact{Label: "Why revoked", Value: "done"}) {
 		t.Errorf("alone: %+v", m)
 	}
 }
@@ -161,15 +161,15 @@ func TestTheEndOfOneGrantNamesThoseThatAreLeft(t *testing.T) {
 	b.Grant("someone else")
 	e := b.On(first, "ops", events.GrantRevoked{})
 	n, _ := b.Notice(e.Subject, e.ID)
-	m := both.message(b.State, chat, []grant.Notice{n}, "", b.Now)
+	m := both.message(b.State, chat, []grant.Notice{n}, nil, b.Now)
 	wantWords(t, m, "Revoked by ops: one grant has ended, but admin still holds 2 others", second, pending)
 	if m.RevokesAll != first || !m.Resurface || !strings.Contains(m.Amends.Standing, "admin still held 2 other grants") {
 		t.Errorf("got %+v", m)
 	}
 	sealed, _ := b.Notice(e.Subject, e.ID+"/checkpoint")
-	wantWords(t, both.message(b.State, mail, []grant.Notice{sealed}, "", b.Now), "one grant of org access to admin has ended", "Still holds", second)
+	wantWords(t, both.message(b.State, mail, []grant.Notice{sealed}, nil, b.Now), "one grant of org access to admin has ended", "Still holds", second)
 	b.On(pending, "granter", events.GrantDenied{})
-	wantWords(t, both.message(b.State, chat, []grant.Notice{n}, "", b.Now.Add(time.Hour)), "admin has no org access now")
+	wantWords(t, both.message(b.State, chat, []grant.Notice{n}, nil, b.Now.Add(time.Hour)), "admin has no org access now")
 }
 
 func TestAlertWarnsOfARevokeInTheLastDay(t *testing.T) {
@@ -208,7 +208,7 @@ func TestTargetsAreToldOfAsTheyStandAtTheEnd(t *testing.T) {
 			}
 			b.Add(events.TargetsSubject, "gate", d)
 		}
-		wantWords(t, both.message(b.State, mail, b.Notices(events.ChannelsSubject), "", b.Now), want...)
+		wantWords(t, both.message(b.State, mail, b.Notices(events.ChannelsSubject), nil, b.Now), want...)
 	}
 }
 
@@ -261,7 +261,7 @@ func TestABacklogOfClaimsHidesNoGrantAndFitsOneMessage(t *testing.T) {
 	for range 100 {
 		b.On(id, "admin", events.GrantClaimed{})
 	}
-	m := both.message(b.State, chat, b.Notices(events.SessionSubject(id)), "", b.Now)
+	m := both.message(b.State, chat, b.Notices(events.SessionSubject(id)), nil, b.Now)
 	wantWords(t, m, "95 more times")
 	if !strings.HasPrefix(m.Headline, "Granted: admin has org access") || len(words(m)) > 3000 {
 		t.Errorf("got %s", words(m))
@@ -277,7 +277,7 @@ func TestThreadNamesTenDestinationsAndThenCounts(t *testing.T) {
 	}
 	var headlines []string
 	for _, n := range b.Notices(events.SessionSubject(id))[1:] {
-		headlines = append(headlines, both.message(b.State, chat, []grant.Notice{n}, "", b.Now).Headline)
+		headlines = append(headlines, both.message(b.State, chat, []grant.Notice{n}, nil, b.Now).Headline)
 	}
 	if len(headlines) != 11 || headlines[9] != "Reached fleet (root@web-9) at 03:00:00 UTC" || !strings.HasSuffix(headlines[10], "used on 15 targets and hosts") {
 		t.Errorf("got %q", headlines)

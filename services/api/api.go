@@ -85,6 +85,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "POST "+sessions+"/{id}/review", signedIn, 200, a.review, "Review an expired or revoked session")
 	serve(a, "GET "+sessions+"/{id}", signedIn, 200, a.show, "Read a session from the log")
 	serve(a, "GET "+sessions+"/{id}/events", signedIn, 200, a.history, "Read a session's events from the log")
+	serve(a, "GET "+sessions+"/{id}/summary", signedIn, 200, a.summary, "Sum up what a session changed and read")
 	serve(a, "GET "+sessions+"/{id}/uses", signedIn, 200, a.uses, "List a session's uses from Postgres, oldest first")
 	serve(a, "GET "+sessions+"/{id}/activity", signedIn, 200, a.activity, "Count a session's uses by the minute, from Postgres")
 	serve(a, "GET "+sessions+"/{id}/recordings", signedIn, 200, a.recordings, "List a session's recordings, from NATS")
@@ -97,6 +98,9 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "POST "+sessions+"/asks/{id}/approve", signedIn, 200, a.approveAsk, "Grant an ask to its asker, and wait until ops is alerted")
 	serve(a, "POST "+sessions+"/asks/{id}/alone", signedIn, 200, a.goOnAlone, "Take the grant of one's own ask, which nobody has answered in time")
 	serve(a, "POST "+sessions+"/asks/{id}/decline", signedIn, 200, a.declineAsk, "Decline an ask, or withdraw one's own")
+	serve(a, "GET /v1/incidents/{ref}", signedIn, 200, a.incident, "Read the sessions of one incident from the log, and sum them up")
+	serve(a, "POST /v1/incidents/{ref}/revoke", signedInDespiteDamage, 200, a.revokeIncident, "End every pending or active session of one incident")
+	serve(a, "POST /v1/incidents/{ref}/review", signedIn, 200, a.reviewIncident, "Review several sessions of one incident together")
 	serve(a, "GET /v1/targets", signedIn, 200, a.targets, "List the targets that the caller may ask for, or holds a grant for")
 	serve(a, "GET /v1/events", signedIn, 200, a.feed, "Page through the log, or follow it")
 

@@ -20,6 +20,8 @@ type listQuery struct {
 	Actor       string    `query:"actor" doc:"The requester or the grantee."`
 	IncidentRef string    `query:"incident_ref" doc:"The whole reference, in any letter case."`
 	Scope       string    `query:"scope"`
+	Target      string    `query:"target" doc:"A target that the grant was used on."`
+	Outcome     string    `query:"review_outcome" enum:"ok,concern"`
 	Query       string    `query:"q" doc:"Words that must all occur in the reason or the incident."`
 	Since       time.Time `query:"since" doc:"Requested at or after."`
 	Until       time.Time `query:"until" doc:"Requested before."`
@@ -33,7 +35,11 @@ func (a *api) list(c *call, in listQuery) (list client.SessionList, err error) {
 	q := projections.Query{Now: events.Now(), Filter: client.Filter{
 		Status: text.Fold(in.Status), Actor: text.Fold(in.Actor), IncidentRef: in.IncidentRef, Scope: text.Fold(in.Scope),
 		Query: in.Query, Since: in.Since, Until: in.Until, At: in.At, Unreviewed: in.Unreviewed, Cursor: in.Cursor,
+		Target: text.Fold(in.Target), ReviewOutcome: text.Fold(in.Outcome),
 	}}
+	if !slices.Contains([]string{"", client.ReviewOK, client.ReviewConcern}, q.ReviewOutcome) {
+		return list, refusal.Field("review_outcome", "must be %s or %s", client.ReviewOK, client.ReviewConcern)
+	}
 	if statuses := grant.StatusNames(); q.Status != "" && !slices.Contains(statuses, q.Status) {
 		return list, refusal.Field("status", "must be one of %s", strings.Join(statuses, ", "))
 	}

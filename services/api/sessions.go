@@ -6,6 +6,7 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/view"
 )
@@ -37,22 +38,35 @@ func (a *api) show(c *call, _ nothing) (client.Session, error) {
 }
 
 func (a *api) revoke(c *call, in client.Revocation) (client.Session, error) {
-	return a.change(c, a.Policy.Revoke, in.Reason)
-}
-
-func (a *api) review(c *call, in client.Review) (client.Session, error) {
-	return a.change(c, a.Policy.Review, in.Notes)
-}
-
-func (a *api) change(c *call, decide func(grant.Session, grant.Identity, string, time.Time) (events.Data, error), words string) (client.Session, error) {
 	s, err := a.session(c)
 	if err != nil {
 		return client.Session{}, err
 	}
-	err = a.append(c, events.SessionSubject(s.ID), func(st *grant.State, now time.Time) (events.Data, error) {
-		return decide(st.Session(s.ID), c.who, words, now)
+	return a.change(c, s.ID, func(s grant.Session, now time.Time) (events.Data, error) {
+		return a.Policy.Revoke(s, c.who, in.Reason, now)
 	})
-	return viewNow(a.Ledger.Session(s.ID)), err
+}
+
+func (a *api) review(c *call, in client.Judgement) (client.Session, error) {
+	s, err := a.session(c)
+	if err != nil {
+		return client.Session{}, err
+	}
+	return a.change(c, s.ID, a.judging(c, in))
+}
+
+// A sessionDecision returns the event that a call adds to a session.
+type sessionDecision func(s grant.Session, now time.Time) (events.Data, error)
+
+func (a *api) judging(c *call, j client.Judgement) sessionDecision {
+	return func(s grant.Session, now time.Time) (events.Data, error) {
+		return a.Policy.Review(s, c.who, j.Notes, events.ReviewOutcome(text.Fold(j.Outcome)), now)
+	}
+}
+
+func (a *api) change(c *call, id string, decide sessionDecision) (client.Session, error) {
+	err := a.append(c, events.SessionSubject(id), func(st *grant.State, now time.Time) (events.Data, error) { return decide(st.Session(id), now) })
+	return viewNow(a.Ledger.Session(id)), err
 }
 
 func (a *api) active(c *call, _ nothing) (list client.SessionList, err error) {

@@ -178,7 +178,7 @@ func writeWhatIsNew(t *testing.T, w *harness.World, upgraded, oldProjector *harn
 	w.Forge(events.Gate, events.Event{Subject: events.TargetsSubject, Data: events.StopFailed{Session: relayed.SessionID}})
 	w.Forge(events.Gate, events.Event{Subject: events.TargetsSubject, Data: events.RecordingsChecked{Level: "high"}})
 	w.Forge(events.API, events.Event{Subject: events.RestoreSubject, Data: events.RecordingsLimited{DropBefore: events.Now()}})
-	hidden := events.Use{Session: relayed.SessionID, Write: true, Holder: new(""), MadeUpHeader: "x", Summary: events.Discovery, Class: events.ClassRequest, RecordingID: "x"}
+	hidden := events.Use{Session: relayed.SessionID, Write: true, Holder: new(""), MadeUpHeader: "x", Summary: events.Discovery, Class: events.ClassRequest, RecordingID: "x", Redacted: true}
 	w.Forge(events.Gate, events.Event{Subject: events.GateSubject("other", "0"), Data: events.GrantUsed{Uses: []events.Use{hidden}, Refused: []events.RefusedUse{{Use: hidden}}}})
 	must(admin.Revoke(t.Context(), relayed.SessionID, "done"))(t)
 
@@ -219,6 +219,10 @@ func writeWhatIsNew(t *testing.T, w *harness.World, upgraded, oldProjector *harn
 	w.Forge(events.Alerter, events.Event{Subject: subject, Data: inRound})
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.TestAlertSent{Delivered: []events.AlertDelivered{{Round: 1}}, Failed: []events.AlertFailed{inRound}}})
 	must(extender.Revoke(t.Context(), extended.SessionID, "done"))(t)
+
+	// GrantReviewed.outcome, and RecordingRead.only_commands
+	must(at(upgraded, w.User("reviewer@example.com", "security")).Judge(t.Context(), extended.SessionID, client.Judgement{Notes: "odd", Outcome: client.ReviewConcern}))(t)
+	w.Forge(events.API, events.Event{Subject: subject, Data: events.RecordingRead{Recording: "*", OnlyCommands: true}})
 
 	// ChannelsListed
 	team := events.ListedChannel{Name: "slack:C1", Hears: events.HearsAccess, Scopes: []string{"other"}, Copy: true}

@@ -28,6 +28,7 @@ type Transcript struct {
 	// atEdge is set once the last column has been written, so that the next character wraps.
 	atEdge                     bool
 	bracketedPaste, fullScreen bool
+	hasLineEditor, isEntering  bool
 	// top and bottom are the rows between which the screen scrolls.
 	top, bottom int
 	plain       plainLines
@@ -74,6 +75,12 @@ func (t *Transcript) End() {
 	t.drawText()
 	t.lines.readAll()
 }
+
+// IsEntering reports whether the line that is being given out stood in a shell's line editor when that returned.
+func (t *Transcript) IsEntering() bool { return t.isEntering }
+
+// HasLineEditor reports whether the terminal has had a shell that shows when a line is entered.
+func (t *Transcript) HasLineEditor() bool { return t.hasLineEditor }
 
 func (t *Transcript) isEditing() bool { return t.bracketedPaste && !t.fullScreen }
 
@@ -304,10 +311,11 @@ func (t *Transcript) setBracketedPaste(on bool) {
 	}
 	t.drawText()
 	if t.isEditing() && !on {
-		t.finished = t.now
+		t.finished, t.isEntering = t.now, true
 		t.lines.readAll()
+		t.isEntering = false
 	}
-	t.bracketedPaste = on
+	t.bracketedPaste, t.hasLineEditor = on, t.hasLineEditor || (on && !t.fullScreen)
 }
 
 // setInsertMode takes the sequence that turns insertion on or off.

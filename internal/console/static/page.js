@@ -14,8 +14,8 @@ export function reveal(section) {
 export function complain(form, problem) {
   const box = $("[data-problem]", form);
   if (!box) return alert(problem.message);
-  const detail = problem.message.replace(/^incident_ref|^ttl_minutes|^review_notes|^actor_id/, (name) =>
-    ({ incident_ref: "the incident", ttl_minutes: "the minutes", review_notes: "the notes", actor_id: "the name" })[name]);
+  const detail = problem.message.replace(/^incident_ref|^ttl_minutes|^review_notes|^actor_id|^session_ids/, (name) =>
+    ({ incident_ref: "the incident", ttl_minutes: "the minutes", review_notes: "the notes", actor_id: "the name", session_ids: "the review" })[name]);
   box.textContent = detail[0].toUpperCase() + detail.slice(1).replace(/\.?$/, ".");
   box.hidden = false;
   const field = form.elements[problem.field];

@@ -174,7 +174,8 @@ func checkReport(files fs.FS, a *audit.Audit, w *checkpoint.Witness) error {
 		a.Fail(0, "the report has %d sessions, and its events %d", len(r.Sessions), a.Sessions)
 	}
 	for _, s := range r.Sessions {
-		told, _ := json.Marshal(s.Session) // both were JSON a moment ago
+		s.EndedByHolder = view.IsEndedByHolder(s.Session) // older releases left it out
+		told, _ := json.Marshal(s.Session)                // both were JSON a moment ago
 		folded, _ := json.Marshal(view.Session(a.State.Session(s.SessionID).At(r.MadeAt)))
 		if !bytes.Equal(told, folded) {
 			a.Fail(0, "the report does not match the events of session %s", s.SessionID)

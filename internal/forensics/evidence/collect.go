@@ -59,6 +59,7 @@ func (c *collector) use(u client.Use) bool {
 		s.Allowed++
 	}
 	s.Tally.Add(u, 1)
+	s.builder.Add(u)
 	if len(s.Uses) < listedUses && !view.IsFolded(u) {
 		s.Uses = append(s.Uses, u)
 	}
@@ -95,6 +96,8 @@ func (c *collector) finish(now time.Time) (report, []events.Message, error) {
 		entry.Refused = entry.Tally.Refused
 		entry.Session = view.Session(s.At(now))
 		entry.UsesUnknown = st.UsesUnknown(s)
+		entry.builder.AddSession(s.At(now), entry.UsesUnknown)
+		entry.Summary = summaryOf(entry.builder.Summary())
 		entry.Policy = policy{s.Required, int(s.Deadline.Sub(s.Requested.At).Round(time.Second).Seconds()), int(s.ReviewWithin.Seconds())}
 		entry.Timeline = view.Timeline(entry.Session, history)
 		r.Sessions = append(r.Sessions, entry)

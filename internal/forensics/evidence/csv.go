@@ -8,7 +8,9 @@ import (
 	"time"
 	"unicode"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/view/summary"
 )
 
 // A table is a CSV file that is safe to open in a spreadsheet.
@@ -47,7 +49,7 @@ func stamp(t *time.Time) string {
 func (r report) writeSessions(w io.Writer) error {
 	t := newTable(w, `session_id status requester grantee scope incident_ref reason renews method client_ip requested_at receipts
 		issued_at expires_at ended_at denied_reason revoked_by revoke_reason allowed_uses refused_uses reviewed_at reviewed_by review_notes
-		roles receipts_required later_uses_unknown ask_id approved_by opens extended_minutes extensions`)
+		roles receipts_required later_uses_unknown ask_id approved_by opens extended_minutes extensions review_outcome ended_by_holder changes flags`)
 	for _, s := range r.Sessions {
 		var receipts []string
 		for _, a := range s.Alerts {
@@ -63,9 +65,18 @@ func (r report) writeSessions(w io.Writer) error {
 			strings.Join(receipts, "\n"), stamp(s.IssuedAt), stamp(s.ExpiresAt), stamp(s.EndedAt), s.DeniedReason, s.RevokedBy, s.RevokeReason,
 			fmt.Sprint(s.Allowed), fmt.Sprint(s.Refused), stamp(s.ReviewedAt), s.ReviewedBy, s.ReviewNotes,
 			strings.Join(s.Roles, ", "), fmt.Sprint(s.Policy.ReceiptsRequired), fmt.Sprint(s.UsesUnknown), s.AskID, s.ApprovedBy,
-			strings.Join(s.Opens, ", "), fmt.Sprint(s.AddedMinutes()), strings.Join(extensions, "\n"))
+			strings.Join(s.Opens, ", "), fmt.Sprint(s.AddedMinutes()), strings.Join(extensions, "\n"),
+			s.ReviewOutcome, fmt.Sprint(s.EndedByHolder), inWords(s.Summary.Changes), inWords(s.Summary.Flags))
 	}
 	return t.close()
+}
+
+func inWords(lines []client.SummaryLine) string {
+	var words []string
+	for _, l := range lines {
+		words = append(words, text.Line(summary.Words(l), 300)) // so that a hundred fit in a spreadsheet's cell
+	}
+	return strings.Join(words, "\n")
 }
 
 func writeChanges(w io.Writer, changes []change) error {

@@ -18,7 +18,7 @@ func (c *collector) addPeople(r *report, included map[events.Subject]bool) {
 			e := o.Event
 			about, personal := e.Data.(events.Personal)
 			inPeriod := !e.At.Before(c.Since) && e.At.Before(c.Until)
-			wanted := inPeriod || (inSession[subject] && c.Session != "")
+			wanted := inPeriod || (inSession[subject] && !c.isPeriod())
 			words, detail := c.describe(e.Data)
 			if !personal || !wanted || words == "" {
 				continue
@@ -35,7 +35,7 @@ func (c *collector) addPeople(r *report, included map[events.Subject]bool) {
 		slices.SortFunc(list, func(a, b change) int { return cmp.Compare(a.Seq, b.Seq) })
 	}
 	for _, p := range c.audit.State.People() {
-		if subject := events.PersonSubject(p.Name); c.Session == "" || inSession[subject] {
+		if subject := events.PersonSubject(p.Name); c.isPeriod() || inSession[subject] {
 			c.addPasskeys(r, included, p)
 		}
 	}
@@ -44,7 +44,7 @@ func (c *collector) addPeople(r *report, included map[events.Subject]bool) {
 func (c *collector) addPasskeys(r *report, included map[events.Subject]bool, p grant.Person) {
 	for _, key := range p.PastPasskeys() {
 		removedBefore := key.Removed.Happened() && key.Removed.At.Before(c.Since)
-		if c.Session == "" && (removedBefore || !key.Enrolled.At.Before(c.Until)) {
+		if c.isPeriod() && (removedBefore || !key.Enrolled.At.Before(c.Until)) {
 			continue
 		}
 		held := passkey{User: p.Name, Name: key.Name, EnrolledAt: key.Enrolled.At, InvitedBy: key.InvitedBy, ApprovedBy: p.PasskeyName(key.ApprovedBy)}

@@ -10,6 +10,7 @@ import (
 	"github.com/breakglass/breakglass/internal/forensics/audit"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/view"
+	"github.com/breakglass/breakglass/internal/view/summary"
 )
 
 type report struct {
@@ -29,10 +30,12 @@ type report struct {
 
 type session struct {
 	client.Session
-	Allowed int          `json:"allowed_uses"`
-	Refused int          `json:"refused_uses"`
-	Tally   view.Tally   `json:"tally"`
-	Uses    []client.Use `json:"first_uses"`
+	Allowed int            `json:"allowed_uses"`
+	Refused int            `json:"refused_uses"`
+	Tally   view.Tally     `json:"tally"`
+	Uses    []client.Use   `json:"first_uses"`
+	Summary sessionSummary `json:"summary"`
+	builder summary.Builder
 	// UsesUnknown means that the log was restored or damaged while the grant stood.
 	UsesUnknown bool         `json:"later_uses_unknown"`
 	Policy      policy       `json:"policy"`
@@ -40,6 +43,21 @@ type session struct {
 	// Recordings names the bundle's files that hold them, if they were asked for.
 	Recordings []string `json:"recordings,omitempty"`
 }
+
+// A sessionSummary is the part of a [client.Summary] that the rest of the report does not repeat.
+type sessionSummary struct {
+	Changes []client.SummaryLine `json:"changes"`
+	Reads   []client.SummaryLine `json:"reads"`
+	Flags   []client.SummaryLine `json:"flags"`
+	Caveats []string             `json:"caveats,omitempty"`
+}
+
+func summaryOf(s client.Summary) sessionSummary {
+	return sessionSummary{s.Changes, s.Reads, s.Flags, s.Caveats}
+}
+
+// HasConcern reports whether its reviewer raised a concern.
+func (s session) HasConcern() bool { return s.ReviewOutcome == client.ReviewConcern }
 
 // Unreviewed reports whether s is a grant that nobody has reviewed yet.
 func (s session) Unreviewed() bool { return s.ReviewedAt == nil && s.Status != string(grant.Denied) }
@@ -113,6 +131,8 @@ func (r report) Exceptions() []exception {
 		faults.Cases = append(faults.Cases, link{fmt.Sprint("fault-", i), fmt.Sprint("fault ", i+1)})
 	}
 	return []exception{
+		sessions("Reviewed with a concern", session.HasConcern),
+		sessions("Cut off by someone other than its grantee", func(s session) bool { return view.IsCutOff(s.Session) }),
 		sessions("Not reviewed", session.Unreviewed),
 		sessions("Review overdue", func(s session) bool { return s.Unreviewed() && s.dueBy(r.MadeAt) }),
 		sessions("Reviewed late", func(s session) bool { return s.ReviewedAt != nil && s.dueBy(*s.ReviewedAt) }),

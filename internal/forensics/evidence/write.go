@@ -27,6 +27,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/store/scan"
 	"github.com/breakglass/breakglass/internal/view"
+	"github.com/breakglass/breakglass/internal/view/summary"
 )
 
 // The files that a check reads.
@@ -43,7 +44,7 @@ var reportText string
 
 var reportPage = template.Must(template.New("").Funcs(template.FuncMap{
 	"text": text.Visible, "join": func(list []string) string { return text.Visible(strings.Join(list, ", ")) },
-	"action": view.Action, "result": view.Result, "answer": view.Answer,
+	"action": view.Action, "result": view.Result, "answer": view.Answer, "status": view.Status, "summaryWords": summary.Words,
 	"words": func(code string) string { return strings.ReplaceAll(code, "_", " ") },
 	"time":  func(t time.Time) string { return t.UTC().Format("2006-01-02 15:04:05") },
 }).Parse(reportText))
@@ -73,12 +74,12 @@ func Write(dir string, scope Scope, a *audit.Audit, messages iter.Seq2[scan.Open
 	}
 	b.write("uses.csv", func(w io.Writer) error {
 		table := newTable(w, "session_id seq at request_id incident_ref actor scope method host path client_ip outcome write batch_index target connection_id result summary "+
-			"class may_write result_status recording_id transaction_outcome")
+			"class may_write result_status recording_id transaction_outcome redacted")
 		a.OnEvent, a.OnUse = c.event, func(judged *grant.JudgedUse) {
 			if u := view.Use(judged); c.use(u) {
 				table.row(u.SessionID, fmt.Sprint(u.Seq), stamp(&u.At), u.RequestID, u.IncidentRef, u.Actor, u.Scope, u.Method, u.Host, u.Path, u.ClientIP, u.Outcome,
 					fmt.Sprint(u.Write), fmt.Sprint(u.BatchIndex), u.Target, u.ConnectionID, u.Result, u.Summary,
-					u.Class, fmt.Sprint(u.MayWrite), u.ResultStatus, u.RecordingID, u.TransactionOutcome)
+					u.Class, fmt.Sprint(u.MayWrite), u.ResultStatus, u.RecordingID, u.TransactionOutcome, fmt.Sprint(u.Redacted))
 			}
 		}
 		return errors.Join(a.ReadLive(messages), table.close())
@@ -97,6 +98,9 @@ func Write(dir string, scope Scope, a *audit.Audit, messages iter.Seq2[scan.Open
 	}
 	if scope.Session != "" && len(r.Sessions) == 0 {
 		return 0, fmt.Errorf("the log has no session %s", scope.Session)
+	}
+	if scope.Incident != "" && len(r.Sessions) == 0 {
+		return 0, fmt.Errorf("the log has no session of the incident %q", text.Line(scope.Incident, 80))
 	}
 	b.write("report.html", func(w io.Writer) error { return reportPage.Execute(w, r) })
 	b.write(reportFile, func(w io.Writer) error { return json.MarshalWrite(w, r, jsontext.WithIndent("  ")) })

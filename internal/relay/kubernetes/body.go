@@ -34,7 +34,7 @@ func (c *call) content() (*relay.Content, error) {
 		}
 		c.noteCreatedName(body)
 		if c.hasSecretBody() {
-			body = []byte(withheldBody)
+			body, c.Action.Redacted = []byte(withheldBody), true
 		}
 		line := relay.TextLine(client.LineStream, string(body))
 		line.Stream = "body"

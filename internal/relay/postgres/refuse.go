@@ -6,7 +6,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 )
 
 // invalidSQL is sent in place of a refused statement. Its syntax error fails the transaction and skips the rest of a

@@ -11,9 +11,9 @@ import (
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
 // ownStatement is the name under which a named statement is prepared again for each run. Code in the server can give the client's
@@ -317,6 +317,7 @@ func (s *conn) authorize(st *step) (err error) {
 	}
 	s.portalMayWrite = s.portalMayWrite || (st.bind != nil && !st.executes && statement.Write)
 	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)
+	action.Redacted = statement.isRedacted()
 	st.requestID = action.RequestID
 	st.permit, err = s.relayConn.Authorize(action, &relay.Content{Recording: s.recording, Lines: statement.line(action)})
 	s.mayHaveWritten = s.mayHaveWritten || statement.Write

@@ -9,9 +9,9 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/relay"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
 // A statement is what goes on record before a step is sent.
@@ -20,6 +20,8 @@ type statement struct {
 	encoding     string
 	onlyPrepared bool
 	parameters   []client.Parameter
+
+	hasRedactedParameter bool
 }
 
 // reported holds the settings that change how the server reads a text.
@@ -85,6 +87,11 @@ func (st *statement) path() string {
 		return "PREPARE AS " + shape
 	}
 	return shape
+}
+
+// isRedacted reports whether the recording lacks a password or a token that was sent.
+func (st *statement) isRedacted() bool {
+	return len(st.Secrets) > 0 || st.hasRedactedParameter || grant.WithoutTokens(st.Text) != st.Text
 }
 
 func (st *statement) line(a relay.Action) []byte {

@@ -7,8 +7,8 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/relay"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
 // A step is the messages that go to the server together: at most one statement, from its Parse to its Sync.

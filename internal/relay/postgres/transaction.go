@@ -6,8 +6,8 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/relay"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
 // A transaction follows the server's transaction from its command tags, its errors and the status in ReadyForQuery,

@@ -14,8 +14,8 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/grant"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
 func (st *statement) setParameters(values [][]byte, formats []int16, types []uint32) {
@@ -27,13 +27,14 @@ func (st *statement) setParameters(values [][]byte, formats []int16, types []uin
 		case value == nil:
 			st.parameters[i].Null = true
 		case isSecret:
-			st.parameters[i].Text = sqltext.Removed
+			st.parameters[i].Text, st.hasRedactedParameter = sqltext.Removed, true
 		case isBinary && i < len(types) && readBinary(value, types[i]) != "":
 			st.parameters[i] = client.Parameter{Text: readBinary(value, types[i]), Raw: value}
 		case isBinary && (!utf8.Valid(value) || slices.Contains(value, 0)):
 			st.parameters[i].Raw = value
 		default:
 			kept := grant.WithoutTokens(sqltext.ValueWithoutPassword(string(value)))
+			st.hasRedactedParameter = st.hasRedactedParameter || kept != string(value)
 			readable, same := toUTF8(kept, st.encoding)
 			st.parameters[i].Text = readable
 			if !same || isBinary {

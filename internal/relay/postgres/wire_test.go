@@ -11,8 +11,8 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/relay"
-	"github.com/breakglass/breakglass/internal/relay/postgres/sqltext"
 )
 
 // scripted is a peer that has said all that it will, and keeps what it is told.

@@ -1,0 +1,273 @@
+package sqltext
+
+import (
+	"cmp"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// A Description says what one statement of a shape is about, as far as its words show.
+// It is for a person's summary. No decision about access or the record depends on it.
+type Description struct {
+	// Verb is its first word in lower case, or "" if that is no verb of SQL.
+	Verb    string
+	Changes []Change
+	// Reads lists the tables that it reads from.
+	Reads []string
+	// Write is as in [Statement]. It may be set with no Changes, as for a call of a function.
+	Write bool
+	// IsCut means that the shape lacks the rest of the statement.
+	IsCut bool
+}
+
+// A Change is what a statement does to one object.
+type Change struct {
+	// Verb is insert, update, delete, merge, copy, truncate, create, alter, drop, grant or revoke.
+	Verb string
+	// Kind is the kind of object, such as "table" or "role". For a grant or a revoke, Object is the role.
+	Kind, Object string
+	// IsCounted means that the statement's command tag has this change's number of rows.
+	IsCounted bool
+	// LacksWhere is set for an update or a delete of every row.
+	LacksWhere bool
+}
+
+var cutNote = regexp.MustCompile(` ?\[cut: [^\[\]]*\]$`)
+
+// Describe returns a description of each statement in a shape, and whether the shape was cut.
+func Describe(shape string) (statements []Description, isCut bool) {
+	whole := shape
+	if strings.HasSuffix(shape, "]") {
+		shape = cutNote.ReplaceAllString(shape, "")
+	}
+	isCut = len(shape) < len(whole)
+	var (
+		l       = lexer{Dialect: Dialect{PlainEncoding: true}, sql: shape}
+		current words
+		does    effect
+		depth   int
+	)
+	for {
+		t := l.next()
+		text := l.text(t)
+		if t.kind == end || t.open || (text == ";" && depth == 0) {
+			if len(current) > 0 {
+				statements = append(statements, current.describe(does, isCut && t.kind == end))
+			}
+			if text != ";" {
+				return statements, isCut
+			}
+			current, does = current[:0], effect{}
+			continue
+		}
+		if text == "?" {
+			t.kind = quotedText
+		}
+		does.add(t.kind, text, text)
+		if text == ")" {
+			depth = max(depth-1, 0)
+		}
+		current = append(current, wordOf(t.kind, text, depth))
+		if text == "(" {
+			depth++
+		}
+	}
+}
+
+// A describedWord is a token. A bracket has the depth of what is around it.
+type describedWord struct {
+	// keyword is a symbol, or an unquoted word in lower case. name is set for any word, quoted or not.
+	keyword, name string
+	depth         int
+}
+
+func wordOf(k kind, text string, depth int) describedWord {
+	switch k {
+	case word:
+		name := nameOf(text)
+		return describedWord{name, name, depth}
+	case quotedName:
+		return describedWord{name: cmp.Or(nameOf(text), unreadableName), depth: depth}
+	default:
+		return describedWord{keyword: text, depth: depth}
+	}
+}
+
+type words []describedWord
+
+// at returns the zero word outside of the statement.
+func (ws words) at(i int) describedWord {
+	if i < 0 || i >= len(ws) {
+		return describedWord{}
+	}
+	return ws[i]
+}
+
+func (ws words) is(i int, keywords ...string) bool {
+	return slices.Contains(keywords, ws.at(i).keyword)
+}
+
+func (ws words) skip(i int, keywords ...string) int {
+	for ws.is(i, keywords...) {
+		i++
+	}
+	return i
+}
+
+// nameAt returns the name that begins at i, with its schema, and where it ends. It returns "" if there is none.
+func (ws words) nameAt(i int) (name string, next int) {
+	i = ws.skip(i, "only")
+	name = ws.at(i).name
+	for name != "" && ws.is(i+1, ".") && ws.at(i+2).name != "" {
+		i += 2
+		name += "." + ws[i].name
+	}
+	return strings.TrimPrefix(name, "public."), i + 1
+}
+
+func (ws words) namesAt(i int) (names []string) {
+	for {
+		name, next := ws.nameAt(i)
+		if name == "" {
+			return names
+		}
+		names = append(names, name)
+		if !ws.is(next, ",") {
+			return names
+		}
+		i = next + 1
+	}
+}
+
+func (ws words) describe(does effect, isCut bool) Description {
+	d := Description{Write: does.command(false).Write, IsCut: isCut}
+	if verbs[does.verb] {
+		d.Verb = does.verb
+	}
+	switch d.Verb {
+	case "select", "with", "table", "values", "insert", "update", "delete", "merge", "declare":
+		d.Changes, d.Reads = ws.rowChanges(isCut), ws.reads()
+	case "copy":
+		d.Changes, d.Reads = ws.copied(does, isCut)
+	case "truncate":
+		d.Changes = changesOf(d.Verb, "table", ws.namesAt(ws.skip(1, "table")))
+	case "create", "alter", "drop":
+		d.Changes, d.Reads = ws.definitions(), ws.reads()
+	case "grant", "revoke":
+		to := slices.IndexFunc(ws, func(w describedWord) bool { return w.depth == 0 && (w.keyword == "to" || w.keyword == "from") })
+		if to > 0 {
+			d.Changes = changesOf(d.Verb, "role", ws.namesAt(ws.skip(to+1, "group")))
+		}
+	}
+	return d
+}
+
+func changesOf(verb, kind string, objects []string) (changes []Change) {
+	for _, object := range objects {
+		changes = append(changes, Change{Verb: verb, Kind: kind, Object: object})
+	}
+	return changes
+}
+
+// rowChanges finds an insert, update, delete or merge at the start, after a WITH, or inside one.
+func (ws words) rowChanges(isCut bool) (changes []Change) {
+	for i, w := range ws {
+		if !ws.is(i, "insert", "update", "delete", "merge") || (i > 0 && !ws.is(i-1, "(", ")")) {
+			continue
+		}
+		name, next := ws.nameAt(ws.skip(i+1, "into", "from"))
+		if name != "" {
+			lacksWhere := ws.is(i, "update", "delete") && !isCut && !ws.hasWhere(next, w.depth)
+			changes = append(changes, Change{Verb: w.keyword, Kind: "table", Object: name, IsCounted: w.depth == 0, LacksWhere: lacksWhere})
+		}
+	}
+	return changes
+}
+
+func (ws words) hasWhere(from, depth int) bool {
+	for i := from; i < len(ws) && ws[i].depth >= depth; i++ {
+		if ws[i].keyword == "where" && ws[i].depth == depth {
+			return true
+		}
+	}
+	return false
+}
+
+func (ws words) copied(does effect, isCut bool) (changes []Change, reads []string) {
+	switch name, _ := ws.nameAt(1); {
+	case name == "":
+		return ws.rowChanges(isCut), ws.reads()
+	case does.direction == "from":
+		return []Change{{Verb: "copy", Kind: "table", Object: name, IsCounted: true}}, nil
+	default:
+		return nil, []string{name}
+	}
+}
+
+var (
+	objectKinds = set(`table index view sequence schema database function procedure trigger role user group extension type domain policy rule
+		publication subscription server tablespace system`)
+	definitionModifiers = []string{"or", "replace", "temp", "temporary", "unlogged", "unique", "materialized", "recursive", "foreign", "constraint", "event"}
+)
+
+func (ws words) definitions() []Change {
+	i := ws.skip(1, definitionModifiers...)
+	kind := ws.at(i).keyword
+	switch {
+	case !objectKinds[kind] || (kind == "user" && ws.is(i+1, "mapping")):
+		return nil
+	case kind == "system":
+		return changesOf(ws[0].keyword, "setting", ws.namesAt(ws.skip(i+1, "set", "reset")))
+	case kind == "user" || kind == "group":
+		kind = "role"
+	}
+	i = ws.skip(i+1, "concurrently", "if", "not", "exists")
+	if table, _ := ws.nameAt(i + 1); ws.is(i, "on") { // an index needs no name
+		return changesOf(ws[0].keyword, kind, []string{"on " + table})
+	}
+	return changesOf(ws[0].keyword, kind, ws.namesAt(i))
+}
+
+// afterFromList are the words that end a list of tables.
+var afterFromList = set(`where group having window order limit offset fetch for union intersect except returning set select when`)
+
+func (ws words) reads() (tables []string) {
+	// Both have an entry for each depth. FROM also stands in such as EXTRACT, where no query has begun.
+	var isQuery, isInList [maxDepth]bool
+	for i, w := range ws {
+		if w.depth >= maxDepth-1 {
+			continue
+		}
+		startsTable := w.keyword == "join" || (w.keyword == "," && isInList[w.depth]) || (w.keyword == "table" && (i == 0 || ws.is(i-1, "(", "as")))
+		switch {
+		case w.keyword == "(":
+			isQuery[w.depth+1], isInList[w.depth+1] = false, false
+		case w.keyword == "from" && isQuery[w.depth] && !ws.is(i-1, "distinct", "delete"):
+			isInList[w.depth], startsTable = true, true
+		case afterFromList[w.keyword]:
+			isInList[w.depth] = false
+		}
+		isQuery[w.depth] = isQuery[w.depth] || ws.is(i, "select", "update")
+		if !startsTable {
+			continue
+		}
+		name, next := ws.nameAt(ws.skip(i+1, "lateral"))
+		if name != "" && !ws.is(next, "(") && !slices.Contains(tables, name) && !ws.namesSubquery(name) {
+			tables = append(tables, name)
+		}
+	}
+	return tables
+}
+
+const maxDepth = 64
+
+// namesSubquery reports whether a WITH gives this name.
+func (ws words) namesSubquery(name string) bool {
+	for i, w := range ws {
+		if w.name == name && ws.is(i-1, "with", "recursive", ",") && ws.is(i+1, "as") && ws.is(ws.skip(i+2, "not", "materialized"), "(") {
+			return true
+		}
+	}
+	return false
+}

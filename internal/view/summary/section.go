@@ -1,0 +1,189 @@
+package summary
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/text"
+)
+
+// The limits of a section. What exceeds one is counted under a more general name, and never dropped.
+const maxLines, maxDeeds, usesPerLine = 100, 12, 5
+
+// A fate is what became of a use.
+type fate int
+
+// The fates, in the order in which a line lists them.
+const (
+	lasted fate = iota
+	unreported
+	unsure
+	rolledBack
+	failed
+)
+
+var fateLabels = map[fate]string{unreported: "allowed, with no result on record: ", unsure: "outcome unknown: ", rolledBack: "rolled back: ", failed: "failed: "}
+
+// fateOf goes by a use's result alone.
+func fateOf(u client.Use) fate {
+	switch events.ResultStatus(u.ResultStatus) {
+	case events.ResultOK:
+		return lasted
+	case events.ResultFailed:
+		return failed
+	case "":
+		return unreported
+	default:
+		return unsure
+	}
+}
+
+// A subject is what a line is about.
+type subject struct{ target, host, object string }
+
+func placeOf(u client.Use) subject { return subject{target: u.Target, host: u.Host} }
+
+func objectOf(u client.Use, object string) subject {
+	return subject{u.Target, u.Host, text.Line(object, 200)}
+}
+
+// A deed is something that was done to a subject. With a noun it reads "3 rows updated", and without one "dropped".
+type deed struct {
+	verb, noun string
+	fate       fate
+}
+
+const (
+	rows  = "row"
+	bytes = "byte"
+)
+
+type total struct {
+	deed
+	amount int64
+}
+
+func (t total) String() string {
+	switch {
+	case t.noun == bytes && t.amount == 0:
+		return t.verb
+	case t.noun == bytes:
+		return t.verb + ", " + text.Size(uint64(t.amount))
+	case t.noun != "":
+		return strings.TrimSpace(text.Plural(int(t.amount), t.noun) + " " + t.verb)
+	case t.amount > 1:
+		return fmt.Sprintf("%s (%d times)", t.verb, t.amount)
+	}
+	return t.verb
+}
+
+type line struct {
+	subject
+	totals []total
+	count  int
+	uses   []client.Use
+	// last is the use that was counted last, which may have several deeds.
+	last client.Use
+}
+
+// A section is the lines under one heading.
+type section struct {
+	bySubject map[subject]*line
+	stated    []client.SummaryLine
+}
+
+var otherObjects = subject{object: "further objects, too many to list"}
+
+// add counts a deed. amount is in the deed's noun, or else is how often it was done.
+func (s *section) add(of subject, u client.Use, d deed, amount int64) {
+	if s.bySubject == nil {
+		s.bySubject = map[subject]*line{}
+	}
+	if s.bySubject[of] == nil && len(s.bySubject) >= maxLines {
+		of, d, amount = otherObjects, deed{noun: "action", fate: d.fate}, 1
+	}
+	l := s.bySubject[of]
+	if l == nil {
+		l = &line{subject: of}
+		s.bySubject[of] = l
+	}
+	if l.count == 0 || inLogOrder(l.last, u) != 0 {
+		l.count, l.last, l.uses = l.count+1, u, keepFirst(l.uses, u, usesPerLine)
+	}
+	l.addDeed(d, amount)
+}
+
+func (l *line) addDeed(d deed, amount int64) {
+	find := func() int { return slices.IndexFunc(l.totals, func(t total) bool { return t.deed == d }) }
+	if find() < 0 && len(l.totals) >= maxDeeds {
+		d, amount = deed{noun: "other action", fate: d.fate}, 1
+	}
+	if find() < 0 {
+		l.totals = append(l.totals, total{deed: d})
+	}
+	l.totals[find()].amount += amount
+}
+
+// state adds a line that no use is behind.
+func (s *section) state(of subject, words string) {
+	if len(s.stated) < maxLines {
+		s.stated = append(s.stated, client.SummaryLine{Target: of.target, Text: words, Uses: []client.Use{}})
+	}
+}
+
+func (s *section) inOrder() []*line {
+	return slices.SortedFunc(maps.Values(s.bySubject), func(a, b *line) int {
+		return cmp.Or(inLogOrder(a.uses[0], b.uses[0]), cmp.Compare(a.object, b.object))
+	})
+}
+
+func (s *section) lines() []client.SummaryLine {
+	lines := append([]client.SummaryLine{}, s.stated...)
+	for _, l := range s.inOrder() {
+		lines = append(lines, l.shown())
+	}
+	return lines
+}
+
+func (l *line) shown() client.SummaryLine {
+	shown := client.SummaryLine{Target: l.target, Host: l.host, Object: l.object, Effect: client.EffectNone, UseCount: l.count, Uses: l.uses}
+	var clauses []string
+	for f := lasted; f <= failed; f++ {
+		var deeds []string
+		for _, t := range l.totals {
+			if t.fate == f {
+				deeds = append(deeds, t.String())
+			}
+		}
+		if deeds == nil {
+			continue
+		}
+		if clauses == nil && f < rolledBack {
+			shown.Effect = client.EffectUnknown
+		}
+		if f == lasted {
+			shown.Effect = client.EffectLasted
+		}
+		clauses = append(clauses, fateLabels[f]+text.List(deeds))
+	}
+	shown.Text = strings.Join(clauses, "; ")
+	if l.object != "" {
+		shown.Text = l.object + ": " + shown.Text
+	}
+	return shown
+}
+
+// amountOf adds up the deeds that count a noun.
+func (l *line) amountOf(noun string) (sum int64) {
+	for _, t := range l.totals {
+		if t.noun == noun {
+			sum += t.amount
+		}
+	}
+	return sum
+}
