@@ -140,11 +140,16 @@ func (c *Client) Recordings(ctx context.Context, id string) ([]Recording, error)
 
 // OpenRecording starts the download of a recording, as a reviewer or the grant's holder. Each call is an event in the log.
 func (c *Client) OpenRecording(ctx context.Context, id, recording string) (io.ReadCloser, error) {
+	return c.download(ctx, sessionPath(id, "/recordings/"+url.PathEscape(recording)))
+}
+
+// download has no time limit, unless the client's own HTTP has one.
+func (c *Client) download(ctx context.Context, path string) (io.ReadCloser, error) {
 	patient := *c
 	if patient.HTTP == nil {
 		patient.HTTP = &http.Client{CheckRedirect: noRedirects}
 	}
-	res, err := patient.do(ctx, http.MethodGet, sessionPath(id, "/recordings/"+url.PathEscape(recording)), nil)
+	res, err := patient.do(ctx, http.MethodGet, path, nil)
 	if err != nil {
 		return nil, err
 	}

@@ -94,6 +94,8 @@ type RecordingRead struct {
 	data
 	Recording string `json:"recording"`
 	Caller    Caller `json:"caller"`
+	// Watch means that it was followed as it grew, for however long.
+	Watch bool `json:"watch,omitzero"`
 	// OnlyCommands means that a summary showed the command lines in all of the session's recordings. Recording is then "*".
 	OnlyCommands bool `json:"only_commands,omitzero"`
 }

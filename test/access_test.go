@@ -47,6 +47,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 		{"GET " + sessions + "/{id}", "", sees},
 		{"GET " + sessions + "/{id}/events", "", sees},
 		{"GET " + sessions + "/{id}/summary", "", sees},
+		{"GET " + sessions + "/{id}/live?after=-1", "", sees},
 		{"GET /v1/incidents/{ref}", "", signedIn}, // it answers 404 to those who may read none of its sessions
 		{"POST /v1/incidents/{ref}/revoke", `{"reason":"it has no grant"}`, "eligible reviewer"},
 		{"POST /v1/incidents/{ref}/review", `{}`, "reviewer"},
@@ -100,7 +101,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 	fill := strings.NewReplacer("asks/{id}", "asks/"+askID, "passkeys/{id}", "passkeys/"+passkey, "{id}", id, "{ref}", "INC-0", "{user}", "grantee", "{actor_id}", "grantee")
 	covered := map[string]bool{}
 	for _, c := range calls {
-		covered[c.route] = true
+		covered[strings.Split(c.route, "?")[0]] = true
 		method, path, _ := strings.Cut(fill.Replace(c.route), " ")
 		var allowed []string
 		for _, name := range slices.Sorted(maps.Keys(people)) {

@@ -1,6 +1,7 @@
 package test
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"io"
@@ -17,7 +18,7 @@ import (
 
 // benchFleet runs every role in the real program. It also returns a config for ssh, with the host as "direct", and as "jumped" by way of its own sshd.
 func benchFleet(b *testing.B) (f fleet, service *harness.Process, config string) {
-	f = newFleet(b, harness.Accounts(b)[0], options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true}, "")
+	f = newFleet(b, harness.Accounts(b)[0], options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true, Policy: opsWatch}, "")
 	service = f.Spawn(events.Roles()...)
 	f.grant()
 	key := filepath.Join(b.TempDir(), "key")
@@ -57,6 +58,35 @@ func BenchmarkSSHEcho(b *testing.B) {
 	must(io.CopyN(io.Discard, shown, 1<<20))(b)
 	go func() { _, _ = io.Copy(io.Discard, shown) }()
 	report(b, "beside-a-flood/100ms", relayed(), 100*time.Millisecond)
+}
+
+// Ten people follow one terminal, five times each.
+func BenchmarkSSHWatchers(b *testing.B) {
+	f, _, _ := benchFleet(b)
+	echo := echoOf(b, f.host.Tool(f.Token, "ssh", "-tt", f.remote()))
+	id := must(f.admin.Recordings(b.Context(), f.SessionID))(b)[0].ID
+	typing := func() time.Duration { return median([]time.Duration{echo(), echo(), echo(), echo(), echo()}) }
+	alone := typing()
+	for i := range 50 {
+		following(b, f.User(fmt.Sprint("watcher-", i%10), "watchers"), f.SessionID, id)
+	}
+	echo() // while they catch up
+	report(b, "watched/alone", typing(), alone)
+
+	shell := f.begin("-tt", f.remote())
+	shell.Type("echo $((6 * 7))", "42")
+	seen := bufio.NewScanner(must(f.admin.FollowRecording(b.Context(), f.SessionID, must(f.admin.Recordings(b.Context(), f.SessionID))(b)[1].ID))(b))
+	var slowest time.Duration
+	for i := range 20 {
+		slowest = max(slowest, timed(func() {
+			shell.Type(fmt.Sprintf("echo shown-$((%d))", i))
+			for seen.Scan() && !strings.Contains(seen.Text(), fmt.Sprint("shown-", i)) {
+				continue
+			}
+			check(b, seen.Err())
+		}))
+	}
+	report(b, "delay/500ms", slowest, 500*time.Millisecond)
 }
 
 func BenchmarkSSHFile(b *testing.B) {

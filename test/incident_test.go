@@ -143,8 +143,11 @@ func TestIncidentHasOnePageAndOneReview(t *testing.T) {
 	}
 	r.AwaitMetrics(r.World.URL, "notices_owed 0")
 	equal(t, len(r.Postmark.Messages("has a concern")), 1)
+	harness.Finish(t, commandAs(t, r.World, reviewer, "incident", ref)).Want(t, 0, "finished by the grantee", "concern", "t: table created and 2 rows inserted")
+	harness.Finish(t, commandAs(t, r.World, reviewer, "review", "--incident", ref, "--notes", "x")).Want(t, 1, "you requested, held or extended it", "no session")
+	harness.Finish(t, commandAs(t, r.World, r.User("other", "security"), "review", "--incident", ref, "--notes", "x")).Want(t, 0, "Reviewed "+own.SessionID)
 	eventually(t, r.TablesEqualLog)
-	for f, want := range map[client.Filter]int{{ReviewOutcome: "concern"}: 2, {ReviewOutcome: "ok"}: 0, {Target: harness.TargetName}: 2, {Target: "other"}: 0} {
+	for f, want := range map[client.Filter]int{{ReviewOutcome: "concern"}: 2, {ReviewOutcome: "ok"}: 1, {Target: harness.TargetName}: 2, {Target: "other"}: 0} {
 		equal(t, len(must(reviewer.List(ctx, f))(t).Sessions), want)
 	}
 	equal(t, valueOf(t, r.SQL(), "SELECT count(*) FROM rbac_break_glass_sessions WHERE ended_by_holder"), "2")

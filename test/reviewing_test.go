@@ -2,9 +2,12 @@ package test
 
 import (
 	"fmt"
+	"io"
+	"log"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -49,14 +52,8 @@ func TestReviewerFindsTheOneWrite(t *testing.T) {
 	b.Sees("Matching uses", "/100%25_off")
 	lacks(t, b.Text("#uses"), "/Users/")
 
-	cookie, _, _ := strings.Cut(admin.Send("POST", "/auth/session", "").Header.Get("Set-Cookie"), ";")
-	proxy := httptest.NewServer(&httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) {
-		r.SetURL(must(url.Parse(w.URL))(t))
-		r.Out.Header.Set("Cookie", cookie)
-	}})
-	t.Cleanup(proxy.Close)
 	show := func(flags ...string) string {
-		return run(t, append([]string{"show", access.SessionID, "--server", proxy.URL}, flags...)...).Want(t, 0).Stdout
+		return harness.Finish(t, commandAs(t, w, admin, append([]string{"show", access.SessionID}, flags...)...)).Want(t, 0).Stdout
 	}
 	summary, _, _ := strings.Cut(show(), "132 uses")
 	contains(t, summary, "In all: 131 requests (1 write); 1 refused", "admin.example.com: /Users/120: allowed, with no result on record: 1 DELETE request")
@@ -156,4 +153,15 @@ func TestRowsOfAnOlderProjectorAreReadAsIfTyped(t *testing.T) {
 	r.Serve(events.Projector)
 	harness.AwaitValue(t, db, "SELECT count(*) FROM rbac_break_glass_uses WHERE may_write", "2")
 	lacks(t, r.Host("verify").Want(t, 0, "tables agree").Stdout, "NOT compared")
+}
+
+// commandAs returns a command that reaches the api through a proxy which signs this person in.
+func commandAs(t *testing.T, w *harness.World, p *harness.Person, args ...string) *exec.Cmd {
+	cookie, _, _ := strings.Cut(p.Send("POST", "/auth/session", "").Header.Get("Set-Cookie"), ";")
+	proxy := httptest.NewServer(&httputil.ReverseProxy{ErrorLog: log.New(io.Discard, "", 0), Rewrite: func(r *httputil.ProxyRequest) {
+		r.SetURL(must(url.Parse(w.URL))(t))
+		r.Out.Header.Set("Cookie", cookie)
+	}})
+	t.Cleanup(proxy.Close)
+	return harness.Command(t, append(args, "--server", proxy.URL)...)
 }

@@ -81,7 +81,7 @@ func rootCommand() *cobra.Command {
 		}
 	}
 	group("Getting and managing access", loginCommand(), logoutCommand(), targetsCommand(), connectCommand(), requestCommand(), execCommand(),
-		extendCommand(), claimCommand(), asksCommand(), approveCommand(), declineCommand(), listCommand(), showCommand(), incidentCommand(), playCommand(),
+		extendCommand(), claimCommand(), asksCommand(), approveCommand(), declineCommand(), listCommand(), showCommand(), incidentCommand(), watchCommand(), playCommand(),
 		revokeCommand(), reviewCommand())
 	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), doctorCommand(),
 		unlockCommand(), hashPasswordCommand(), backupCommand(), restoreCommand(), acknowledgeCommand(), recordingsCommand())

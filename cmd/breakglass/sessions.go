@@ -83,6 +83,27 @@ func showCommand() *cobra.Command {
 	return cmd
 }
 
+func watchCommand() *cobra.Command {
+	return remote(&cobra.Command{
+		Use: "watch SESSION [RECORDING]", Short: "Follow a live session as it happens",
+		Long: "Follow a live session: each use as it is stored, until the session ends.\n" +
+			"Watchers, reviewers and the grantee also see its terminals' lines and its statements in full, and that is recorded.\n" +
+			"With a RECORDING, it draws that one terminal as the grantee sees it.",
+		Example: "  breakglass watch 01MABH1PEPTGEH47NX1738JZJF", ValidArgsFunction: completeSessions(client.Filter{Status: "active"}),
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 2 {
+				args = args[:1]
+			}
+			return oneSession(cmd, args)
+		},
+	}, func(cmd *cobra.Command, args []string, r *cli.Remote) error {
+		if len(args) == 2 {
+			return r.WatchRecording(cmd.Context(), cmd.OutOrStdout(), cli.SessionID(args[0]), args[1])
+		}
+		return r.Watch(cmd.Context(), cmd.OutOrStdout(), cli.SessionID(args[0]))
+	})
+}
+
 func incidentCommand() *cobra.Command {
 	return withJSON(remote(&cobra.Command{
 		Use: "incident REFERENCE", Short: "Show an incident's sessions, and what they changed", Args: cobra.ExactArgs(1),

@@ -123,7 +123,7 @@ func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int,
 	terminal, canOpenTerminal := w.(terminalWay)
 	isWarnedByGate := canOpenTerminal && c.Command != nil && terminal.opensTerminal(usual) && r.canPrompt()
 	return r.withGrant(ctx, l, func(access client.Access, signals <-chan os.Signal) (int, string, error) {
-		ended, stop := r.watch(context.WithoutCancel(ctx), access.SessionID, !isWarnedByGate)
+		ended, stop := r.watchForEnd(context.WithoutCancel(ctx), access.SessionID, !isWarnedByGate)
 		defer stop()
 		if c.Command == nil {
 			return 0, "the grantee had finished", r.hold(ctx, out, w.settings(access.Token), ended)

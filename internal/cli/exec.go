@@ -40,7 +40,7 @@ func (r *Remote) Exec(ctx context.Context, request client.Request, command []str
 		} else {
 			cmd.Env = withoutSignIn(cmd.Env)
 		}
-		_, stop := r.watch(context.WithoutCancel(ctx), access.SessionID, true)
+		_, stop := r.watchForEnd(context.WithoutCancel(ctx), access.SessionID, true)
 		defer stop()
 		return runCommand(cmd, signals)
 	})

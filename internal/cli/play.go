@@ -57,17 +57,39 @@ func (r *Remote) play(ctx context.Context, out io.Writer, session string, rec cl
 		return err
 	}
 	defer content.Close()
+	mode := asText
+	if paced {
+		mode = atItsPace
+	}
+	return playContent(ctx, out, content, rec, mode)
+}
+
+// A playMode is how a recording is shown.
+type playMode int
+
+const (
+	asText playMode = iota
+	atItsPace
+	// asItComes draws a terminal with no pauses of its own.
+	asItComes
+)
+
+func (m playMode) pause(ctx context.Context, d time.Duration) bool {
+	return m != atItsPace || wait.For(ctx, min(d, maxPause))
+}
+
+func playContent(ctx context.Context, out io.Writer, content io.Reader, rec client.Recording, mode playMode) error {
 	fmt.Fprintln(out, text.Line(fmt.Sprintf("Recording %s of %s, %s, from %s", rec.ID, rec.Target, rec.Host, Local(rec.StartedAt)), 200))
 	defer fmt.Fprintln(out)
 	if rec.Terminal {
-		return playTerminal(ctx, out, content, paced)
+		return playTerminal(ctx, out, content, mode)
 	}
 	last, open := rec.StartedAt, openWrites{}
 	for line, err := range client.RecordedLines(content) {
 		if err != nil {
 			return fmt.Errorf("the download of the recording was interrupted: %w", err)
 		}
-		if paced && !wait.For(ctx, min(line.At.Sub(last), maxPause)) {
+		if !mode.pause(ctx, line.At.Sub(last)) {
 			return ctx.Err()
 		}
 		last = line.At

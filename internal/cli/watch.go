@@ -1,102 +1,200 @@
 package cli
 
 import (
+	"bytes"
 	"context"
+	"errors"
 	"fmt"
-	"net/http"
+	"io"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
 	"github.com/breakglass/breakglass/client"
-	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/view"
 )
 
-// watch says when the grant ends: a client that sits at its prompt is not reading, and would learn of it only at its next statement.
-// With warns, it also counts down to that end. stop looks a last time, since a client that was cut off may exit at once, with only a network error to show.
-func (r *Remote) watch(ctx context.Context, id string, warns bool) (ended <-chan struct{}, stop func()) {
-	said := make(chan struct{})
-	watching, cancel := context.WithCancel(quietly(ctx))
-	var watcher sync.WaitGroup
-	watcher.Go(func() {
-		ctx := quietly(ctx)
-		r, signOut := r.forPolling(ctx)
-		defer signOut()
-		countdown := view.Countdown{Session: id}
-		var expiresAt time.Time // it outlasts failed polls, since the gate may work while the api does not
-		for wait.For(watching, 300*time.Millisecond) {
-			s, _ := r.Session(watching, id) // it is a courtesy: the gate cuts the connection with or without it
-			if r.sayIfEnded(s) {
-				close(said)
-				return
-			}
-			if s.ExpiresAt != nil {
-				expiresAt = *s.ExpiresAt
-			}
-			if warns {
-				r.interject(countdown.Next(time.Now(), expiresAt, func() bool { return r.isExtensible(watching, id) }))
+// maxFollowed is how many recordings one `watch` follows at a time.
+const maxFollowed = 8
+
+// WatchRecording draws one terminal, or prints one connection's statements, as it happens.
+func (r *Remote) WatchRecording(ctx context.Context, out io.Writer, session, id string) error {
+	recordings, err := r.Recordings(ctx, session)
+	if err != nil {
+		return err
+	}
+	i := slices.IndexFunc(recordings, func(rec client.Recording) bool { return strings.EqualFold(rec.ID, strings.TrimSpace(id)) })
+	if i < 0 {
+		return fmt.Errorf("the session has no recording %q; `breakglass watch %s` names each one as it opens", text.Line(id, 40), session)
+	}
+	err = r.followRecording(ctx, out, session, recordings[i], asItComes)
+	if s, unread := r.Session(ctx, session); err != nil && client.Code(err) == "" && unread == nil && s.EndedAt != nil {
+		r.sayf("The session has ended: %s.", view.Status(s))
+		return nil
+	}
+	return err
+}
+
+func (r *Remote) followRecording(ctx context.Context, out io.Writer, session string, rec client.Recording, mode playMode) error {
+	content, err := r.withoutTimeLimit().FollowRecording(ctx, session, rec.ID)
+	if err != nil {
+		return err
+	}
+	defer content.Close()
+	return playContent(ctx, out, content, rec, mode)
+}
+
+// A watcher prints one session as it happens.
+type watcher struct {
+	*Remote
+	session string
+	// began is when it started. Of the uses before that, it follows only the recordings that are still open.
+	began        time.Time
+	mayRead      bool
+	following    sync.WaitGroup
+	places       chan struct{}
+	hasFollowed  map[string]bool
+	awaitsResult map[[2]uint64]string
+
+	mu  sync.Mutex
+	out io.Writer
+}
+
+// Watch prints a session's uses until it ends. For someone who may read the recordings, it also prints what its
+// terminals show, and its statements in full.
+func (r *Remote) Watch(ctx context.Context, out io.Writer, id string) error {
+	s, err := r.Session(ctx, id)
+	if err != nil {
+		return err
+	}
+	if s.EndedAt != nil {
+		return fmt.Errorf("the session has ended (%s); see what it did with `breakglass show %s`", text.Line(view.Status(s), 100), id)
+	}
+	me, err := r.Me(ctx)
+	if err != nil {
+		return err
+	}
+	w := &watcher{
+		Remote: r, session: id, out: out, began: time.Now(), mayRead: me.User == s.Grantee || slices.Contains(me.Permissions, "sessions.watch"),
+		places: make(chan struct{}, maxFollowed), hasFollowed: map[string]bool{}, awaitsResult: map[[2]uint64]string{},
+	}
+	r.sayf("Watching %s (%s). To end the grant, run: breakglass revoke %s --reason …", s.Grantee, text.Line(s.IncidentRef, 60), id)
+	if !w.mayRead {
+		r.sayf("You see each action, but not terminals or values. That requires a group in policy.watchers.")
+	}
+	following, stop := context.WithCancel(ctx)
+	err = w.followUpdates(following)
+	stop()
+	w.following.Wait()
+	if s, unread := r.Session(ctx, id); err == nil && unread == nil {
+		r.sayf("The session has ended: %s.", view.Status(s))
+	}
+	return err
+}
+
+// followUpdates goes on where it was after an outage.
+func (w *watcher) followUpdates(ctx context.Context) (err error) {
+	if w.mayRead {
+		w.followOpenRecordings(ctx, "")
+	}
+	for after, hasWarned := uint64(0), false; ; {
+		err = nil
+		for update, failure := range w.withoutTimeLimit().Live(quietly(ctx), w.session, after) {
+			err = failure
+			if err == nil {
+				after, hasWarned = update.Seq, false
+				w.show(ctx, update)
 			}
 		}
-		brief, cancel := context.WithTimeout(ctx, 2*time.Second)
-		defer cancel()
-		s, _ := r.Session(brief, id) // likewise
-		r.sayIfEnded(s)
-	})
-	return said, func() {
-		cancel()
-		watcher.Wait()
+		if problem, ok := errors.AsType[*client.Problem](err); err == nil || (ok && problem.Status < 500) {
+			return err
+		}
+		if !hasWarned && ctx.Err() == nil {
+			hasWarned = true
+			w.sayf("The server is not answering. This goes on when it is back.")
+		}
+		if !wait.For(ctx, time.Second) {
+			return ctx.Err()
+		}
 	}
 }
 
-// forPolling trades an emergency key for a cookie, since each call with the key is logged as a sign-in.
-func (r *Remote) forPolling(ctx context.Context) (polling *Remote, signOut func()) {
-	const timeout = 2 * time.Second
-	if r.Header.Get("X-Emergency-Key") == "" {
-		return r, func() {}
+func (w *watcher) show(ctx context.Context, update client.Update) {
+	for _, u := range update.Uses {
+		if w.mayRead && u.RecordingID != "" && u.At.After(w.began) && events.Class(u.Class) != events.ClassFile && !w.hasFollowed[u.RecordingID] {
+			w.followOpenRecordings(ctx, u.RecordingID)
+		}
+		if isInFull := w.hasFollowed[u.RecordingID] && events.Class(u.Class) == events.ClassStatement; isInFull || view.IsFolded(u) {
+			continue
+		}
+		words := strings.TrimPrefix(u.Target+": "+view.Action(u), ": ")
+		if u.Outcome != string(grant.Allowed) {
+			words += " → REFUSED, " + u.Outcome
+		} else if u.Target != "" && len(w.awaitsResult) < 1000 {
+			w.awaitsResult[[2]uint64{u.Seq, uint64(u.BatchIndex)}] = text.Line(words, 60)
+		}
+		w.println(u.At.Local().Format(time.TimeOnly) + "  " + text.Line(words, 2000))
 	}
-	limited, cancel := context.WithTimeout(ctx, timeout)
-	defer cancel()
-	cookie, err := r.KeepSignedIn(limited)
-	if err != nil {
-		return r, func() {}
-	}
-	withCookie := &client.Client{Server: r.Server, HTTP: r.HTTP, Header: http.Header{"Cookie": {cookie.Name + "=" + cookie.Value}}}
-	return &Remote{Client: withCookie, Err: r.Err}, func() {
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), timeout)
-		defer cancel()
-		_ = withCookie.Logout(ctx) // nobody else has the cookie, and it expires by itself
-	}
-}
-
-// isExtensible reports whether `breakglass extend` is worth trying. That command explains a refusal.
-func (r *Remote) isExtensible(ctx context.Context, id string) bool {
-	offer, err := r.ExtensionOffer(ctx, id)
-	if err != nil {
-		return isOutage(err) || client.Code(err) == string(refusal.Unauthenticated)
-	}
-	return offer.MaxMinutes > 0 || (offer.LatestExpiry != nil && time.Until(*offer.LatestExpiry) > view.WarningLead+time.Minute)
-}
-
-// interject writes a line of its own, even in a terminal that another program has put in raw mode.
-func (r *Remote) interject(words string) {
-	if words != "" {
-		fmt.Fprintf(r.Err, "\r\nbreakglass: %s\r\n", text.Line(words, 400))
+	for _, result := range update.Results {
+		ref := [2]uint64{result.Seq, uint64(result.BatchIndex)}
+		if words, found := w.awaitsResult[ref]; found {
+			delete(w.awaitsResult, ref)
+			w.println(margin + words + " → " + text.Line(result.Result, 200))
+		}
 	}
 }
 
-func (r *Remote) sayIfEnded(s client.Session) bool {
-	var words string
-	switch s.Status {
-	case string(grant.Revoked):
-		words = s.RevokedBy + " revoked the grant, and its connections are closed. Reason: " + s.RevokeReason
-	case string(grant.Expired):
-		words = "the grant has expired, and its connections are closed"
-	default:
-		return false
+// followOpenRecordings starts on the recording with this id, or with "" on each that has not ended.
+func (w *watcher) followOpenRecordings(ctx context.Context, id string) {
+	recordings, _ := w.Recordings(ctx, w.session) // the uses are still shown without them
+	for _, rec := range recordings {
+		if (rec.ID != id && (id != "" || rec.EndedAt != nil)) || w.hasFollowed[rec.ID] {
+			continue
+		}
+		select {
+		case w.places <- struct{}{}:
+		default:
+			return
+		}
+		w.hasFollowed[rec.ID] = true
+		w.following.Go(func() {
+			defer func() { <-w.places }()
+			label := "[" + view.Destination(events.Destination{Target: rec.Target, Host: rec.Host}) + "] "
+			if err := w.followRecording(ctx, &labelledLines{watcher: w, label: text.Line(label, 100) + " "}, w.session, rec, asText); err != nil && ctx.Err() == nil {
+				w.sayf("%sThis is no longer followed. Unless the grant has ended, run `breakglass watch` again (%v).", label, err)
+			}
+		})
 	}
-	r.interject(words)
-	return true
+}
+
+func (w *watcher) println(line string) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	fmt.Fprintln(w.out, line)
+}
+
+// labelledLines keeps the lines of several recordings whole, and apart.
+type labelledLines struct {
+	*watcher
+	label   string
+	partial []byte
+}
+
+func (l *labelledLines) Write(b []byte) (int, error) {
+	l.partial = append(l.partial, b...)
+	for {
+		line, rest, isWhole := bytes.Cut(l.partial, []byte("\n"))
+		if !isWhole {
+			return len(b), nil
+		}
+		if len(line) > 0 {
+			l.println(l.label + string(line))
+		}
+		l.partial = rest
+	}
 }

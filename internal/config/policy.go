@@ -18,6 +18,7 @@ type Policy struct {
 	Readers              setting.Names    `toml:"readers"`
 	Reviewers            setting.Names    `toml:"reviewers,required"`
 	Revokers             setting.Names    `toml:"revokers"`
+	Watchers             setting.Names    `toml:"watchers"`
 	Admins               setting.Names    `toml:"admins"`
 	DefaultTTLMinutes    *int             `toml:"default_ttl_minutes"`
 	MaxTTLMinutes        int              `toml:"max_ttl_minutes" default:"240"`
@@ -125,7 +126,7 @@ func (c *Config) Rules() grant.Policy {
 	p := c.Policy
 	rules := grant.Policy{
 		Eligible: p.Eligible.Strings(), Readers: p.Readers.Strings(), Reviewers: p.Reviewers.Strings(), Admins: p.Admins.Strings(),
-		Revokers: p.Revokers.Strings(), People: map[string][]string{}, Contact: p.Contact,
+		Revokers: p.Revokers.Strings(), Watchers: p.Watchers.Strings(), People: map[string][]string{}, Contact: p.Contact,
 		DefaultTTLMinutes: *cmp.Or(p.DefaultTTLMinutes, new(60)), AllowExtension: p.AllowExtension, AllowSelfReview: p.AllowSelfReview,
 		ReviewWithin: time.Duration(p.ReviewWithin), AlertTimeout: time.Duration(c.Alerts.Timeout),
 		MFARequired: c.Auth.MFARequired, MFAGroups: c.Auth.MFARequiredGroups.Strings(), Quorum: c.Alerts.Quorum(),

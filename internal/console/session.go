@@ -1,8 +1,6 @@
 package console
 
 import (
-	"context"
-	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -14,11 +12,10 @@ import (
 )
 
 type sessionPage struct {
-	client.Session
-	Timeline []view.Entry
-	Token    tokenPanel
+	livePage
+	Token tokenPanel
 
-	MayRevoke, MayRevokeAll, MayClaim, MayReview, MayRenew, MayPlay bool
+	MayRevoke, MayRevokeAll, MayClaim, MayReview, MayRenew bool
 
 	// Extension is set for an active grant, if the visitor has a part in it or could extend it.
 	Extension *client.ExtensionOffer
@@ -36,8 +33,6 @@ type sessionPage struct {
 	MoreRecordings    int
 	RecordingsTrouble error
 
-	Card summaryCard
-
 	Uses   client.UseList
 	Tally  client.Tally
 	Filter client.UseFilter
@@ -50,17 +45,13 @@ type sessionPage struct {
 }
 
 func (c *console) session(v *visit) (p sessionPage, err error) {
-	if p.Session, err = v.api.Session(v.r.Context(), v.r.PathValue("id")); err != nil {
-		return p, err
-	}
-	history, err := v.api.Events(v.r.Context(), p.SessionID)
+	history, err := p.load(v)
 	if err != nil {
 		return p, err
 	}
 	c.dropDeadCookie(v, p.Session)
 	v.Title, v.Section, p.Token = p.IncidentRef, "sessions", c.tokenPanel(v)
 	p.Token.Scope = p.Scope
-	p.Timeline = view.Timeline(p.Session, history)
 
 	status, involved := grant.Status(p.Status), view.Involves(p.Session, v.Me.User)
 	eligible := slices.ContainsFunc(v.Me.Scopes, func(s client.Scope) bool { return s.Name == p.Scope })
@@ -74,8 +65,12 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 	p.MayRevokeAll = p.OtherCount > 0 && (eligible || v.Me.User == p.Grantee || v.Can("sessions.revoke"))
 	var recordings []client.Recording
 	if p.IssuedAt != nil {
+		option := client.WithCommands
+		if query := v.r.URL.Query(); len(query) > 0 && !query.Has("return_to") { // paging through the uses is no new reading of the commands
+			option = client.WithoutCommands
+		}
 		var summarising sync.WaitGroup
-		summarising.Go(func() { p.Card = v.summaryOf(p.Session) })
+		summarising.Go(func() { p.Card = v.summaryOf(p.Session, option) })
 		p.Trouble = p.loadUses(v)
 		summarising.Wait()
 		recordings = p.loadRecordings(v)
@@ -89,26 +84,6 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 	}
 	return p, nil
 }
-
-// summaryOf does not wait long for an active grant's summary, since ops may have come to revoke it.
-func (v *visit) summaryOf(s client.Session) summaryCard {
-	limit, option := 30*time.Second, client.WithCommands
-	if grant.Status(s.Status) == grant.Active {
-		limit = 2 * time.Second
-	}
-	if v.r.URL.RawQuery != "" && !v.r.URL.Query().Has("return_to") { // paging through the uses is no new reading of the commands
-		option = client.WithoutCommands
-	}
-	ctx, cancel := context.WithTimeout(v.r.Context(), limit)
-	defer cancel()
-	sum, err := v.api.Summary(ctx, s.SessionID, option)
-	if ctx.Err() != nil {
-		err = errSummaryTooSlow
-	}
-	return summaryCard{Summary: sum, Trouble: err}
-}
-
-var errSummaryTooSlow = errors.New("it takes too long for this page; `breakglass show` waits for it")
 
 // loadRelated reads the log alone, so that ops sees all that a person holds with Postgres down.
 func (p *sessionPage) loadRelated(v *visit) error {
@@ -135,7 +110,6 @@ func (p *sessionPage) loadRelated(v *visit) error {
 // loadRecordings asks only where there may be some, since an api with no target may have no permission to look.
 func (p *sessionPage) loadRecordings(v *visit) (all []client.Recording) {
 	const maxListed = 50
-	p.MayPlay = v.Can("sessions.review") || v.Me.User == p.Grantee
 	connected := p.relayed > 0
 	tablesMayLack := p.Trouble != nil || p.Uses.Caveat != ""
 	if !connected && !tablesMayLack {

@@ -48,7 +48,7 @@ func (id Identity) IsShared() bool { return id.Method == EmergencyMethod || id.M
 
 // A Policy is the installation's settings as decisions need them. The fold never sees it.
 type Policy struct {
-	Eligible, Readers, Reviewers, Revokers, Admins []string
+	Eligible, Readers, Reviewers, Revokers, Watchers, Admins []string
 	// People gives groups to those whom the config names.
 	People map[string][]string
 	// Contact is whom to turn to when a request is denied.
@@ -99,7 +99,7 @@ func (p Policy) WithGroups(who Identity) Identity {
 
 // Groups returns every group that the policy names.
 func (p Policy) Groups() []string {
-	all := slices.Concat(p.Eligible, p.Readers, p.Reviewers, p.Revokers, p.Admins, p.MFAGroups)
+	all := slices.Concat(p.Eligible, p.Readers, p.Reviewers, p.Revokers, p.Watchers, p.Admins, p.MFAGroups)
 	for _, s := range p.Scopes {
 		all = slices.Concat(all, s.Eligible, s.Approvers)
 	}
@@ -138,15 +138,17 @@ func (p Policy) ScopesFor(who Identity) []Scope {
 
 // ReadsAll reports whether who may read every session.
 func (p Policy) ReadsAll(who Identity) bool {
-	return who.In(p.Eligible) || who.In(p.Readers) || who.In(p.Reviewers) || who.In(p.Revokers)
+	return who.In(p.Eligible) || who.In(p.Readers) || who.In(p.Reviewers) || who.In(p.Revokers) || who.In(p.Watchers)
 }
 
 // MayRead reports whether who may see s.
 func (p Policy) MayRead(who Identity, s Session) bool { return p.ReadsAll(who) || p.MayRevoke(who, s) }
 
 // MayReadRecordings reports whether who may see what passed in s, which holds secrets and customers' data.
-func (p Policy) MayReadRecordings(who Identity, s Session) bool {
-	return who.In(p.Reviewers) || who.User == s.Grantee
+// A watcher may only while the grant is active.
+func (p Policy) MayReadRecordings(who Identity, s Session, now time.Time) bool {
+	isActive := s.At(now).Status == Active && s.Orphaned == nil
+	return who.In(p.Reviewers) || who.User == s.Grantee || (who.In(p.Watchers) && isActive)
 }
 
 // MayRevokeAllOf reports whether who may end every session of a grantee, whatever its scope.

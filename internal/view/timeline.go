@@ -28,6 +28,7 @@ type details struct {
 	Round     int    `json:"round"`
 
 	OnlyCommands bool `json:"only_commands"`
+	Watch        bool `json:"watch"`
 
 	Caller struct {
 		Method   string `json:"method"`
@@ -69,9 +70,12 @@ func Timeline(s client.Session, history []client.Event) (entries []Entry) {
 		case "GrantRevoked":
 			add("bad", "Revoked by "+e.Actor, s.RevokeReason)
 		case "RecordingRead":
-			if d.OnlyCommands {
+			switch {
+			case d.OnlyCommands:
 				add("", "Commands read by "+e.Actor, from)
-			} else {
+			case d.Watch:
+				add("", "Watched by "+e.Actor, d.Recording+", "+from)
+			default:
 				add("", "Recording read by "+e.Actor, d.Recording+", "+from)
 			}
 		case "ReviewOverdue":

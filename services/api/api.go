@@ -18,7 +18,9 @@ import (
 	"github.com/breakglass/breakglass/internal/identity/passwords"
 	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/internal/store/ledger"
+	"github.com/breakglass/breakglass/internal/store/recording"
 	"github.com/breakglass/breakglass/internal/store/sealed"
+	"github.com/breakglass/breakglass/internal/store/tail"
 	"github.com/breakglass/breakglass/projections"
 	"github.com/breakglass/breakglass/webauthn"
 )
@@ -29,7 +31,7 @@ const sessions = "/v1/admin/break-glass"
 type Options struct {
 	// Lifetime ends the work that outlives a call.
 	Lifetime context.Context
-	// Draining is closed when the process begins to stop, which ends the waits for an ask.
+	// Draining is closed when the process begins to stop, which ends the waits for an ask, and all watching.
 	Draining <-chan struct{}
 	Budget   *budget.Budget
 	Ledger   *ledger.Ledger
@@ -61,6 +63,8 @@ type api struct {
 	approvals         sealed.Sealer[approvalTicket]
 	logins            sealed.Sealer[loginTicket]
 	limiter, readings *limiter
+	updates           tail.Group[client.Update]
+	followers         recording.Followers
 	// passwords is nil while they are off.
 	passwords *passwords.Method
 }
@@ -72,6 +76,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 		stepUps: sealed.New[stepUpTicket](o.Signer, "step-up"), enrolments: sealed.New[enrolmentTicket](o.Signer, "enrolment"),
 		approvals: sealed.New[approvalTicket](o.Signer, "approval"), logins: sealed.New[loginTicket](o.Signer, "login"),
 		limiter: newLimiter("use a passkey", o.StepUpsPerMinute), readings: newLimiter("read a recording", readingsPerMinute),
+		followers: recording.Followers{Keys: o.Ledger.Keys},
 	}
 	if err := a.origins.AddTrustedOrigin(o.Site.Origin()); err != nil {
 		return err
@@ -85,6 +90,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 	serve(a, "POST "+sessions+"/{id}/review", signedIn, 200, a.review, "Review an expired or revoked session")
 	serve(a, "GET "+sessions+"/{id}", signedIn, 200, a.show, "Read a session from the log")
 	serve(a, "GET "+sessions+"/{id}/events", signedIn, 200, a.history, "Read a session's events from the log")
+	serve(a, "GET "+sessions+"/{id}/live", signedIn, 200, a.live, "Follow a session's events and uses, as server-sent events")
 	serve(a, "GET "+sessions+"/{id}/summary", signedIn, 200, a.summary, "Sum up what a session changed and read")
 	serve(a, "GET "+sessions+"/{id}/uses", signedIn, 200, a.uses, "List a session's uses from Postgres, oldest first")
 	serve(a, "GET "+sessions+"/{id}/activity", signedIn, 200, a.activity, "Count a session's uses by the minute, from Postgres")

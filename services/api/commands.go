@@ -25,7 +25,7 @@ const someCommandsMissing = "Not every command is listed, because there are many
 func (a *api) readCommands(c *call, b *summary.Builder, longLine *budget.Holding) (commands []client.Command) {
 	bySession, ids := map[string][]client.Use{}, []string{}
 	for _, u := range b.Processes() {
-		if u.RecordingID == "" || !a.Policy.MayReadRecordings(c.who, a.Ledger.Session(u.SessionID)) {
+		if u.RecordingID == "" || !a.Policy.MayReadRecordings(c.who, a.Ledger.Session(u.SessionID), events.Now()) {
 			continue
 		}
 		if bySession[u.SessionID] == nil {

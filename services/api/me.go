@@ -31,6 +31,7 @@ func (a *api) me(c *call, _ nothing) (client.Me, error) {
 	permit("asks.approve", a.Policy.Approves(c.who))
 	permit("sessions.read", a.Policy.ReadsAll(c.who))
 	permit("sessions.revoke", c.who.In(a.Policy.RevokingGroups()))
+	permit("sessions.watch", c.who.In(a.Policy.Watchers) || c.who.In(a.Policy.Reviewers))
 	permit("sessions.review", c.who.In(a.Policy.Reviewers))
 	permit("sessions.review_own", c.who.In(a.Policy.Reviewers) && a.Policy.AllowSelfReview)
 	permit("auth.breakglass.admin", c.who.In(a.Policy.Admins))

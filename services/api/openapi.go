@@ -37,9 +37,12 @@ func describe[In, Out any](spec *huma.OpenAPI, route string, status int, summary
 		return map[string]*huma.MediaType{mediaType: {Schema: schemas.Schema(t, true, t.Name())}}
 	}
 	success := &huma.Response{Description: http.StatusText(status)}
-	if reflect.TypeFor[Out]() == reflect.TypeFor[download]() {
+	switch out := reflect.TypeFor[Out](); {
+	case out == reflect.TypeFor[download]():
 		success.Content = content(jsonLines, reflect.TypeFor[client.RecordedLine]())
-	} else if status != http.StatusNoContent {
+	case out == reflect.TypeFor[updateStream]():
+		success.Content = content(eventStream, reflect.TypeFor[client.Update]())
+	case status != http.StatusNoContent:
 		success.Content = content("application/json", reflect.TypeFor[Out]())
 	}
 	op := &huma.Operation{

@@ -4,10 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"io"
-	"net/http"
 	"slices"
-	"time"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
@@ -85,13 +82,20 @@ func (a *api) recordingsOf(c *call, session string) (recordings []client.Recordi
 	return recordings, err
 }
 
-func (a *api) recording(c *call, _ nothing) (download, error) {
+type recordingQuery struct {
+	Follow bool `query:"follow" doc:"Goes on as the recording grows, until it ends."`
+}
+
+var errNoRecordings = refusal.New(refusal.Forbidden,
+	"a recording may contain secrets, so only the grantee and the reviewers may read it, and policy.watchers while the grant is active")
+
+func (a *api) recording(c *call, in recordingQuery) (download, error) {
 	s, err := a.session(c)
 	if err != nil {
 		return download{}, err
 	}
-	if !a.Policy.MayReadRecordings(c.who, s) {
-		return download{}, refusal.New(refusal.Forbidden, "a recording may contain secrets, so only the grantee and the reviewers may read it")
+	if !a.Policy.MayReadRecordings(c.who, s, events.Now()) {
+		return download{}, errNoRecordings
 	}
 	store, found, err := a.listed(c, s.ID)
 	if err != nil {
@@ -105,68 +109,37 @@ func (a *api) recording(c *call, _ nothing) (download, error) {
 	if err := cmp.Or(a.readings.admit(c), a.Space.Check()); err != nil {
 		return download{}, err
 	}
-	place, longLine := a.Budget.ForReader(c.who.User)
-	if err := place.Reserve(c, 1); err != nil {
+	isWatch := in.Follow && found[i].EndedAt == nil && !isLongOver(s)
+	longLine, err := a.takePlace(c, isWatch)
+	if err != nil {
 		return download{}, err
 	}
-	context.AfterFunc(c, func() { place.Set(0) }) // the request's context ends with its answer
-	if err := a.append(c, events.SessionSubject(s.ID), ledger.Always(events.RecordingRead{Recording: id, Caller: a.caller(c)})); err != nil {
+	if err := a.append(c, events.SessionSubject(s.ID), ledger.Always(events.RecordingRead{Recording: id, Watch: isWatch, Caller: a.caller(c)})); err != nil {
 		return download{}, err
 	}
-	mediaType := jsonLines
+	d := download{name: s.ID + "-" + found[i].FileName(), mediaType: jsonLines, isLive: isWatch}
 	if found[i].Terminal {
-		mediaType = "application/x-asciicast"
+		d.mediaType = "application/x-asciicast"
 	}
-	return download{s.ID + "-" + found[i].FileName(), mediaType, func(w io.Writer) error { return store.Copy(c, w, a.Ledger.Keys, found[i], longLine) }}, nil
-}
-
-const jsonLines = "application/jsonl"
-
-// A download is an answer that is written as it is read.
-type download struct {
-	name, mediaType string
-	write           func(io.Writer) error
-}
-
-func (a *api) send(c *call, d download) {
-	h := c.w.Header()
-	h.Set("Content-Type", d.mediaType)
-	h.Set("Content-Disposition", `attachment; filename="`+d.name+`"`)
-	h.Set("Cache-Control", "no-store")
-	h.Set("X-Content-Type-Options", "nosniff")
-	c.w.WriteHeader(http.StatusOK)
-	control := http.NewResponseController(c.w)
-	_ = control.SetReadDeadline(time.Time{}) // the console's writer has none
-	if err := d.write(downloadWriter{c.w, control, time.Now().Add(time.Hour)}); err != nil {
-		if c.Err() == nil {
-			a.Logger.Warn("a download broke off", "route", c.r.Pattern, "error", err)
+	d.write = func(to *downloadWriter) error {
+		w := a.watch(c, s.ID, to, a.Policy.MayReadRecordings)
+		if !isWatch {
+			return store.Copy(c, w, a.Ledger.Keys, found[i], longLine)
 		}
-		panic(http.ErrAbortHandler) // so that it cannot pass for whole
+		return a.followers.Follow(c, store, w, found[i], longLine, func() error { return w.idle("\n") })
 	}
+	return d, nil
 }
 
-// A downloadWriter lets a reader pause between lines, as a pager does. Within a very long line it must keep reading,
-// because every other reader of such a line is waiting for it.
-type downloadWriter struct {
-	w        io.Writer
-	control  *http.ResponseController
-	deadline time.Time
-}
-
-func (d downloadWriter) Write(lines []byte) (written int, err error) {
-	const chunkSize, chunkTime = 256 << 10, budget.MaxWait / 2
-	for chunk := range slices.Chunk(lines, chunkSize) {
-		deadline := d.deadline
-		if len(lines) >= budget.LongLine {
-			deadline = time.Now().Add(chunkTime)
-		}
-		_ = d.control.SetWriteDeadline(deadline) // the console's writer has none
-		n, err := d.w.Write(chunk)
-		written += n
-		if err != nil {
-			return written, err
-		}
+// takePlace counts the caller among the readers or the watchers, until the answer has ended.
+func (a *api) takePlace(c *call, isWatch bool) (longLine *budget.Holding, err error) {
+	place, longLine := a.Budget.ForReader(c.who.User)
+	if isWatch {
+		place, longLine = a.Budget.ForWatcher(c.who.User)
 	}
-	_ = d.control.SetWriteDeadline(d.deadline) // in HTTP/2 a deadline would pass even between two writes
-	return written, nil
+	if err := place.Reserve(c, 1); err != nil {
+		return nil, err
+	}
+	context.AfterFunc(c, func() { place.Set(0) })
+	return longLine, nil
 }

@@ -56,11 +56,11 @@ func serve[In, Out any](a *api, route string, open audience, status int, handle 
 		if err == nil {
 			out, err = handle(c, in)
 		}
-		switch file, isFile := any(out).(download); {
+		switch file, isFile := any(out).(streamed); {
 		case err != nil:
 			web.Fail(w, r, a.Logger, err)
 		case isFile:
-			a.send(c, file)
+			a.send(c, file.asDownload())
 		case status == http.StatusNoContent:
 			w.WriteHeader(status)
 		default:

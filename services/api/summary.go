@@ -27,11 +27,10 @@ func (a *api) summary(c *call, in summaryQuery) (client.Summary, error) {
 }
 
 func (a *api) summarise(c *call, sessions []grant.Session, in summaryQuery) (client.Summary, error) {
-	place, longLine := a.Budget.ForReader(c.who.User)
-	if err := place.Reserve(c, 1); err != nil {
+	longLine, err := a.takePlace(c, false)
+	if err != nil {
 		return client.Summary{}, err
 	}
-	defer place.Set(0)
 	granted := slices.DeleteFunc(slices.Clone(sessions), func(s grant.Session) bool { return !s.Issued.Happened() })
 	b, err := a.gatherUses(c, granted)
 	if err != nil {

@@ -220,9 +220,9 @@ func writeWhatIsNew(t *testing.T, w *harness.World, upgraded, oldProjector *harn
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.TestAlertSent{Delivered: []events.AlertDelivered{{Round: 1}}, Failed: []events.AlertFailed{inRound}}})
 	must(extender.Revoke(t.Context(), extended.SessionID, "done"))(t)
 
-	// GrantReviewed.outcome, and RecordingRead.only_commands
+	// GrantReviewed.outcome, and RecordingRead.only_commands and watch
 	must(at(upgraded, w.User("reviewer@example.com", "security")).Judge(t.Context(), extended.SessionID, client.Judgement{Notes: "odd", Outcome: client.ReviewConcern}))(t)
-	w.Forge(events.API, events.Event{Subject: subject, Data: events.RecordingRead{Recording: "*", OnlyCommands: true}})
+	w.Forge(events.API, events.Event{Subject: subject, Data: events.RecordingRead{Recording: "*", OnlyCommands: true, Watch: true}})
 
 	// ChannelsListed
 	team := events.ListedChannel{Name: "slack:C1", Hears: events.HearsAccess, Scopes: []string{"other"}, Copy: true}

@@ -24,6 +24,8 @@ const (
 	// MaxReaders is how many recordings may be read at once, and one person may read half as many.
 	// Only one reader at a time may be in a very long line.
 	MaxReaders = 6
+	// MaxWatchers is how many live views and recordings may be followed at once, and one person may follow a quarter as many.
+	MaxWatchers = 64
 	// LongLine is the size from which a line of a recording is very long.
 	LongLine = 1 << 20
 )
@@ -35,7 +37,7 @@ type Budget struct {
 	// Relayed is [MaxRelayed], or fewer if the process has too few file descriptors.
 	Relayed int
 
-	grants, readers, longLines *pool
+	grants, readers, watchers, longLines *pool
 }
 
 // New returns the budget for this process.
@@ -53,6 +55,7 @@ func withDescriptors(n int) *Budget {
 		Requests:    newCrowd(UnauthenticatedRequestBytes, 0),
 		Relayed:     min(MaxRelayed, n/5),
 		grants:      newPool(AllGrantsBytes, GrantBytes, errGrantShare),
+		watchers:    newPool(MaxWatchers, MaxWatchers/4, errWatchers),
 		readers:     newPool(MaxReaders, MaxReaders/2, errReaders), longLines: newPool(1, 1, errReaders),
 	}
 }
@@ -63,4 +66,9 @@ func (b *Budget) ForGrant(session string) *Holding { return &Holding{pool: b.gra
 // ForReader returns two empty holdings, each of which counts to one: the reader's place, and its turn for a very long line.
 func (b *Budget) ForReader(person string) (place, longLine *Holding) {
 	return &Holding{pool: b.readers, owner: person}, &Holding{pool: b.longLines}
+}
+
+// ForWatcher is [Budget.ForReader] for someone who follows a live session, and so is idle most of the time.
+func (b *Budget) ForWatcher(person string) (place, longLine *Holding) {
+	return &Holding{pool: b.watchers, owner: person}, &Holding{pool: b.longLines}
 }

@@ -15,7 +15,8 @@ var (
 	errGrantShare = refusal.New(refusal.RateLimited,
 		"the gate's memory quota is used up (%d MiB of one grant's statements and requests, %d MiB for all grants); send fewer large ones at once",
 		GrantBytes>>20, AllGrantsBytes>>20)
-	errReaders = refusal.New(refusal.RateLimited, "this server allows %d readers of recordings or summaries at once, and %d for one person; close one, or try again shortly", MaxReaders, MaxReaders/2)
+	errWatchers = refusal.New(refusal.RateLimited, "this server allows %d watchers at once, and %d for one person; close one, or try again shortly", MaxWatchers, MaxWatchers/4)
+	errReaders  = refusal.New(refusal.RateLimited, "this server allows %d readers of recordings or summaries at once, and %d for one person; close one, or try again shortly", MaxReaders, MaxReaders/2)
 )
 
 type pool struct {

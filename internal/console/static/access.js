@@ -1,6 +1,7 @@
 // Asking for a grant, waiting for it, and showing its token.
 
 import { call, post, sessions } from "./api.js";
+import { followSession } from "./live.js";
 import { $, element, pause, reveal, tick } from "./page.js";
 
 // showTargets shows those that a scope opens, and says whether there are any.
@@ -154,14 +155,4 @@ export function prepareRequest(form) {
   scope.addEventListener("change", limit);
   count();
   limit();
-}
-
-// followSession reloads the page when the status changes. A new expiry is shown in place, since a reload would lose the token.
-export async function followSession({ id, status }) {
-  while (status === "pending" || status === "active") {
-    await pause(status === "pending" ? 500 : 5000);
-    const session = document.hidden ? null : await call(`${sessions}/${id}`).catch(() => null);
-    if (session && session.status !== status) return location.reload();
-    for (const time of session?.expires_at ? document.querySelectorAll("time[data-expiry]") : []) time.dateTime = session.expires_at;
-  }
 }

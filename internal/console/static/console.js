@@ -1,9 +1,10 @@
 // Sends forms to the API. A form names either a route in data-post, or one of the handlers below.
 
 import { call, create, post } from "./api.js";
-import { cancel, claim, followSession, gateCookie, pasteToken, prepareRequest, request } from "./access.js";
+import { cancel, claim, gateCookie, pasteToken, prepareRequest, request } from "./access.js";
 import { claimAsk, followAsk, goAlone } from "./ask.js";
 import { approve, cliLogin, prepareApproval } from "./handoff.js";
+import { followSession, watchRecording } from "./live.js";
 import { preparePlayer } from "./player.js";
 import { $, complain, fragment, pause, reveal, tick } from "./page.js";
 
@@ -100,6 +101,7 @@ if ($("#request")) prepareRequest($("#request"));
 if ($("#approve")) prepareApproval($("#approve"));
 if ($("#ask")) followAsk($("#ask").dataset);
 if ($("#player")) preparePlayer($("#player"));
+if ($("#watch")) watchRecording($("#watch"));
 if ($("#session")) followSession($("#session").dataset);
 if ($("#enrol") && fragment.has("invite")) {
   $("#enrol").elements.invite.value = fragment.get("invite");

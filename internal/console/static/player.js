@@ -14,6 +14,15 @@ function drawRun({ s, fg, bg, style = "" }) {
   return span;
 }
 
+export function drawScreen(screen, { w, h }, rows) {
+  screen.style.setProperty("--columns", w);
+  screen.replaceChildren(...Array.from({ length: h }, (_, y) => {
+    const row = element("div", "");
+    row.append(...(rows[y] ?? []).map(drawRun));
+    return row;
+  }));
+}
+
 const clock = (seconds) => `${Math.floor(seconds / 60)}:${String(Math.floor(seconds % 60)).padStart(2, "0")}`;
 
 export function preparePlayer(player) {
@@ -30,13 +39,7 @@ export function preparePlayer(player) {
       for (const { y, runs } of frames[next].rows) rows[y] = runs;
     }
     if (next !== before) {
-      const { w, h } = frames[next - 1];
-      screen.style.setProperty("--columns", w);
-      screen.replaceChildren(...Array.from({ length: h }, (_, y) => {
-        const row = element("div", "");
-        row.append(...(rows[y] ?? []).map(drawRun));
-        return row;
-      }));
+      drawScreen(screen, frames[next - 1], rows);
     }
     slider.value = now;
     $("#clock").textContent = `${clock(now)} of ${clock(end)}`;

@@ -56,7 +56,7 @@ func (s *Terminal) Greet(client io.Writer, notes ...string) error {
 	s.telling.Lock()
 	s.client = client
 	s.telling.Unlock()
-	greeting := Notice("what this terminal shows is recorded. The grant ends at " + s.conn.ExpiresAt().UTC().Format("15:04:05 UTC"))
+	greeting := Notice("this terminal can be watched live, and what it shows is recorded. The grant ends at " + s.conn.ExpiresAt().UTC().Format("15:04:05 UTC"))
 	for _, note := range notes {
 		greeting += Notice(note)
 	}

@@ -74,16 +74,8 @@ func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r L
 			continue
 		}
 		part, _ := Open(keys, m) // one that was changed leaves a gap
-		for _, piece := range part.Pieces {
-			if piece.Recording != r.ID {
-				continue
-			}
-			if err := lines.add(piece); err != nil {
-				return err
-			}
-			if err := longLine.Reserve(ctx, int(min(lines.partialBytes/budget.LongLine, 1))); err != nil {
-				return err
-			}
+		if err := lines.addPart(ctx, part, r.ID, longLine); err != nil {
+			return err
 		}
 		if r.EndedAt != nil && lines.offset >= r.Bytes {
 			break
@@ -105,6 +97,22 @@ type assembler struct {
 	// In a terminal's recording, begun means that there has been a header, and latest is the last line so far.
 	isTerminal, begun bool
 	latest            []byte
+}
+
+// addPart adds a part's pieces of one recording.
+func (a *assembler) addPart(ctx context.Context, part Part, recording string, longLine *budget.Holding) error {
+	for _, piece := range part.Pieces {
+		if piece.Recording != recording {
+			continue
+		}
+		if err := a.add(piece); err != nil {
+			return err
+		}
+		if err := longLine.Reserve(ctx, int(min(a.partialBytes/budget.LongLine, 1))); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 func (a *assembler) add(p Piece) error {

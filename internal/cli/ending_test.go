@@ -35,7 +35,7 @@ func TestWarningComesAfterTheSignInHasExpired(t *testing.T) {
 			_, _ = io.WriteString(w, `{"code":"unauthenticated"}`)
 		})
 		r := &Remote{Client: &client.Client{Server: "https://glass.example.com", HTTP: &http.Client{Transport: api}}, Err: &said}
-		_, stop := r.watch(t.Context(), "ID", true)
+		_, stop := r.watchForEnd(t.Context(), "ID", true)
 		time.Sleep(3 * time.Minute)
 		stop()
 		if strings.Count(said.String(), "breakglass extend ID") != 1 {
