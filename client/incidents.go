@@ -9,7 +9,7 @@ import (
 type Incident struct {
 	IncidentRef string    `json:"incident_ref"`
 	Sessions    []Session `json:"sessions" doc:"Those that the caller may read, oldest first."`
-	Summary     Summary   `json:"summary"`
+	Summary     Summary   `json:"summary,omitzero"`
 }
 
 // An IncidentJudgement is the body of a review of several sessions of one incident.
@@ -28,6 +28,12 @@ func incidentPath(ref, action string) string { return "/v1/incidents/" + url.Pat
 // Incident returns an incident's sessions, and one summary of them all.
 func (c *Client) Incident(ctx context.Context, ref string, option SummaryOption) (Incident, error) {
 	return get[Incident](ctx, c, incidentPath(ref, string(option)))
+}
+
+// IncidentSessions is [Client.Incident] without the summary, which can take long.
+func (c *Client) IncidentSessions(ctx context.Context, ref string) ([]Session, error) {
+	incident, err := get[Incident](ctx, c, incidentPath(ref, "?skip_summary=true"))
+	return incident.Sessions, err
 }
 
 // RevokeIncident is [Client.RevokeAll] for the sessions of one incident.

@@ -3,6 +3,7 @@ package test
 import (
 	"fmt"
 	"io"
+	"net/http"
 	"strings"
 	"testing"
 
@@ -76,6 +77,11 @@ func TestWatchersSeeATerminalOnlyWhileTheyMay(t *testing.T) {
 	printing := harness.Begin(t, commandAs(t, f.World, watcher, "watch", f.SessionID))
 	printing.Shows("SHELL on", "before-42")
 
+	cookie, _, _ := strings.Cut(f.User("visitor", "watchers").Send("POST", "/auth/session", "").Header.Get("Set-Cookie"), ";")
+	visitor := f.With("visitor", "Cookie", cookie, "X-Emergency-Key", "wrong")
+	_, visitEnded := following(t, visitor, f.SessionID, id)
+	check(t, visitor.Logout(ctx))
+	equal(t, <-visitEnded != nil, true)
 	check(t, reviewer.RemovePerson(ctx, "leaver"))
 	equal(t, <-leaverEnded != nil, true)
 	shell.Type("echo after-$((7 * 8))", "after-56")
@@ -98,7 +104,7 @@ func TestWatchersSeeATerminalOnlyWhileTheyMay(t *testing.T) {
 			watches = append(watches, e.Actor)
 		}
 	}
-	equal(t, watches, []string{"watcher", "leaver", bob, "browser", "watcher"})
+	equal(t, watches, []string{"watcher", "leaver", bob, "browser", "watcher", "visitor"})
 }
 
 func TestLiveUpdatesPassThroughNginxAndResume(t *testing.T) {
@@ -113,6 +119,10 @@ func TestLiveUpdatesPassThroughNginxAndResume(t *testing.T) {
 		paths   []string
 		through = via("http://"+address, admin)
 	)
+	// A watcher who begins beyond the end of the log must not take the others there.
+	beyond := must(http.NewRequestWithContext(ctx, http.MethodGet, w.URL+sessions+"/"+access.SessionID+"/live?after=999999", nil))(t)
+	beyond.Header = admin.Header.Clone()
+	defer must(http.DefaultClient.Do(beyond))(t).Body.Close() //nolint:bodyclose // it is closed here
 	for update, err := range through.Live(ctx, access.SessionID, 0) {
 		check(t, err)
 		if update.Event != nil && update.Event.Type == "GrantIssued" {

@@ -57,11 +57,11 @@ func (r *Remote) reviewable(ctx context.Context, ref string) (ids []string, err 
 	if err != nil {
 		return nil, err
 	}
-	incident, err := r.Incident(ctx, ref, client.WithoutCommands)
+	sessions, err := r.IncidentSessions(ctx, ref)
 	if err != nil {
 		return nil, err
 	}
-	for _, s := range incident.Sessions {
+	for _, s := range sessions {
 		switch whyNot := view.WhyNotReview(s, me); {
 		case whyNot == "":
 			ids = append(ids, s.SessionID)

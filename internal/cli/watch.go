@@ -54,11 +54,12 @@ type watcher struct {
 	*Remote
 	session string
 	// began is when it started. Of the uses before that, it follows only the recordings that are still open.
-	began        time.Time
-	mayRead      bool
-	following    sync.WaitGroup
-	places       chan struct{}
-	hasFollowed  map[string]bool
+	began     time.Time
+	mayRead   bool
+	following sync.WaitGroup
+	places    chan struct{}
+	// followed has the id of each recording that is being followed, or has been to its end.
+	followed     sync.Map
 	awaitsResult map[[2]uint64]string
 
 	mu  sync.Mutex
@@ -81,7 +82,7 @@ func (r *Remote) Watch(ctx context.Context, out io.Writer, id string) error {
 	}
 	w := &watcher{
 		Remote: r, session: id, out: out, began: time.Now(), mayRead: me.User == s.Grantee || slices.Contains(me.Permissions, "sessions.watch"),
-		places: make(chan struct{}, maxFollowed), hasFollowed: map[string]bool{}, awaitsResult: map[[2]uint64]string{},
+		places: make(chan struct{}, maxFollowed), awaitsResult: map[[2]uint64]string{},
 	}
 	r.sayf("Watching %s (%s). To end the grant, run: breakglass revoke %s --reason …", s.Grantee, text.Line(s.IncidentRef, 60), id)
 	if !w.mayRead {
@@ -126,10 +127,11 @@ func (w *watcher) followUpdates(ctx context.Context) (err error) {
 
 func (w *watcher) show(ctx context.Context, update client.Update) {
 	for _, u := range update.Uses {
-		if w.mayRead && u.RecordingID != "" && u.At.After(w.began) && events.Class(u.Class) != events.ClassFile && !w.hasFollowed[u.RecordingID] {
+		beginsRecording := u.RecordingID != "" && events.Class(u.Class) != events.ClassFile && events.Class(u.Class) != events.ClassStatement
+		if w.mayRead && beginsRecording && u.At.After(w.began) && !w.isFollowed(u.RecordingID) {
 			w.followOpenRecordings(ctx, u.RecordingID)
 		}
-		if isInFull := w.hasFollowed[u.RecordingID] && events.Class(u.Class) == events.ClassStatement; isInFull || view.IsFolded(u) {
+		if isInFull := w.isFollowed(u.RecordingID) && events.Class(u.Class) == events.ClassStatement; isInFull || view.IsFolded(u) {
 			continue
 		}
 		words := strings.TrimPrefix(u.Target+": "+view.Action(u), ": ")
@@ -153,7 +155,7 @@ func (w *watcher) show(ctx context.Context, update client.Update) {
 func (w *watcher) followOpenRecordings(ctx context.Context, id string) {
 	recordings, _ := w.Recordings(ctx, w.session) // the uses are still shown without them
 	for _, rec := range recordings {
-		if (rec.ID != id && (id != "" || rec.EndedAt != nil)) || w.hasFollowed[rec.ID] {
+		if (rec.ID != id && (id != "" || rec.EndedAt != nil)) || w.isFollowed(rec.ID) {
 			continue
 		}
 		select {
@@ -161,15 +163,21 @@ func (w *watcher) followOpenRecordings(ctx context.Context, id string) {
 		default:
 			return
 		}
-		w.hasFollowed[rec.ID] = true
+		w.followed.Store(rec.ID, true)
 		w.following.Go(func() {
 			defer func() { <-w.places }()
 			label := "[" + view.Destination(events.Destination{Target: rec.Target, Host: rec.Host}) + "] "
 			if err := w.followRecording(ctx, &labelledLines{watcher: w, label: text.Line(label, 100) + " "}, w.session, rec, asText); err != nil && ctx.Err() == nil {
-				w.sayf("%sThis is no longer followed. Unless the grant has ended, run `breakglass watch` again (%v).", label, err)
+				w.followed.Delete(rec.ID) // so that its statements are shown as uses
+				w.sayf("%sIts content is no longer shown. Unless the grant has ended, run `breakglass watch` again (%v).", label, err)
 			}
 		})
 	}
+}
+
+func (w *watcher) isFollowed(recording string) bool {
+	_, found := w.followed.Load(recording)
+	return found
 }
 
 func (w *watcher) println(line string) {

@@ -1,10 +1,6 @@
 package console
 
 import (
-	"context"
-	"errors"
-	"time"
-
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/view"
@@ -34,7 +30,7 @@ func now(v *visit) (p livePage, err error) {
 	if _, err := p.load(v); err != nil || p.IssuedAt == nil {
 		return p, err
 	}
-	p.Card = v.summaryOf(p.Session, client.WithoutCommands)
+	p.Card = v.summaryOf(p.SessionID, true, client.WithoutCommands)
 	return p, nil
 }
 
@@ -45,21 +41,4 @@ func (p livePage) Newest() (uses []client.Use) {
 		uses = append(uses, p.Card.Latest[i])
 	}
 	return uses
-}
-
-var errSummaryTooSlow = errors.New("it takes too long for this page; `breakglass show` waits for it")
-
-// summaryOf does not wait long for an active grant's summary, since ops may have come to revoke it.
-func (v *visit) summaryOf(s client.Session, option client.SummaryOption) summaryCard {
-	limit := 30 * time.Second
-	if grant.Status(s.Status) == grant.Active {
-		limit = 2 * time.Second
-	}
-	ctx, cancel := context.WithTimeout(v.r.Context(), limit)
-	defer cancel()
-	sum, err := v.api.Summary(ctx, s.SessionID, option)
-	if err != nil && ctx.Err() != nil {
-		err = errSummaryTooSlow
-	}
-	return summaryCard{Summary: sum, Trouble: err}
 }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/grant"
-	"github.com/breakglass/breakglass/internal/view"
 	"github.com/breakglass/breakglass/internal/view/summary"
 )
 
@@ -48,6 +47,9 @@ func byIncident(sessions []client.Session) (queue []*queuedIncident) {
 	known := map[string]*queuedIncident{}
 	for _, s := range slices.Backward(sessions) {
 		key := grant.IncidentKey(s.IncidentRef)
+		if key == "." || key == ".." { // no address can end in these, so each of their sessions gets a row
+			key = s.SessionID
+		}
 		if known[key] == nil {
 			known[key] = &queuedIncident{Ref: s.IncidentRef, DueAt: *s.ReviewDueAt}
 			queue = append(queue, known[key])
@@ -67,11 +69,12 @@ func (v *visit) addSummaries(queue []*queuedIncident) {
 	ctx, cancel := v.tables()
 	defer cancel()
 	for _, q := range queue {
-		sum, err := q.summarise(ctx, v.api)
-		if err != nil {
+		if ctx.Err() != nil {
 			return
 		}
-		q.Line, q.HasFlags = summary.OneLine(sum), len(sum.Flags) > 0
+		if sum, err := q.summarise(ctx, v.api); err == nil {
+			q.Line, q.HasFlags = summary.OneLine(sum), len(sum.Flags) > 0
+		}
 	}
 }
 
@@ -83,56 +86,3 @@ func (q *queuedIncident) summarise(ctx context.Context, api *client.Client) (cli
 	incident, err := api.Incident(ctx, q.Ref, client.WithoutCommands)
 	return incident.Summary, err
 }
-
-type incidentPage struct {
-	client.Incident
-	Card summaryCard
-	// Reviewable are the sessions that the visitor may review now, and Excluded the others that lack a review.
-	Reviewable []client.Session
-	Excluded   []excludedSession
-	Live       int
-}
-
-type excludedSession struct {
-	client.Session
-	Why string
-}
-
-func incident(v *visit) (p incidentPage, err error) {
-	p.Incident, err = v.api.Incident(v.r.Context(), v.r.PathValue("ref"), client.WithCommands)
-	if err != nil {
-		return p, err
-	}
-	v.Title, v.Section = p.IncidentRef, "sessions"
-	p.Card = summaryCard{Summary: p.Summary, ShowsWho: slices.ContainsFunc(p.Sessions, func(s client.Session) bool { return s.Grantee != p.Sessions[0].Grantee })}
-	for _, s := range p.Sessions {
-		if status := grant.Status(s.Status); status == grant.Active || status == grant.Pending {
-			p.Live++
-		}
-		switch why := view.WhyNotReview(s, v.Me); {
-		case why == "":
-			p.Reviewable = append(p.Reviewable, s)
-		case s.ReviewedAt == nil && s.IssuedAt != nil:
-			p.Excluded = append(p.Excluded, excludedSession{s, why})
-		}
-	}
-	return p, nil
-}
-
-// A summaryCard is what the template for a summary is given.
-type summaryCard struct {
-	client.Summary
-	// Trouble says why there is no summary.
-	Trouble error
-	// ShowsWho is set if the uses are of several people.
-	ShowsWho bool
-}
-
-// A lineList is some lines of a summary.
-type lineList struct {
-	Lines    []client.SummaryLine
-	ShowsWho bool
-}
-
-// List returns what the template for some lines is given.
-func (c summaryCard) List(lines []client.SummaryLine) lineList { return lineList{lines, c.ShowsWho} }

@@ -70,7 +70,7 @@ func (c *console) session(v *visit) (p sessionPage, err error) {
 			option = client.WithoutCommands
 		}
 		var summarising sync.WaitGroup
-		summarising.Go(func() { p.Card = v.summaryOf(p.Session, option) })
+		summarising.Go(func() { p.Card = v.summaryOf(p.SessionID, p.MayRevoke || p.MayRevokeAll, option) })
 		p.Trouble = p.loadUses(v)
 		summarising.Wait()
 		recordings = p.loadRecordings(v)

@@ -1,8 +1,10 @@
 package console
 
 import (
+	"bufio"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -73,7 +75,7 @@ type liveView struct {
 
 const (
 	liveInterval, liveKeepAlive, liveWriteTime = 50 * time.Millisecond, 15 * time.Second, 5 * time.Second
-	maxLiveLines                               = 200
+	maxLiveLines, maxLiveLine                  = 200, 256 << 10
 )
 
 // frames follows a recording, and sends how its screen or its list of statements changes.
@@ -146,18 +148,36 @@ func (l *liveView) feed(content io.Reader, isTerminal bool) error {
 	if isTerminal {
 		return l.feedTerminal(content)
 	}
-	for line, err := range client.RecordedLines(content) {
-		if err != nil {
+	// A decoder would keep a buffer as large as the longest line, for each watcher.
+	lines := bufio.NewReaderSize(content, maxLiveLine)
+	for isTooLong := false; ; {
+		line, err := lines.ReadSlice('\n')
+		switch {
+		case errors.Is(err, bufio.ErrBufferFull):
+			isTooLong = true
+		case errors.Is(err, io.EOF):
+			return nil
+		case err != nil:
 			return err
+		case isTooLong || len(line) > 1: // a blank line only keeps the connection alive
+			shown := liveLineOf(line)
+			l.change(func() { l.lines = append(l.lines, shown) })
+			isTooLong = false
 		}
-		shown := liveLine{Text: text.Line(view.Remark(line), excerptLength)}
-		if line.Type == client.LineStatement || line.Type == client.LineStream {
-			e := entryOf(line, excerptLength)
-			shown = liveLine{Clock: line.At.UTC().Format(time.TimeOnly), Text: text.Visible(strings.Join(append([]string{e.Text}, e.Values...), "\n")), IsCode: true}
-		}
-		l.change(func() { l.lines = append(l.lines, shown) })
 	}
-	return nil
+}
+
+// liveLineOf takes a line of a recording, or the end of one that was too long.
+func liveLineOf(encoded []byte) liveLine {
+	var line client.RecordedLine
+	switch {
+	case json.Unmarshal(encoded, &line) != nil || line.Type == "":
+		return liveLine{Text: "a statement that is too long to show here; the recording's own page has it"}
+	case line.Type != client.LineStatement && line.Type != client.LineStream:
+		return liveLine{Text: text.Line(view.Remark(line), excerptLength)}
+	}
+	e := entryOf(line, excerptLength)
+	return liveLine{Clock: line.At.UTC().Format(time.TimeOnly), Text: text.Visible(strings.Join(append([]string{e.Text}, e.Values...), "\n")), IsCode: true}
 }
 
 func (l *liveView) feedTerminal(content io.Reader) error {

@@ -169,3 +169,9 @@ func Bytes(u client.Use) (total int64) {
 	}
 	return total
 }
+
+// IsServerError reports whether an HTTP request was answered with a 5xx status.
+func IsServerError(u client.Use) bool {
+	status, _ := strconv.Atoi(u.Result) // anything else is no HTTP status
+	return status >= 500
+}

@@ -46,7 +46,10 @@ func (a *alerter) usage(ctx context.Context, s grant.Session) (*usage, error) {
 		wait.For(ctx, failedCountPause)
 		return nil, err
 	}
-	a.Ledger.View(func(st *grant.State) { used.laterUnknown = st.UsesUnknown(s) })
+	a.Ledger.View(func(st *grant.State) {
+		used.laterUnknown = st.UsesUnknown(s)
+		used.AddSession(st.Session(s.ID), used.laterUnknown)
+	})
 	return used, nil
 }
 

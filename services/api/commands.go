@@ -19,7 +19,7 @@ import (
 // A summary lists so many commands, and reads the recordings for so long.
 const maxCommands, maxCommandsTime = 200, time.Second
 
-const someCommandsMissing = "Not every command is listed, because there are many, or a recording is long or gone. Play the recordings for the rest."
+const someCommandsMissing = "Some commands may not be listed: there are many, a shell does not show them, or a recording is long or gone. Play the recordings for the rest."
 
 // readCommands returns the command lines that the caller may read. If it misses any, it says so in b.
 func (a *api) readCommands(c *call, b *summary.Builder, longLine *budget.Holding) (commands []client.Command) {
@@ -87,11 +87,11 @@ func (r *commandReader) readSession(id string, processes []client.Use) (isWhole 
 	return isWhole
 }
 
-var errTooManyCommands = errors.New("there are more commands than a summary lists")
+var errCommandsMissed = errors.New("the recording may have commands that the summary does not list")
 
 func (r *commandReader) readRecording(ctx context.Context, store *recording.Store, listed recording.Listed, u client.Use) (err error) {
 	if len(r.commands) >= maxCommands || ctx.Err() != nil {
-		return cmp.Or(ctx.Err(), errTooManyCommands)
+		return cmp.Or(ctx.Err(), errCommandsMissed)
 	}
 	content, sink := io.Pipe()
 	copied := make(chan struct{})
@@ -110,8 +110,8 @@ func (r *commandReader) readRecording(ctx context.Context, store *recording.Stor
 	stop()
 	<-copied
 	r.commands = append(r.commands, found...)
-	if len(r.commands) >= maxCommands {
-		return errTooManyCommands
+	if len(r.commands) >= maxCommands || len(found) == 0 {
+		return errCommandsMissed
 	}
 	return err
 }

@@ -28,7 +28,12 @@ func (a *api) incidentSessions(c *call) (sessions []grant.Session, err error) {
 	return sessions, nil
 }
 
-func (a *api) incident(c *call, in summaryQuery) (out client.Incident, err error) {
+type incidentQuery struct {
+	SkipCommands bool `query:"skip_commands" doc:"Leaves out the commands, so that no recording is read."`
+	SkipSummary  bool `query:"skip_summary" doc:"Leaves out the whole summary."`
+}
+
+func (a *api) incident(c *call, in incidentQuery) (out client.Incident, err error) {
 	sessions, err := a.incidentSessions(c)
 	if err != nil {
 		return out, err
@@ -37,7 +42,9 @@ func (a *api) incident(c *call, in summaryQuery) (out client.Incident, err error
 	for _, s := range sessions {
 		out.Sessions = append(out.Sessions, viewNow(s))
 	}
-	out.Summary, err = a.summarise(c, sessions, in)
+	if !in.SkipSummary {
+		out.Summary, err = a.summarise(c, sessions, summaryQuery{in.SkipCommands})
+	}
 	return out, err
 }
 

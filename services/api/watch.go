@@ -56,7 +56,8 @@ func (w *watch) Write(b []byte) (int, error) {
 func (w *watch) checkRight() error {
 	c := w.call
 	// Each check of an emergency key would be logged as a sign-in, and the key cannot change while the process runs.
-	if w.to.isLive && time.Since(w.identifiedAt) > signInCheckInterval && c.r.Header.Get("X-Emergency-Key") == "" {
+	isByKey := c.who.Method == grant.EmergencyMethod && len(c.who.Lineage) == 0
+	if w.to.isLive && time.Since(w.identifiedAt) > signInCheckInterval && !isByKey {
 		if err := w.admit(c, signedIn); err != nil {
 			return err
 		}
@@ -130,6 +131,7 @@ func (a *api) live(c *call, in liveQuery) (updateStream, error) {
 	}}}, nil
 }
 
+// liveStart is never beyond the end of the log, since the first watcher's position is where all of them go on from.
 func (a *api) liveStart(c *call, in liveQuery) (after uint64, err error) {
 	switch resumed := c.r.Header.Get("Last-Event-ID"); {
 	case resumed != "":
@@ -137,17 +139,17 @@ func (a *api) liveStart(c *call, in liveQuery) (after uint64, err error) {
 		if err != nil {
 			return 0, refusal.New(refusal.Malformed, "the header Last-Event-ID must be the id of an earlier event")
 		}
-		return after, nil
 	case in.SkipPast:
-		newest, err := a.Ledger.Log.Last(c, events.Everything)
-		if err != nil {
-			return 0, refusal.LogDown(err)
-		}
-		return newest.Seq, nil
+		after = grant.EndOfLog
 	case in.After == nil:
-		return 0, nil
 	case *in.After < 0:
 		return 0, refusal.Field("after", "must not be negative")
+	default:
+		after = uint64(*in.After)
 	}
-	return uint64(*in.After), nil
+	newest, err := a.Ledger.Log.Last(c, events.Everything)
+	if err != nil {
+		return 0, refusal.LogDown(err)
+	}
+	return min(after, newest.Seq), nil
 }

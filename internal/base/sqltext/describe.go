@@ -23,7 +23,7 @@ type Description struct {
 
 // A Change is what a statement does to one object.
 type Change struct {
-	// Verb is insert, update, delete, merge, copy, truncate, create, alter, drop, grant or revoke.
+	// Verb is insert, upsert, update, delete, merge, copy, truncate, create, alter, drop, grant or revoke.
 	Verb string
 	// Kind is the kind of object, such as "table" or "role". For a grant or a revoke, Object is the role.
 	Kind, Object string
@@ -51,12 +51,12 @@ func Describe(shape string) (statements []Description, isCut bool) {
 	for {
 		t := l.next()
 		text := l.text(t)
-		if t.kind == end || t.open || (text == ";" && depth == 0) {
+		if t.kind == end || t.open || (text == ";" && depth == 0 && !does.hasBody) {
 			if len(current) > 0 {
 				statements = append(statements, current.describe(does, isCut && t.kind == end))
 			}
 			if text != ";" {
-				return statements, isCut
+				return statements, isCut || does.hasBody // the statements after a body cannot be told from those in it
 			}
 			current, does = current[:0], effect{}
 			continue
@@ -153,7 +153,10 @@ func (ws words) describe(does effect, isCut bool) Description {
 	case "truncate":
 		d.Changes = changesOf(d.Verb, "table", ws.namesAt(ws.skip(1, "table")))
 	case "create", "alter", "drop":
-		d.Changes, d.Reads = ws.definitions(), ws.reads()
+		d.Changes = ws.definitions()
+		if !does.hasBody {
+			d.Reads = ws.reads()
+		}
 	case "grant", "revoke":
 		to := slices.IndexFunc(ws, func(w describedWord) bool { return w.depth == 0 && (w.keyword == "to" || w.keyword == "from") })
 		if to > 0 {
@@ -178,16 +181,21 @@ func (ws words) rowChanges(isCut bool) (changes []Change) {
 		}
 		name, next := ws.nameAt(ws.skip(i+1, "into", "from"))
 		if name != "" {
-			lacksWhere := ws.is(i, "update", "delete") && !isCut && !ws.hasWhere(next, w.depth)
-			changes = append(changes, Change{Verb: w.keyword, Kind: "table", Object: name, IsCounted: w.depth == 0, LacksWhere: lacksWhere})
+			lacksWhere := ws.is(i, "update", "delete") && !isCut && !ws.has(next, w.depth, "where")
+			verb := w.keyword
+			if verb == "insert" && ws.has(next, w.depth, "do", "update") {
+				verb = "upsert"
+			}
+			changes = append(changes, Change{Verb: verb, Kind: "table", Object: name, IsCounted: w.depth == 0, LacksWhere: lacksWhere})
 		}
 	}
 	return changes
 }
 
-func (ws words) hasWhere(from, depth int) bool {
+// has reports whether one keyword, or two in a row, stand in the rest of a clause at this depth.
+func (ws words) has(from, depth int, keywords ...string) bool {
 	for i := from; i < len(ws) && ws[i].depth >= depth; i++ {
-		if ws[i].keyword == "where" && ws[i].depth == depth {
+		if ws[i].depth == depth && ws.is(i, keywords[0]) && ws.is(i+len(keywords)-1, keywords[len(keywords)-1]) {
 			return true
 		}
 	}

@@ -30,7 +30,7 @@ func TestDescribeNamesTheObjects(t *testing.T) {
 		`UPDATE Orders SET a = ? WHERE id = $1`:                                                    "update table orders #",
 		`update only public."Or ders" set a = (SELECT b FROM t WHERE c)`:                           "update table Or ders # ALL, read t",
 		`DELETE FROM shop.orders`:                                                                  "delete table shop.orders # ALL",
-		`INSERT INTO t (a) SELECT a FROM u ON CONFLICT (a) DO UPDATE SET a = ?`:                    "insert table t #, read u",
+		`INSERT INTO t (a) SELECT a FROM u ON CONFLICT (a) DO UPDATE SET a = ?`:                    "upsert table t #, read u",
 		`WITH gone AS (DELETE FROM a RETURNING *) INSERT INTO b TABLE gone`:                        "delete table a ALL, insert table b #",
 		`MERGE INTO t USING u ON a WHEN MATCHED THEN DELETE`:                                       "merge table t #",
 		`SELECT extract(year FROM at), a IS DISTINCT FROM b FROM t x, u JOIN v ON f ORDER BY a, b`: "read t, read u, read v",
@@ -46,6 +46,7 @@ func TestDescribeNamesTheObjects(t *testing.T) {
 		`ALTER SYSTEM SET work_mem = ?; ALTER DEFAULT PRIVILEGES GRANT ALL ON x`:                   "alter setting work_mem; unknown alter",
 		`DO ?; EXECUTE p(?); FUNCTION 955 lowrite`:                                                 "unknown do; unknown execute; unknown ",
 		`UPDATE t SET a = ? [cut: it is too long for the log; what may write: UPDATE]`:             "update table t # CUT",
+		`CREATE PROCEDURE p() BEGIN ATOMIC SELECT ?; DELETE FROM t; END`:                           "create procedure p CUT",
 		`PREPARE AS SELECT * FROM t`:                                                               "",
 	} {
 		if got := described(shape); got != want {

@@ -45,10 +45,10 @@ export async function followSession({ id, status }) {
     const page = await fetchPage(`/sessions/${id}/now`);
     const state = page && $("#state", page);
     if (state && state.dataset.status !== status) return location.reload();
-    $("#stale")?.toggleAttribute("hidden", Boolean(state));
-    if (!state) continue;
-    for (const time of state.dateTime ? document.querySelectorAll("time[data-expiry]") : []) time.dateTime = state.dateTime;
-    replaceParts(page);
+    for (const time of state?.dateTime ? document.querySelectorAll("time[data-expiry]") : []) time.dateTime = state.dateTime;
+    const isWhole = Boolean(state) && !("incomplete" in state.dataset);
+    $("#stale")?.toggleAttribute("hidden", isWhole);
+    if (isWhole) replaceParts(page);
     await pause(Math.min(3 * (Date.now() - fetchedAt), 5000)); // a large session is fetched less often
   }
 }

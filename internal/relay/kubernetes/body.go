@@ -3,6 +3,7 @@ package kubernetes
 import (
 	"bytes"
 	"regexp"
+	"slices"
 
 	"github.com/go-json-experiment/json"
 	"google.golang.org/protobuf/encoding/protowire"
@@ -33,6 +34,7 @@ func (c *call) content() (*relay.Content, error) {
 			return nil, err
 		}
 		c.noteCreatedName(body)
+		c.noteDryRun(body)
 		if c.hasSecretBody() {
 			body, c.Action.Redacted = []byte(withheldBody), true
 		}
@@ -55,6 +57,21 @@ func (c *call) noteCreatedName(body []byte) {
 		c.name = name
 		c.Action.Summary = c.summary()
 	}
+}
+
+func (c *call) noteDryRun(body []byte) {
+	if c.verb == "delete" && c.subresource == "" && c.R.Header.Get("Content-Type") == "application/json" && asksForDryRun(body) {
+		c.deletesAsDryRun = true
+		c.Action.Summary = c.summary()
+	}
+}
+
+// asksForDryRun reads the options of a delete strictly, so that no real delete can pass for a dry run.
+func asksForDryRun(body []byte) bool {
+	var options struct {
+		DryRun []string `json:"dryRun"`
+	}
+	return json.Unmarshal(body, &options) == nil && slices.Equal(options.DryRun, []string{"All"})
 }
 
 // nameIn returns an object's metadata.name, or "". Newer kubectl sends the built-in kinds as protobuf.

@@ -103,3 +103,14 @@ func TestATokenFileThatOthersCanReadGetsAWarning(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyAPlainOptionMakesADeleteADryRun(t *testing.T) {
+	for body, want := range map[string]bool{
+		`{"propagationPolicy":"Background","dryRun":["All"]}`: true,
+		`{"dryRun":["All"],"dryRun":[]}`:                      false, `{"DryRun":["All"]}`: false, `{"dryRun":[]}`: false, `dryRun: [All]`: false,
+	} {
+		if got := asksForDryRun([]byte(body)); got != want {
+			t.Errorf("%s: got %v", body, got)
+		}
+	}
+}

@@ -19,6 +19,8 @@ type request struct {
 	query                                               url.Values
 	// badQuery says why query lacks some of what was sent.
 	badQuery error
+	// deletesAsDryRun is set once the body of a delete has been seen to say so.
+	deletesAsDryRun bool
 }
 
 var verbs = map[string]string{
@@ -109,10 +111,17 @@ func (r request) summary() string {
 	if r.namespace != "" {
 		object += " in " + r.namespace
 	}
-	if r.query.Get("dryRun") == "All" && r.verb != "get" && r.subresource == "" && r.verb != "delete" { // a delete's body would overrule it
+	if r.isDryRun() {
 		object += ", as a dry run"
 	}
 	return verb + " " + object
+}
+
+func (r request) isDryRun() bool {
+	if r.verb == "delete" { // its body would overrule the query
+		return r.deletesAsDryRun
+	}
+	return r.query.Get("dryRun") == "All" && r.verb != "get" && (r.subresource == "" || r.subresource == "scale")
 }
 
 func (r request) object() string {

@@ -34,7 +34,7 @@ func ReadCommand(u client.Use, recording io.Reader) ([]client.Command, error) {
 }
 
 var (
-	promptAndCommand = regexp.MustCompile(`^\S*[$#] +\S`)
+	promptAndCommand = regexp.MustCompile(`^(?:\S* ?|\[[^]]+\])[$#] +\S`)
 	barePrompt       = regexp.MustCompile(`^\S*[$#%>]$`)
 )
 

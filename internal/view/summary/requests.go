@@ -50,9 +50,9 @@ func (b *Builder) addKubernetes(u client.Use) {
 	object, isDryRun := strings.CutSuffix(strings.TrimPrefix(object, "to "), ", as a dry run")
 	of, what := objectOf(u, object), deed{verb: cmp.Or(kubernetesVerbs[verb], verb), fate: fateOf(u)}
 	switch {
-	case isDryRun:
-		what.verb += " as a dry run"
-		b.reads.add(of, u, what, 1)
+	case isDryRun && u.MayWrite:
+		what.fate = max(what.fate, dryRun)
+		b.changes.add(of, u, what, 1)
 	case !u.MayWrite:
 		b.reads.add(of, u, what, 1)
 		if kubernetesSecret.MatchString(object) {

@@ -10,9 +10,10 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
-// The limits of a section. What exceeds one is counted under a more general name, and never dropped.
+// The limits of a section. maxLines is for each target. What exceeds one is counted under a more general name, and never dropped.
 const maxLines, maxDeeds, usesPerLine = 100, 12, 5
 
 // A fate is what became of a use.
@@ -24,10 +25,11 @@ const (
 	unreported
 	unsure
 	rolledBack
+	dryRun
 	failed
 )
 
-var fateLabels = map[fate]string{unreported: "allowed, with no result on record: ", unsure: "outcome unknown: ", rolledBack: "rolled back: ", failed: "failed: "}
+var fateLabels = map[fate]string{unreported: "allowed, with no result on record: ", unsure: "outcome unknown: ", rolledBack: "rolled back: ", dryRun: "only as a dry run: ", failed: "failed: "}
 
 // fateOf goes by a use's result alone.
 func fateOf(u client.Use) fate {
@@ -35,6 +37,9 @@ func fateOf(u client.Use) fate {
 	case events.ResultOK:
 		return lasted
 	case events.ResultFailed:
+		if u.MayWrite && view.IsServerError(u) { // a request that timed out has often been carried out
+			return unsure
+		}
 		return failed
 	case "":
 		return unreported
@@ -94,23 +99,26 @@ type line struct {
 // A section is the lines under one heading.
 type section struct {
 	bySubject map[subject]*line
-	stated    []client.SummaryLine
+	// linesOf counts them by their target.
+	linesOf map[string]int
+	stated  []client.SummaryLine
 }
 
-var otherObjects = subject{object: "further objects, too many to list"}
+const otherObjects = "further objects, too many to list"
 
 // add counts a deed. amount is in the deed's noun, or else is how often it was done.
 func (s *section) add(of subject, u client.Use, d deed, amount int64) {
 	if s.bySubject == nil {
-		s.bySubject = map[subject]*line{}
+		s.bySubject, s.linesOf = map[subject]*line{}, map[string]int{}
 	}
-	if s.bySubject[of] == nil && len(s.bySubject) >= maxLines {
-		of, d, amount = otherObjects, deed{noun: "action", fate: d.fate}, 1
+	if s.bySubject[of] == nil && s.linesOf[of.target] >= maxLines {
+		of = subject{target: of.target, object: otherObjects}
 	}
 	l := s.bySubject[of]
 	if l == nil {
 		l = &line{subject: of}
 		s.bySubject[of] = l
+		s.linesOf[of.target]++
 	}
 	if l.count == 0 || inLogOrder(l.last, u) != 0 {
 		l.count, l.last, l.uses = l.count+1, u, keepFirst(l.uses, u, usesPerLine)

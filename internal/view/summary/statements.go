@@ -53,14 +53,14 @@ func fateOfWrite(u client.Use) fate {
 }
 
 var pastTense = map[string]string{
-	"insert": "inserted", "update": "updated", "delete": "deleted", "merge": "merged", "copy": "copied in", "truncate": "truncated",
+	"insert": "inserted", "upsert": "inserted or updated", "update": "updated", "delete": "deleted", "merge": "merged", "copy": "copied in", "truncate": "truncated",
 	"create": "created", "alter": "altered", "drop": "dropped", "grant": "granted privileges", "revoke": "lost privileges",
 }
 
 func (b *Builder) addWrite(u client.Use, d sqltext.Description, tag view.Tag) {
 	outcome := fateOfWrite(u)
-	// A procedure can commit a part of its work before it fails.
-	if tag.IsError && (outcome == rolledBack || len(d.Changes) > 0) {
+	// An error does not always undo a statement: a procedure can commit a part of its work, and a pooler can lose the answer.
+	if tag.IsError && outcome == rolledBack {
 		outcome = failed
 	}
 	if len(d.Changes) == 0 {
@@ -72,9 +72,9 @@ func (b *Builder) addWrite(u client.Use, d sqltext.Description, tag view.Tag) {
 		if c.Kind == "table" {
 			object = c.Object
 		}
-		switch isRowChange := slices.Contains([]string{"insert", "update", "delete", "merge", "copy"}, c.Verb); {
+		switch isRowChange := slices.Contains([]string{"insert", "upsert", "update", "delete", "merge", "copy"}, c.Verb); {
 		case outcome == failed:
-			what.verb, what.noun = "", strings.ToUpper(c.Verb)+" statement"
+			what.verb, what.noun = "", strings.ToUpper(strings.Replace(c.Verb, "upsert", "insert", 1))+" statement"
 		case isRowChange && c.IsCounted && tag.Rows >= 0:
 			what.noun, amount = rows, tag.Rows
 		case isRowChange:

@@ -96,6 +96,11 @@ func TestEachKindOfUseIsSummedUp(t *testing.T) {
 			"New or changed access – prod: clusterrolebinding mine: failed: created\nSecrets read – prod: secrets in shop: listed": {
 			kube("discovery", "200", false), kube("delete pod web-1 in shop", "200", true), kube("list secrets in shop", "200", false), kube("create clusterrolebinding mine", "403", true),
 		},
+		"[lasted] db: t: 500 rows inserted or updated; outcome unknown: an unknown number of rows updated\n[unknown] prod: pod a: outcome unknown: deleted\n" +
+			"[none] prod: pod b: only as a dry run: deleted": {
+			write("INSERT INTO t VALUES (?) ON CONFLICT (a) DO UPDATE SET b = ?", "INSERT 0 500", events.Committed),
+			write("UPDATE t SET a = ? WHERE b", "ERROR 08P01", events.TransactionUnknown), kube("delete pod a", "504", true), kube("delete pod b, as a dry run", "200", true),
+		},
 		"[unknown] admin.example.com: /users/7: allowed, with no result on record: 1 DELETE request": {proxied},
 	} {
 		if got := inWords(build(uses...).Summary()); got != want {
@@ -145,7 +150,7 @@ func TestTypedCommandsAreThoseThatWereEntered(t *testing.T) {
 		"1 web:~# rm x|3 web:~# id": {
 			editing + "web:~# rm y\bx", entered + "# a comment in a file\r\n", editing + "web:~# " + entered, editing + "web:~# id\r\nbreakglass: the grant ends soon\r\n", entered,
 		},
-		"0 $ ls": {"$ ls\r\nfile\r\n$ not entered"},
+		"0 $ ls|0 / # id|0 [root@web ~]# w": {"$ ls\r\nfile\r\n/ # id\r\n[root@web ~]# w\r\n$ not entered"},
 	} {
 		recording := terminal.Header{}.Line()
 		for second, output := range outputs {
