@@ -48,8 +48,9 @@ func TestWhoMayCallWhat(t *testing.T) {
 		{"GET " + sessions + "/{id}/events", "", sees},
 		{"GET " + sessions + "/{id}/summary", "", sees},
 		{"GET " + sessions + "/{id}/live?after=-1", "", sees},
-		{"GET /v1/incidents/{ref}", "", signedIn}, // it answers 404 to those who may read none of its sessions
-		{"POST /v1/incidents/{ref}/revoke", `{"reason":"it has no grant"}`, "eligible reviewer"},
+		{"GET /v1/incidents/{ref}?skip_summary=maybe", "", signedIn}, // it answers 404 to those who may read none of its sessions
+		{"POST /v1/incidents/INC-0/revoke", `{"reason":"it has no grant"}`, "eligible reviewer"},
+		{"POST /v1/incidents/{ref}/revoke", `{}`, signedIn},
 		{"POST /v1/incidents/{ref}/review", `{}`, "reviewer"},
 		{"GET " + sessions + "/{id}/uses", "", sees},
 		{"GET " + sessions + "/{id}/activity", "", sees},
@@ -98,7 +99,7 @@ func TestWhoMayCallWhat(t *testing.T) {
 		{"GET /approve", "", everyone},
 		{"POST /v1/introspect", "", ""},
 	}
-	fill := strings.NewReplacer("asks/{id}", "asks/"+askID, "passkeys/{id}", "passkeys/"+passkey, "{id}", id, "{ref}", "INC-0", "{user}", "grantee", "{actor_id}", "grantee")
+	fill := strings.NewReplacer("asks/{id}", "asks/"+askID, "passkeys/{id}", "passkeys/"+passkey, "{id}", id, "{ref}", ask.IncidentRef, "{user}", "grantee", "{actor_id}", "grantee")
 	covered := map[string]bool{}
 	for _, c := range calls {
 		covered[strings.Split(c.route, "?")[0]] = true

@@ -75,9 +75,9 @@ func TestCommandsInASummaryAreAReading(t *testing.T) {
 	shell.Type("echo typed-$((6 * 7))", "typed-42")
 	shell.Type("exit")
 	shell.Result().Want(t, 0)
-	file := filepath.Join(t.TempDir(), "app.conf")
-	f.run("sftp", fmt.Sprintf("put %s %s\n", harness.File(t, "debug = true"), file), "-b", "-", f.remote()).Want(t, 0)
-	awaitSummary(t, f.admin, f.SessionID, file+": written, 12 B")
+	file := f.host.Path("app.conf")
+	f.run("sftp", fmt.Sprintf("put %s %s\n", harness.File(t, "debug = true"), file), "-o", "BatchMode=no", "-b", "-", f.remote()).Want(t, 0)
+	awaitSummary(t, f.admin, f.SessionID, file+": written, 12 bytes")
 	f.revoke()
 	readings := func() (n int) {
 		for _, e := range f.Events(events.SessionSubject(f.SessionID)) {

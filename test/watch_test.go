@@ -34,7 +34,7 @@ func TestSessionPageIsLiveWithoutPostgresAndThroughARestart(t *testing.T) {
 	b.Sees("No connection is open")
 	b.Eval("window.isSamePage = true")
 	conn := r.open()
-	check(t, sql(conn, "CREATE TABLE t AS SELECT 'private' AS note"))
+	check(t, sql(conn, "CREATE TABLE t AS SELECT 'hush-hush' AS note"))
 	b.Sees("t: table created", "CREATE TABLE t AS SELECT ?")
 	b.Click("#changes summary")
 
@@ -44,11 +44,11 @@ func TestSessionPageIsLiveWithoutPostgresAndThroughARestart(t *testing.T) {
 	r.Spawn(events.API)
 	b.Sees("1 row deleted", "No WHERE")
 	b.Until(`window.isSamePage && document.querySelector("#changes details").open && document.querySelector("#stale").hidden`)
-	lacks(t, b.Text("main"), "private")
+	lacks(t, b.Text("main"), "hush-hush")
 	b.Inspect("session-live")
 
 	b.Click("#now a")
-	b.Sees("Live.", "SELECT 'private' AS note")
+	b.Sees("Live.", "SELECT 'hush-hush' AS note")
 	check(t, sql(conn, "SELECT '<b>new</b>'"))
 	b.Sees("SELECT '<b>new</b>'")
 	b.Inspect("watch-statements")
@@ -152,7 +152,7 @@ func TestWatcherWhoStopsReadingIsDropped(t *testing.T) {
 	stalled := must(f.User("watcher", "watchers").FollowRecording(t.Context(), f.SessionID, id))(t)
 	defer stalled.Close()
 	shell.Type("head -c 12000000 /dev/zero | tr '\\0' x; echo done-$((7 * 8))", "done-56")
-	eventually(t, f.Logs.Has("a download broke off"))
+	eventually(t, f.Logs.Has("a reader was dropped"))
 	equal(t, errOf(io.Copy(io.Discard, stalled)) != nil, true)
 	shell.Type("echo $((8 * 9))", "72")
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"os"
 	"slices"
 	"time"
 
@@ -41,7 +42,10 @@ func (a *api) send(c *call, d download) {
 	control := http.NewResponseController(c.w)
 	_ = control.SetReadDeadline(time.Time{}) // the console's writer has none
 	if err := d.write(&downloadWriter{c.w, control, time.Now().Add(time.Hour), d.isLive}); err != nil {
-		if isExpected := errors.Is(err, errWatchOver) || refusal.CodeOf(err) != ""; c.Err() == nil && !isExpected {
+		switch isExpected := errors.Is(err, errWatchOver) || refusal.CodeOf(err) != ""; {
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			a.Logger.Info("a reader was dropped, because it had stopped reading", "route", c.r.Pattern, "user", c.who.User)
+		case c.Err() == nil && !isExpected:
 			a.Logger.Warn("a download broke off", "route", c.r.Pattern, "error", err)
 		}
 		panic(http.ErrAbortHandler) // so that it cannot pass for whole

@@ -77,6 +77,8 @@ func (t total) String() string {
 	switch {
 	case t.noun == bytes && t.amount == 0:
 		return t.verb
+	case t.noun == bytes && t.amount < 1<<10:
+		return t.verb + ", " + text.Plural(int(t.amount), bytes)
 	case t.noun == bytes:
 		return t.verb + ", " + text.Size(uint64(t.amount))
 	case t.noun != "":
