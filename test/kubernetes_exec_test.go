@@ -16,7 +16,7 @@ func (c *cluster) shell(args ...string) *harness.Running {
 		args = []string{"exec", "-it", "web-1", "--", "sh"}
 	}
 	shell := harness.Begin(c.T, harness.InTerminal(c.T, c.api.Kubectl(c.Token, args...)))
-	shell.Shows("what this terminal shows is recorded")
+	shell.Shows("can be watched live, and what it shows is recorded")
 	shell.Type("echo re''ady", "ready")
 	return shell
 }

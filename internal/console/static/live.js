@@ -44,7 +44,12 @@ export async function followSession({ id, status }) {
     [hasNews, fetchedAt] = [false, Date.now()];
     const page = await fetchPage(`/sessions/${id}/now`);
     const state = page && $("#state", page);
-    if (state && state.dataset.status !== status) return location.reload();
+    if (state && state.dataset.status !== status) {
+      // The form that has changed the status reloads the page itself, and says what it did.
+      if (!$("form[aria-busy=true]")) return location.reload();
+      hasNews = true;
+      continue;
+    }
     for (const time of state?.dateTime ? document.querySelectorAll("time[data-expiry]") : []) time.dateTime = state.dateTime;
     const isWhole = Boolean(state) && !("incomplete" in state.dataset);
     $("#stale")?.toggleAttribute("hidden", isWhole);
