@@ -93,7 +93,7 @@ func TestWatchersSeeATerminalOnlyWhileTheyMay(t *testing.T) {
 
 	f.revoke()
 	equal(t, <-watchEnded != nil, true)
-	<-reviewEnded
+	check(t, <-reviewEnded)
 	contains(t, reviewed.String(), "after-56")
 	b.Sees("The grant has ended")
 	printing.Result().Want(t, 0, "The session has ended")
