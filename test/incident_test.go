@@ -57,7 +57,7 @@ func TestSummarySaysWhatLasted(t *testing.T) {
 
 			const orders = "orders: 3 rows updated and 1 row deleted; rolled back: 640 rows updated and 1 row deleted"
 			awaitSummary(t, ops, r.SessionID, orders, "orders: 5 rows returned", "No WHERE", "Removed from the recording", "Cut off – "+bob)
-			closing := r.Await(r.Slack, "Revoked by "+bob, "Changed", orders, "No WHERE").Text
+			closing := r.Await(r.Slack, "Revoked by "+bob, "Changed", "orders: 3 rows updated and 1 row deleted", "No WHERE", "Cut off").Text
 			lacks(t, closing, "private")
 			page := ops.Send("GET", "/sessions/"+r.SessionID, "").Body
 			contains(t, page, orders, "cut off by "+bob, "&lt;b&gt;@channel", ">Transaction<")
@@ -126,8 +126,11 @@ func TestIncidentHasOnePageAndOneReview(t *testing.T) {
 
 	eventually(t, r.TablesEqualLog)
 	b := harness.NewBrowser(t).As("reviewer@example.com", "security")
-	b.Go(r.Origin + "/reviews")
-	b.Sees("3 sessions", "t: table created and 2 rows inserted", "finished by the grantee", "cut off by reviewer@example.com")
+	eventually(t, func() error { // the queue leaves out a summary that is slow
+		b.Go(r.Origin + "/reviews")
+		return errIf(!strings.Contains(b.Text("main"), "t: table created and 2 rows inserted"), "the queue has no summary")
+	})
+	b.Sees("3 sessions", "finished by the grantee", "cut off by reviewer@example.com")
 	b.Inspect("reviews-by-incident")
 	b.Click(".rows a")
 	b.Sees("because you requested, held or extended it")

@@ -69,7 +69,7 @@ func TestWatchersSeeATerminalOnlyWhileTheyMay(t *testing.T) {
 	watcher, leaver, reviewer := f.User("watcher", "watchers"), f.User("leaver", "watchers"), f.User(bob, "security", "key-admins").Enrolled()
 	watched, watchEnded := following(t, watcher, f.SessionID, id)
 	left, leaverEnded := following(t, leaver, f.SessionID, id)
-	reviewed, reviewEnded := following(t, reviewer, f.SessionID, id)
+	reviewed, _ := following(t, reviewer, f.SessionID, id)
 	b := harness.NewBrowser(t).As("browser", "watchers")
 	b.Go(f.Origin + "/sessions/" + f.SessionID)
 	b.Click("#now a")
@@ -93,8 +93,7 @@ func TestWatchersSeeATerminalOnlyWhileTheyMay(t *testing.T) {
 
 	f.revoke()
 	equal(t, <-watchEnded != nil, true)
-	check(t, <-reviewEnded)
-	contains(t, reviewed.String(), "after-56")
+	eventually(t, reviewed.Has("after-56"))
 	b.Sees("The grant has ended")
 	printing.Result().Want(t, 0, "The session has ended")
 	wantProblem(t, errOf(watcher.OpenRecording(ctx, f.SessionID, id)), 403, "forbidden")

@@ -17,7 +17,7 @@ import (
 )
 
 // A summary lists so many commands, and reads the recordings for so long.
-const maxCommands, maxCommandsTime = 200, time.Second
+const maxCommands, maxCommandsTime = 200, 5 * time.Second
 
 const someCommandsMissing = "Some commands may not be listed: there are many, a shell does not show them, or a recording is long or gone. Play the recordings for the rest."
 
@@ -40,7 +40,11 @@ func (a *api) readCommands(c *call, b *summary.Builder, longLine *budget.Holding
 		b.Caveat("The commands are not listed: " + err.Error() + ".")
 		return nil
 	}
-	r := commandReader{api: a, call: c, longLine: longLine, deadline: time.Now().Add(maxCommandsTime)}
+	limit := maxCommandsTime
+	if pageDue, isHurried := c.Deadline(); isHurried { // the console must still have time to show the rest
+		limit = min(limit, time.Until(pageDue)/2)
+	}
+	r := commandReader{api: a, call: c, longLine: longLine, deadline: time.Now().Add(limit)}
 	isWhole := len(b.Processes()) < summary.MaxProcesses
 	for _, id := range ids {
 		isWhole = r.readSession(id, bySession[id]) && isWhole
@@ -70,11 +74,9 @@ func (r *commandReader) readSession(id string, processes []client.Use) (isWhole 
 		return false
 	}
 	reading := events.RecordingRead{Recording: "*", OnlyCommands: true, Caller: r.caller(r.call)}
-	began := time.Now()
 	if r.append(r.call, events.SessionSubject(id), ledger.Always(reading)) != nil {
 		return false
 	}
-	r.deadline = r.deadline.Add(time.Since(began))
 	ctx, cancel := context.WithDeadline(r.call, r.deadline)
 	defer cancel()
 	isWhole = true

@@ -53,7 +53,7 @@ func ReadTyped(u client.Use, recording io.Reader, limit int) (commands []client.
 		isEntered := transcript.IsEntering() || (!transcript.HasLineEditor() && promptAndCommand.MatchString(line))
 		if isEntered && !barePrompt.MatchString(line) && !strings.HasPrefix(line, "breakglass: ") && len(commands) < limit {
 			command := commandOf(u, line)
-			command.At, command.Typed, command.Seconds = time.Unix(header.Timestamp, 0).Add(at).UTC(), true, at.Seconds()
+			command.At, command.Typed, command.Seconds = u.At.Add(at), true, at.Seconds()
 			commands = append(commands, command)
 		}
 	})
