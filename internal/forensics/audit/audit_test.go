@@ -58,6 +58,9 @@ func TestFirstFormatVerifiesAndFoldsToTheSameSessions(t *testing.T) {
 	var got, want client.SessionList
 	must(0, json.Unmarshal(must(json.Marshal(client.SessionList{Sessions: view.SessionsAt(a.State, *a.SealedAt)})), &got))
 	must(0, json.Unmarshal(must(os.ReadFile("testdata/v1/sessions.json")), &want))
+	for i, s := range want.Sessions { // the first release did not show this field
+		want.Sessions[i].EndedByHolder = s.RevokedBy == s.Grantee
+	}
 	if !reflect.DeepEqual(got, want) || len(want.Sessions) != 5 || a.Witnessed == 0 || a.StrayCount != 1 || a.Uses != 4 || a.Allowed != 3 {
 		t.Errorf("got %+v\n%+v", a.Report, got)
 	}
