@@ -9,6 +9,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"time"
 )
 
 // An Update is what one message of the event log says about a session: an event, or else uses and results.
@@ -55,8 +56,20 @@ func (c *Client) Live(ctx context.Context, id string, after uint64) iter.Seq2[Up
 	}
 }
 
-// FollowRecording is [Client.OpenRecording] for one that may still grow. While nothing happens it has blank lines.
-// Reading it fails if the caller loses the right to, or if the grant ends before the recording does.
-func (c *Client) FollowRecording(ctx context.Context, id, recording string) (io.ReadCloser, error) {
-	return c.download(ctx, sessionPath(id, "/recordings/"+url.PathEscape(recording)+"?follow=true"))
+// OpenRecordingFrom is [Client.OpenRecording] for a later part of a large one.
+// It has the recording's first line, and then goes on from shortly before from. The zero time is the start.
+func (c *Client) OpenRecordingFrom(ctx context.Context, id, recording string, from time.Time) (io.ReadCloser, error) {
+	return c.downloadRecording(ctx, id, recording, from, url.Values{})
+}
+
+// FollowRecording is [Client.OpenRecordingFrom] for one that may still grow. While nothing happens it has blank lines.
+func (c *Client) FollowRecording(ctx context.Context, id, recording string, from time.Time) (io.ReadCloser, error) {
+	return c.downloadRecording(ctx, id, recording, from, url.Values{"follow": {"true"}})
+}
+
+func (c *Client) downloadRecording(ctx context.Context, id, recording string, from time.Time, query url.Values) (io.ReadCloser, error) {
+	if !from.IsZero() {
+		query.Set("from", from.Format(time.RFC3339Nano))
+	}
+	return c.download(ctx, sessionPath(id, "/recordings/"+url.PathEscape(recording)+"?"+query.Encode()))
 }

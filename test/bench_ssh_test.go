@@ -75,7 +75,7 @@ func BenchmarkSSHWatchers(b *testing.B) {
 
 	shell := f.begin("-tt", f.remote())
 	shell.Type("echo $((6 * 7))", "42")
-	seen := bufio.NewScanner(must(f.admin.FollowRecording(b.Context(), f.SessionID, must(f.admin.Recordings(b.Context(), f.SessionID))(b)[1].ID))(b))
+	seen := bufio.NewScanner(must(f.admin.FollowRecording(b.Context(), f.SessionID, must(f.admin.Recordings(b.Context(), f.SessionID))(b)[1].ID, time.Time{}))(b))
 	var slowest time.Duration
 	for i := range 20 {
 		slowest = max(slowest, timed(func() {
@@ -109,18 +109,30 @@ func BenchmarkSSHFile(b *testing.B) {
 
 // `yes` makes the largest recording that a grant may. It is then shown from its start and near its end, searched, and downloaded.
 func BenchmarkSSHLargestRecording(b *testing.B) {
+	b.Run("plain", func(b *testing.B) { benchLargestRecording(b, "yes") })
+	b.Run("coloured", func(b *testing.B) {
+		benchLargestRecording(b, `yes "$(printf '\033[32m2027-01-01 INFO\033[0m the request was answered in \033[1m12 ms\033[0m')"`)
+	})
+}
+
+func benchLargestRecording(b *testing.B, command string) {
 	f, service, _ := benchFleet(b)
-	before, flood := memory(b, service.Cmd.Process, "VmHWM"), f.host.Tool(f.Token, "ssh", "-tt", f.remote(), "yes")
+	before, flood := memory(b, service.Cmd.Process, "VmHWM"), f.host.Tool(f.Token, "ssh", "-tt", f.remote(), command)
 	lasted := timed(func() { equal(b, flood.Run() != nil, true) })
 	report(b, "flood-memory/256MiB", memory(b, service.Cmd.Process, "VmHWM")-before, 256*mebibyte)
 	id := must(f.admin.Recordings(b.Context(), f.SessionID))(b)[0].ID
-	var slowest time.Duration
-	for _, query := range []string{"", "?q=nothing", fmt.Sprint("?at=", lasted.Seconds()*0.9)} {
-		slowest = max(slowest, timed(func() {
-			contains(b, f.admin.Send("GET", "/sessions/"+f.SessionID+"/recordings/"+id+query, "").Body, `id="player"`)
-		}))
+	timePage := func(query, want string) time.Duration {
+		return timed(func() {
+			contains(b, f.admin.Send("GET", "/sessions/"+f.SessionID+"/recordings/"+id+query, "").Body, want)
+		})
+	}
+	first, slowest := timePage("", `id="player"`), time.Duration(0)
+	for tenth := range 11 {
+		slowest = max(slowest, timePage(fmt.Sprint("?at=", lasted.Seconds()*float64(tenth)/10), `id="player"`))
 	}
 	b.ReportMetric(slowest.Seconds(), "s/page")
+	report(b, "slowest/first-page", slowest.Seconds(), first.Seconds())
+	b.ReportMetric(timePage("?q=nothing", "<progress").Seconds(), "s/search-step")
 	report(b, "size/256MiB", float64(must(io.Copy(io.Discard, must(f.admin.OpenRecording(b.Context(), f.SessionID, id))(b)))(b)), 256*mebibyte)
 	report(b, "played-memory/256MiB", memory(b, service.Cmd.Process, "VmHWM")-before, 256*mebibyte)
 }

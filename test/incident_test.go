@@ -168,9 +168,10 @@ func TestIncidentHasOnePageAndOneReview(t *testing.T) {
 // Each count is one session's, in an installation of its own. Half of the uses are writes, to 50 tables.
 func BenchmarkSummary(b *testing.B) {
 	for name, o := range map[string]options{"tables": {Postgres: true}, "log": {}} {
-		measure := func(uses int) (took float64) {
-			o.Unchecked = true
+		measure := func(uses int) (took, peak float64) {
+			o.Unchecked, o.Manual, o.OwnNATS = true, true, true
 			w := harness.Start(b, o)
+			service := w.Spawn(events.Roles()...).Cmd.Process
 			admin := w.Admin(alice)
 			id, subject := admin.Granted().SessionID, events.GateSubject("bench", "0")
 			for n := 0; n < uses; n += 100 {
@@ -186,10 +187,14 @@ func BenchmarkSummary(b *testing.B) {
 				w.Forge(events.Gate, events.Event{Subject: subject, Data: results})
 			}
 			w.AwaitMetrics(w.URL, "notices_owed 0")
-			return medianOf(5, func() {
+			took = medianOf(5, func() {
 				equal(b, must(admin.Summary(b.Context(), id, client.WithCommands))(b).Tally.Classes[0].Allowed, uses)
 			}).Seconds()
+			return took, memory(b, service, "VmHWM")
 		}
-		report(b, name+"-100k/10k", measure(100_000), measure(10_000))
+		shortTime, shortPeak := measure(10_000)
+		longTime, longPeak := measure(100_000)
+		report(b, name+"-100k/10k", longTime, shortTime)
+		report(b, name+"-memory-100k/10k", longPeak, shortPeak)
 	}
 }

@@ -122,7 +122,7 @@ func TestConsoleShowsWhatWasRun(t *testing.T) {
 	contains(t, b.Text("#uses table"), "orders-db, connection", "UPDATE orders SET status = $1 WHERE id > $2", "UPDATE 2")
 	b.Sees(`SELECT "<script>" FROM orders`, "ERROR 42703")
 	b.Inspect("session-statements")
-	b.Click("#uses a[href$='?statement=3']")
+	b.Click("#uses a[href$='&statement=3']")
 	b.Sees("<img src=x onerror=alert(1)>", "$1 = '<b>paid</b>'", "$2 = '1'", "UPDATE 2")
 	lacks(t, b.Text("main"), "CREATE TABLE")
 	b.Click("main a[href='?']")

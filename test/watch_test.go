@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/test/harness"
@@ -15,7 +16,7 @@ const opsWatch = "watchers = [\"watchers\"]\n"
 
 // following copies a recording as it grows. The channel gets the error that ends it.
 func following(t testing.TB, p *harness.Person, session, recording string) (*harness.Logs, <-chan error) {
-	content, seen, ended := must(p.FollowRecording(t.Context(), session, recording))(t), new(harness.Logs), make(chan error, 1)
+	content, seen, ended := must(p.FollowRecording(t.Context(), session, recording, time.Time{}))(t), new(harness.Logs), make(chan error, 1)
 	go func() {
 		defer content.Close()
 		_, err := io.Copy(seen, content)
@@ -63,7 +64,7 @@ func TestWatchersSeeATerminalOnlyWhileTheyMay(t *testing.T) {
 	shell.Type("echo before-$((6 * 7))", "before-42")
 	id := must(f.admin.Recordings(ctx, f.SessionID))(t)[0].ID
 	revoker := f.User("revoker", "ops")
-	wantProblem(t, errOf(revoker.FollowRecording(ctx, f.SessionID, id)), 403, "forbidden", "policy.watchers")
+	wantProblem(t, errOf(revoker.FollowRecording(ctx, f.SessionID, id, time.Time{})), 403, "forbidden", "policy.watchers")
 	equal(t, revoker.Send("GET", "/sessions/"+f.SessionID+"/recordings/"+id+"/frames", "").Status, 403)
 
 	watcher, leaver, reviewer := f.User("watcher", "watchers"), f.User("leaver", "watchers"), f.User(bob, "security", "key-admins").Enrolled()
@@ -107,12 +108,24 @@ func TestWatchersSeeATerminalOnlyWhileTheyMay(t *testing.T) {
 }
 
 func TestLiveUpdatesPassThroughNginxAndResume(t *testing.T) {
-	w, ctx := start(t, options{}), t.Context()
-	admin := w.Admin(alice)
-	access := admin.Granted()
-	address := fmt.Sprint("127.0.0.1:", harness.Port(t))
+	w, address := start(t, options{}), fmt.Sprint("127.0.0.1:", harness.Port(t))
 	site := fenced(harness.ProjectFile(t, "docs/install/deploying.md"), "nginx")[0]
 	harness.Nginx(t, address, "server { listen "+address+";\n"+strings.Replace(site, "http://127.0.0.1:8080", w.URL, 1)+"}")
+	wantLiveUpdatesThrough(t, w, address)
+}
+
+func TestLiveUpdatesPassThroughCaddyAndResume(t *testing.T) {
+	w, port, home := start(t, options{}), fmt.Sprint(harness.Port(t)), harness.Home(t)
+	api := strings.TrimPrefix(w.URL, "http://")
+	fill := strings.NewReplacer("{$API_PORT}", port, "{$GATE_PORT}", fmt.Sprint(harness.Port(t)), "{$BIND}", "127.0.0.1", "{$APIS}", api, "{$GATES}", api)
+	file := must(home.WriteFile("Caddyfile", fill.Replace(harness.ProjectFile(t, "deploy/compose/Caddyfile"))))(t)
+	harness.Daemon(t, home, "127.0.0.1:"+port, "caddy", "run", "--config", file)
+	wantLiveUpdatesThrough(t, w, "127.0.0.1:"+port)
+}
+
+func wantLiveUpdatesThrough(t *testing.T, w *harness.World, address string) {
+	ctx, admin := t.Context(), w.Admin(alice)
+	access := admin.Granted()
 	var (
 		last    uint64
 		paths   []string
@@ -148,7 +161,7 @@ func TestWatcherWhoStopsReadingIsDropped(t *testing.T) {
 	shell := f.begin("-tt", f.remote())
 	shell.Type("echo $((6 * 7))", "42")
 	id := must(f.admin.Recordings(t.Context(), f.SessionID))(t)[0].ID
-	stalled := must(f.User("watcher", "watchers").FollowRecording(t.Context(), f.SessionID, id))(t)
+	stalled := must(f.User("watcher", "watchers").FollowRecording(t.Context(), f.SessionID, id, time.Time{}))(t)
 	defer stalled.Close()
 	shell.Type("head -c 12000000 /dev/zero | tr '\\0' x; echo done-$((7 * 8))", "done-56")
 	eventually(t, f.Logs.Has("a reader was dropped"))

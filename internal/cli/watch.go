@@ -22,6 +22,9 @@ import (
 // maxFollowed is how many recordings one `watch` follows at a time.
 const maxFollowed = 8
 
+// lookBack is how much of a recording's past is shown at least, when a watch of it starts.
+const lookBack = 5 * time.Minute
+
 // WatchRecording draws one terminal, or prints one connection's statements, as it happens.
 func (r *Remote) WatchRecording(ctx context.Context, out io.Writer, session, id string) error {
 	recordings, err := r.Recordings(ctx, session)
@@ -41,7 +44,7 @@ func (r *Remote) WatchRecording(ctx context.Context, out io.Writer, session, id 
 }
 
 func (r *Remote) followRecording(ctx context.Context, out io.Writer, session string, rec client.Recording, mode playMode) error {
-	content, err := r.withoutTimeLimit().FollowRecording(ctx, session, rec.ID)
+	content, err := r.withoutTimeLimit().FollowRecording(ctx, session, rec.ID, time.Now().Add(-lookBack))
 	if err != nil {
 		return err
 	}

@@ -15,10 +15,11 @@ import (
 const (
 	frameRate   = 50 * time.Millisecond
 	maxFilm     = 4 << 20
-	maxLines    = 3000
+	maxLines    = 2000
 	maxFilmWork = 3 * time.Second
-	// maxTranscriptWork bounds a search, which reads on however few lines match.
-	maxTranscriptWork = 30 * time.Second
+	// Once a stretch has minStretch bytes of output, it ends after stretchTime of work. A search goes on until searchTime.
+	minStretch              = 128 << 10
+	stretchTime, searchTime = 400 * time.Millisecond, 2 * time.Second
 	// runUp is how much output before a stretch is drawn, to have its first screen.
 	runUp = 128 << 10
 )
@@ -31,10 +32,9 @@ type player struct {
 	Film             string
 	From, Until, End float64
 	Lines            []spokenLine
-	MoreLines        bool
-	// StoppedAt is the time of day after which the transcript was not read, because that took too long.
-	StoppedAt string
-	// Remarks are its markers: how it ended, and what is missing.
+	// Later is where the transcript goes on, if it stops before the recording's end.
+	Later *spokenLine
+	// Remarks are the stretch's markers: how it ended, and what is missing.
 	Remarks []string
 }
 
@@ -58,49 +58,52 @@ type filming struct {
 	work              time.Duration
 }
 
-func playerOf(v *visit, content io.Reader) (*player, error) {
+// playerOf reads the stretch that starts at from. It reads no further, so length is how long the whole recording lasts at most.
+func playerOf(content io.Reader, from, length time.Duration, query string) (*player, error) {
+	began := time.Now()
 	header, events, err := terminal.Read(content)
 	if err != nil {
 		return nil, err
 	}
-	query := v.r.URL.Query()
-	from, _ := time.ParseDuration(query.Get("at") + "s") // anything else is the start
-	p := &player{Title: header.Title, Command: header.Command, Query: strings.TrimSpace(query.Get("q")), Began: time.Unix(header.Timestamp, 0)}
-	film := filming{screen: terminal.NewScreen(header.Width, header.Height), from: max(from, 0)}
-	sought := text.Searchable(p.Query)
+	p := &player{Title: header.Title, Command: header.Command, Query: query, Began: time.Unix(header.Timestamp, 0)}
+	film := filming{screen: terminal.NewScreen(header.Width, header.Height), from: from}
+	sought := text.Searchable(query)
 	plain := terminal.NewTranscript(header.Width, header.Height, func(at time.Duration, line string) {
-		switch {
-		case p.MoreLines || (sought == "" && at < film.from) || !strings.Contains(text.Searchable(line), sought):
-		case len(p.Lines) == maxLines:
-			p.MoreLines = true
-		default:
-			p.Lines = append(p.Lines, spokenLine{at.Seconds(), p.Began.Add(at).UTC().Format(time.TimeOnly), line})
+		if p.Later == nil && at >= from && strings.Contains(text.Searchable(line), sought) {
+			p.Lines = append(p.Lines, p.lineAt(at, line))
 		}
 	})
-	filter := terminal.NewFilter(plain)
-	var work time.Duration
+	filter, output, isFilmed := terminal.NewFilter(plain), 0, false
+	hasTaken := func(limit time.Duration) bool { return output > minStretch && time.Since(began) > limit }
 	for e, err := range events {
 		if err != nil {
 			return nil, err
 		}
+		// A stretch ends only between two moments, so that the next one can start at a time.
+		if mayEnd := output > 0 && e.At.Seconds() > p.End; mayEnd {
+			isFilmed = isFilmed || film.full() || hasTaken(stretchTime)
+			if p.Later == nil && (len(p.Lines) >= maxLines || (isFilmed && sought == "") || hasTaken(searchTime)) {
+				plain.End()
+				filter.DropTranscript()
+				p.Later = new(p.lineAt(e.At, ""))
+			}
+			if isFilmed && p.Later != nil {
+				p.End = max(e.At, length).Seconds()
+				break
+			}
+		}
 		p.End = max(p.End, e.At.Seconds())
+		if e.At >= from {
+			output += len(e.Data)
+		}
 		plain.Advance(e)
 		if e.Kind == terminal.Marker && len(p.Remarks) < 20 {
 			p.Remarks = append(p.Remarks, e.Data)
 		}
-		if work > maxTranscriptWork && p.StoppedAt == "" {
-			p.StoppedAt = p.Began.Add(e.At).UTC().Format(time.TimeOnly)
-			filter = terminal.NewFilter(nil)
-		}
-		if film.full() && (p.MoreLines || p.StoppedAt != "") {
-			continue
-		}
 		if e.Kind == terminal.Output {
-			began := time.Now()
 			e.Data = filter.Drawing(e.Data)
-			work += time.Since(began)
 		}
-		if !film.full() {
+		if !isFilmed {
 			film.add(e)
 			p.Until = e.At.Seconds()
 		}
@@ -110,8 +113,12 @@ func playerOf(v *visit, content io.Reader) (*player, error) {
 	if film.screen.Faltered {
 		p.Remarks = append(p.Remarks, "some output could not be drawn here; the transcript and the download have it")
 	}
-	p.From, p.Film = min(film.from.Seconds(), p.End), "["+strings.Join(film.frames, ",")+"]"
+	p.From, p.Film = min(from.Seconds(), p.End), "["+strings.Join(film.frames, ",")+"]"
 	return p, nil
+}
+
+func (p *player) lineAt(at time.Duration, line string) spokenLine {
+	return spokenLine{at.Seconds(), p.Began.Add(at).UTC().Format(time.TimeOnly), line}
 }
 
 func (f *filming) full() bool { return f.size > maxFilm || f.work > maxFilmWork }
@@ -160,4 +167,4 @@ func (f *filming) draw(e terminal.Event) (changed bool) {
 	return true
 }
 
-func seconds(s float64) string { return fmt.Sprintf("%.3f", s) }
+func seconds(s float64) string { return fmt.Sprintf("%.6f", s) }

@@ -32,9 +32,9 @@ func (v *visit) findRecording() (client.Recording, error) {
 	if err != nil {
 		return client.Recording{}, err
 	}
-	i := slices.IndexFunc(recordings, func(r client.Recording) bool { return r.ID == v.r.PathValue("recording") })
+	i := slices.IndexFunc(recordings, func(r client.Recording) bool { return strings.EqualFold(r.ID, v.r.PathValue("recording")) })
 	if i < 0 {
-		return client.Recording{}, refusal.New(refusal.NotFound, "the session has no recording with that id")
+		return client.Recording{}, refusal.New(refusal.NotFound, "the session has no recording with that id; it may have aged out, or been dropped")
 	}
 	return recordings[i], nil
 }
@@ -75,6 +75,7 @@ type liveView struct {
 
 const (
 	liveInterval, liveKeepAlive, liveWriteTime = 50 * time.Millisecond, 15 * time.Second, 5 * time.Second
+	statementsLookBack                         = 5 * time.Minute
 	maxLiveLines, maxLiveLine                  = 200, 256 << 10
 )
 
@@ -86,7 +87,11 @@ func (c *console) frames(w http.ResponseWriter, r *http.Request) {
 	rec, err := v.findRecording()
 	var content io.ReadCloser
 	if err == nil {
-		content, err = v.api.FollowRecording(ctx, r.PathValue("id"), rec.ID)
+		from := time.Now()
+		if !rec.Terminal { // a screen shows its own past
+			from = from.Add(-statementsLookBack)
+		}
+		content, err = v.api.FollowRecording(ctx, r.PathValue("id"), rec.ID, from)
 	}
 	if err != nil {
 		web.Fail(w, r, c.Logger, err)

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
@@ -83,7 +84,8 @@ func (a *api) recordingsOf(c *call, session string) (recordings []client.Recordi
 }
 
 type recordingQuery struct {
-	Follow bool `query:"follow" doc:"Goes on as the recording grows, until it ends."`
+	Follow bool      `query:"follow" doc:"Goes on as the recording grows, until it ends."`
+	From   time.Time `query:"from" doc:"Gives the first line, and then goes on from shortly before this time."`
 }
 
 var errNoRecordings = refusal.New(refusal.Forbidden,
@@ -117,6 +119,10 @@ func (a *api) recording(c *call, in recordingQuery) (download, error) {
 	if err := a.append(c, events.SessionSubject(s.ID), ledger.Always(events.RecordingRead{Recording: id, Watch: isWatch, Caller: a.caller(c)})); err != nil {
 		return download{}, err
 	}
+	wanted, err := store.Seek(c, a.Ledger.Keys, found[i], in.From)
+	if err != nil {
+		return download{}, refusal.Down("the stream of recordings (NATS)", err)
+	}
 	d := download{name: s.ID + "-" + found[i].FileName(), mediaType: jsonLines, isLive: isWatch}
 	if found[i].Terminal {
 		d.mediaType = "application/x-asciicast"
@@ -124,9 +130,9 @@ func (a *api) recording(c *call, in recordingQuery) (download, error) {
 	d.write = func(to *downloadWriter) error {
 		w := a.watch(c, s.ID, to, a.Policy.MayReadRecordings)
 		if !isWatch {
-			return store.Copy(c, w, a.Ledger.Keys, found[i], longLine)
+			return store.Copy(c, w, a.Ledger.Keys, wanted, longLine)
 		}
-		return a.followers.Follow(c, store, w, found[i], longLine, func() error { return w.idle("\n") })
+		return a.followers.Follow(c, store, w, wanted, longLine, func() error { return w.idle("\n") })
 	}
 	return d, nil
 }

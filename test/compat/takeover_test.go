@@ -116,6 +116,10 @@ func TestInstallationIsTakenOverInPlace(t *testing.T) {
 			t.Errorf("the upgrade mailed ops: %s", again[0].Headline)
 		}
 
+		if summary := must(i.admin.Summary(t.Context(), i.ended.SessionID, client.WithoutCommands))(t); len(summary.Reads)+len(summary.Changes) == 0 || len(summary.Flags) != 1 {
+			t.Errorf("the summary of one use, and one after the end, is %+v", summary)
+		}
+
 		check(t, i.Use(i.live.Token).Err())
 		check(t, i.Use(i.claimed.Token).Err())
 		wantProblem(t, i.Use(i.ended.Token).Err(), 403, "grant_revoked")

@@ -140,6 +140,23 @@ func (e estate) wantTypedUses(t *testing.T) {
 	}
 }
 
+// wantSummary checks that a release's session is summed up, and that the summary claims no outcome that was not recorded.
+func (e estate) wantSummary(t *testing.T) {
+	t.Helper()
+	summary := must(e.admin.Summary(t.Context(), e.ended.SessionID, client.WithCommands))(t)
+	var targets []string
+	for _, line := range summary.Changes {
+		targets = append(targets, line.Target)
+		if line.Target == "orders-db" && line.Effect == client.EffectLasted {
+			t.Errorf("the release recorded no outcome of %q", line.Text)
+		}
+	}
+	isUnlisted := func(target string) bool { return !slices.Contains(targets, target) }
+	if slices.ContainsFunc([]string{"orders-db", "fleet", "prod", "shop"}, isUnlisted) || len(summary.Caveats) == 0 || len(summary.Commands) < 3 {
+		t.Errorf("the summary is %+v", summary)
+	}
+}
+
 // history returns what the API says of the past, which no upgrade or restore may change.
 func (e estate) history(t *testing.T) []string {
 	ended := sessions + "/" + e.ended.SessionID
@@ -199,6 +216,7 @@ func TestTargetsAsksAndChannelsAreTakenOverInPlace(t *testing.T) {
 		wantKept(t, "a rebuilt row", releasedRows, allRows())
 		wantKept(t, "a recording", recordings, e.recordings(t))
 		e.wantPlayable(t)
+		e.wantSummary(t)
 
 		// What the release began, today's build carries on.
 		e.useEveryTarget(t, e.live)

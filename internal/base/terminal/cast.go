@@ -67,7 +67,7 @@ func (e *Event) UnmarshalJSON(line []byte) error {
 		return err
 	}
 	err := errors.Join(json.Unmarshal(fields[0], &seconds), json.Unmarshal(fields[1], &e.Kind), json.Unmarshal(fields[2], &e.Data))
-	e.At = time.Duration(seconds * float64(time.Second))
+	e.At = time.Duration(seconds * float64(time.Second)).Round(time.Microsecond)
 	return err
 }
 

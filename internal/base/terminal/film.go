@@ -50,6 +50,8 @@ type Screen struct {
 	shown    [][]Run
 	// wrapsNext is set when a wide character has filled the last two columns.
 	wrapsNext bool
+	// hasBottomMargin is set while the last rows may not scroll.
+	hasBottomMargin bool
 }
 
 // NewScreen returns a blank one.
@@ -69,9 +71,26 @@ func (s *Screen) Draw(drawing string) {
 	if strings.Contains(drawing, ";") && strings.Contains(drawing, "r") {
 		drawing = s.limitMargins(drawing)
 	}
+	if !s.hasBottomMargin {
+		drawing = withoutScrolledOff(drawing, s.emulator.Height())
+	}
 	for line := range strings.Lines(drawing) {
 		s.drawLine(line)
 	}
+}
+
+// withoutScrolledOff drops the middle of a flood of plain lines, which leaves no trace on the screen and is slow to scroll.
+func withoutScrolledOff(drawing string, height int) string {
+	const lineEnd = "\r\n"
+	if strings.Count(drawing, lineEnd) < 4*height || strings.ContainsAny(drawing, "\x1b\x0e\x0f") {
+		return drawing
+	}
+	head, tail := 0, len(drawing)
+	for range height + 1 {
+		head += strings.Index(drawing[head:], lineEnd) + len(lineEnd)
+		tail = strings.LastIndex(drawing[:tail], lineEnd)
+	}
+	return drawing[:head] + drawing[tail+len(lineEnd):]
 }
 
 // limitMargins is needed since a terminal takes margins past its edge for the edge, and the emulator does not.
@@ -79,6 +98,7 @@ func (s *Screen) limitMargins(drawing string) string {
 	return margins.ReplaceAllStringFunc(drawing, func(sequence string) string {
 		given := margins.FindStringSubmatch(sequence)
 		bottom, _ := strconv.Atoi(given[2]) // the filter has bounded it
+		s.hasBottomMargin = bottom < s.emulator.Height()
 		return fmt.Sprintf("\x1b[%s;%dr", given[1], min(bottom, s.emulator.Height()))
 	})
 }
@@ -138,10 +158,15 @@ func cutWide(text string) (before, wide, after string) {
 
 // Resize takes the data of a [Resize] event.
 func (s *Screen) Resize(size string) {
-	var width, height int
-	if _, err := fmt.Sscanf(size, "%dx%d", &width, &height); err == nil && width > 0 && height > 0 {
-		s.emulator.Resize(min(width, maxWidth), min(height, maxHeight))
+	if width, height, isNew := s.parseSize(size); isNew {
+		s.emulator.Resize(width, height)
 	}
+}
+
+func (s *Screen) parseSize(size string) (width, height int, isNew bool) {
+	_, err := fmt.Sscanf(size, "%dx%d", &width, &height)
+	width, height = min(width, maxWidth), min(height, maxHeight)
+	return width, height, err == nil && width > 0 && height > 0 && (width != s.emulator.Width() || height != s.emulator.Height())
 }
 
 // Frame returns the rows that differ from the last frame's.

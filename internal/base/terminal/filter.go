@@ -38,6 +38,9 @@ func NewFilter(plain *Transcript) *Filter {
 	return f
 }
 
+// DropTranscript stops feeding the transcript.
+func (f *Filter) DropTranscript() { f.plain = nil }
+
 var stringStates = []parser.State{parser.OscStringState, parser.DcsStringState, parser.SosStringState, parser.PmStringState, parser.ApcStringState}
 
 // Drawing takes the next output, in which a sequence may be split from its end.

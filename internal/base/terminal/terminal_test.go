@@ -2,6 +2,7 @@ package terminal
 
 import (
 	"fmt"
+	"reflect"
 	"regexp"
 	"strings"
 	"testing"
@@ -186,5 +187,23 @@ func BenchmarkTranscript(b *testing.B) {
 	b.SetBytes(int64(len(output)))
 	for b.Loop() {
 		filter.Drawing(output)
+	}
+}
+
+func TestAFloodLeavesTheSameScreenAsItsLines(t *testing.T) {
+	var flood string
+	for i := range 100 {
+		flood += strings.Repeat(string(rune('a'+i%26)), i%30) + "\r\n"
+	}
+	for _, before := range []string{"", "\x1b[3;5H", "\x1b[4;8r\x1b[H", "\x1b[2;3r\x1b[6;1H"} {
+		atOnce, byLine := NewScreen(20, 8), NewScreen(20, 8)
+		atOnce.Draw(before)
+		atOnce.Draw(flood + "end")
+		for line := range strings.Lines(before + flood + "end") {
+			byLine.Draw(line)
+		}
+		if got, want := atOnce.Frame(0), byLine.Frame(0); !reflect.DeepEqual(got, want) {
+			t.Errorf("after %q: got %v, want %v", before, got, want)
+		}
 	}
 }

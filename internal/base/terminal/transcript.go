@@ -63,7 +63,10 @@ func (t *Transcript) emitLine(line screenLine) {
 // Advance is told of each event before its output is fed.
 func (t *Transcript) Advance(e Event) {
 	t.now = e.At
-	if e.Kind == Resize {
+	if e.Kind != Resize {
+		return
+	}
+	if _, _, isNew := t.lines.parseSize(e.Data); isNew {
 		t.End()
 		t.lines.Resize(e.Data)
 		t.atEdge, t.top, t.bottom = false, 0, t.lines.emulator.Height()-1

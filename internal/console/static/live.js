@@ -1,16 +1,8 @@
 // Keeps a session's page up to date, and shows a recording as it grows.
 
 import { call, sessions } from "./api.js";
-import { $, element, pause } from "./page.js";
+import { $, element, fetchPage, pause } from "./page.js";
 import { drawScreen } from "./player.js";
-
-// The server renders the parts, so that no text becomes markup here.
-const fetchPage = (path) => new Promise((resolve) => {
-  const request = Object.assign(new XMLHttpRequest(), { responseType: "document", timeout: 20_000 });
-  request.onloadend = () => resolve(request.response);
-  request.open("GET", path);
-  request.send();
-});
 
 const shown = new Map();
 

@@ -6,6 +6,14 @@ export function element(tag, text, className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
+// The server renders the parts that a script adds to a page, so that no text becomes markup here.
+export const fetchPage = (path) => new Promise((resolve) => {
+  const request = Object.assign(new XMLHttpRequest(), { responseType: "document", timeout: 20_000 });
+  request.onloadend = () => resolve(request.response);
+  request.open("GET", path);
+  request.send();
+});
+
 export function reveal(section) {
   section.hidden = false;
   section.focus();

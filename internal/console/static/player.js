@@ -1,6 +1,6 @@
 // Plays a terminal's recording. The server has done the emulating: a frame says only which rows changed.
 
-import { $, element } from "./page.js";
+import { $, element, fetchPage } from "./page.js";
 
 const longestPause = 1.5;
 const palette = ["#2e3436", "#e0564b", "#5fb363", "#d0a93c", "#5b8fe0", "#b678c4", "#3fb2b5", "#d3d7cf",
@@ -24,6 +24,20 @@ export function drawScreen(screen, { w, h }, rows) {
 }
 
 const clock = (seconds) => `${Math.floor(seconds / 60)}:${String(Math.floor(seconds % 60)).padStart(2, "0")}`;
+
+const enoughMatches = 2000;
+
+// A search of a large recording is answered in parts. If one fails, the link to it stays.
+async function searchOn() {
+  const [list, next] = [$("ol.transcript"), () => $("#transcript-end a[rel=next]")];
+  while (next() && list.children.length < enoughMatches) {
+    const page = await fetchPage(next().href);
+    if (!page || !$("#transcript-end", page)) return;
+    list.append(...$("ol.transcript", page).children);
+    $("#transcript-end").replaceChildren(...$("#transcript-end", page).childNodes);
+    $("#no-match").hidden = Boolean(next()) || list.children.length > 0;
+  }
+}
 
 export function preparePlayer(player) {
   const frames = JSON.parse(player.dataset.film);
@@ -84,5 +98,6 @@ export function preparePlayer(player) {
     player.scrollIntoView({ block: "nearest" });
   });
   show(from);
+  searchOn();
   if (location.hash === "#play") setPlaying(true);
 }

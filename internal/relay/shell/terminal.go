@@ -4,11 +4,13 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/breakglass/breakglass/internal/base/terminal"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/store/recording"
 )
 
 // A Terminal is a [Process] in a terminal. Its output is recorded before it is shown.
@@ -25,6 +27,10 @@ type Terminal struct {
 	showing sync.Mutex
 	split   terminal.Joiner
 	tokens  *grant.TokenRedactor
+	// sinceSize counts the bytes that were recorded since the size last was.
+	sinceSize int
+	// size is set once it differs from the header's.
+	size atomic.Pointer[string]
 
 	telling  sync.Mutex
 	client   io.Writer
@@ -76,11 +82,23 @@ func (s *Terminal) Input(b []byte, to relay.Upstream[io.Writer]) error {
 func (s *Terminal) Output(_ Stream, b []byte, to io.Writer) error {
 	s.showing.Lock()
 	defer s.showing.Unlock()
-	if err := s.permit.Record(s.event(terminal.Output, s.tokens.Next(s.split.Whole(b)))); err != nil {
+	line := s.event(terminal.Output, s.tokens.Next(s.split.Whole(b)))
+	if err := s.permit.Record(append(line, s.repeatedSize(len(line))...)); err != nil {
 		return err
 	}
 	_, err := to.Write(b)
 	return err
+}
+
+// repeatedSize returns the size again now and then, so that a reader who starts part-way learns it.
+func (s *Terminal) repeatedSize(recorded int) (line []byte) {
+	s.sinceSize += recorded
+	size := s.size.Load()
+	if size == nil || s.sinceSize < recording.RunUp/2 {
+		return nil
+	}
+	s.sinceSize = 0
+	return s.event(terminal.Resize, *size)
 }
 
 // Tell shows the gate's own words at once, since they may say that the log is unavailable.
@@ -103,7 +121,9 @@ func (s *Terminal) tell(words string) (told bool) {
 // Resize records a new size.
 func (s *Terminal) Resize(columns, rows uint32) {
 	if columns > 0 && rows > 0 {
-		s.recording.Append(s.event(terminal.Resize, fmt.Sprintf("%dx%d", columns, rows)))
+		size := fmt.Sprintf("%dx%d", columns, rows)
+		s.size.Store(&size)
+		s.recording.Append(s.event(terminal.Resize, size))
 	}
 }
 

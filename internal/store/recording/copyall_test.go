@@ -8,14 +8,23 @@ import (
 	"os"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/internal/store/keys"
 )
 
-func TestCopyAllReadsASessionOnce(t *testing.T) {
-	ctx, dir, spoolDir := t.Context(), keys.Dir(t.TempDir()), t.TempDir()
+// A testStore is a store with a gate's key.
+type testStore struct {
+	*Store
+	conn *broker.Conn
+	ring *events.Keyring
+	gate *events.Signer
+}
+
+func newTestStore(t *testing.T) testStore {
+	dir := keys.Dir(t.TempDir())
 	_, unmade := dir.Generate()
 	ring, unread := dir.Keyring()
 	gate, noGate := dir.Load(events.Gate)
@@ -23,17 +32,25 @@ func TestCopyAllReadsASessionOnce(t *testing.T) {
 	if err := errors.Join(unmade, unread, noGate, unconnected); err != nil {
 		t.Fatal(err)
 	}
-	defer conn.Close()
-	store, err := Ensure(ctx, conn, Config{MaxSize: 64 << 20})
+	t.Cleanup(func() { conn.Close() })
+	store, err := Ensure(t.Context(), conn, Config{MaxSize: 64 << 20})
 	if err != nil {
 		t.Fatal(err)
 	}
-	put := func(shelf Shelf, p Piece) {
-		m, _ := Part{"S", shelf, events.Now(), []Piece{p}}.Seal(gate)
-		if err := store.Put(ctx, m); err != nil {
-			t.Fatal(err)
-		}
+	return testStore{store, conn, ring, gate}
+}
+
+func (s testStore) put(t *testing.T, shelf Shelf, at time.Time, p Piece) {
+	m, _ := Part{"S", shelf, at, []Piece{p}}.Seal(s.gate)
+	if err := s.Put(t.Context(), m); err != nil {
+		t.Fatal(err)
 	}
+}
+
+func TestCopyAllReadsASessionOnce(t *testing.T) {
+	ctx, store, spoolDir := t.Context(), newTestStore(t), t.TempDir()
+	conn, ring := store.conn, store.ring
+	put := func(shelf Shelf, p Piece) { store.put(t, shelf, events.Now(), p) }
 	const recordings, rounds = 40, 2
 	want, stored := map[string]string{}, 0
 	for round := range rounds { // the connections are open at the same time, so their pieces alternate
@@ -49,7 +66,7 @@ func TestCopyAllReadsASessionOnce(t *testing.T) {
 	}
 
 	before, copied := conn.JS.Conn().Stats().InBytes, 0
-	err = store.CopyAll(ctx, ring, "S", spoolDir, func(r Listed, content func(io.Writer) error) {
+	err := store.CopyAll(ctx, ring, "S", spoolDir, func(r Listed, content func(io.Writer) error) {
 		var got strings.Builder
 		if err := content(&got); err != nil || got.String() != want[r.ID] {
 			t.Errorf("%s: got %d bytes, %v", r.ID, got.Len(), err)

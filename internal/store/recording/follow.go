@@ -31,8 +31,12 @@ func (f *Followers) Follow(ctx context.Context, s *Store, w io.Writer, r Listed,
 			part, changed := Open(f.Keys, m) // one that was changed leaves a gap
 			return part, changed == nil, nil
 		}}
-	lines, wasEnded := assembler{w: w, isTerminal: r.Terminal}, false
-	err := f.tails.Follow(ctx, r.session, source, r.after, func(part Part) error {
+	lines, err := r.assembleTo(w)
+	if err != nil {
+		return err
+	}
+	wasEnded := false
+	err = f.tails.Follow(ctx, r.session, source, r.after, func(part Part) error {
 		if part.Shelf == Index {
 			r.noteEnd(part)
 			return nil

@@ -20,8 +20,11 @@ import (
 type Listed struct {
 	client.Recording
 	session string
-	// after is a sequence that all of its content follows.
+	// after is a sequence that all of the content to be read follows.
 	after uint64
+	// After a [Store.Seek], reading gives firstLine and then goes on from startOffset.
+	firstLine   []byte
+	startOffset uint64
 }
 
 // FileName is what to save it as.
@@ -65,7 +68,10 @@ func (s *Store) List(ctx context.Context, keys *events.Keyring, session string) 
 // While it is gathering a very long line, it holds one of longLine.
 func (s *Store) Copy(ctx context.Context, w io.Writer, keys *events.Keyring, r Listed, longLine *budget.Holding) error {
 	defer longLine.Set(0)
-	lines := assembler{w: w, isTerminal: r.Terminal}
+	lines, err := r.assembleTo(w)
+	if err != nil {
+		return err
+	}
 	for m, err := range s.parts.Read(ctx, r.after, Content.of(r.session)) {
 		if err != nil {
 			return err
@@ -97,6 +103,13 @@ type assembler struct {
 	// In a terminal's recording, begun means that there has been a header, and latest is the last line so far.
 	isTerminal, begun bool
 	latest            []byte
+}
+
+func (l Listed) assembleTo(w io.Writer) (a *assembler, err error) {
+	if l.firstLine != nil {
+		_, err = w.Write(l.firstLine)
+	}
+	return &assembler{w: w, isTerminal: l.Terminal, offset: l.startOffset, begun: l.firstLine != nil}, err
 }
 
 // addPart adds a part's pieces of one recording.
