@@ -103,3 +103,18 @@ func (s *Store) firstUses(ctx context.Context, where string, args pgx.NamedArgs,
 		args["seq"], args["index"] = row.Seq, row.BatchIndex
 	}
 }
+
+// EachUse passes on all of a session's uses, oldest first. It takes one query: on a table that has just grown,
+// Postgres may sort all the remaining rows for each page.
+func (s *Store) EachUse(ctx context.Context, session string, each func(client.Use)) error {
+	ctx, cancel := context.WithTimeout(ctx, 5*queryTimeout)
+	defer cancel()
+	var row client.Use
+	query := readUses(`SELECT `+strings.Join(useColumns, ", ")+` FROM rbac_break_glass_uses WHERE session_id = $1`) + ` ORDER BY seq, batch_index`
+	rows, _ := s.pool.Query(ctx, query, session)
+	_, err := pgx.ForEachRow(rows, useFields(&row), func() error {
+		each(view.Typed(row))
+		return nil
+	})
+	return err
+}

@@ -171,11 +171,11 @@ func BenchmarkSummary(b *testing.B) {
 		measure := func(uses int) (took, peak float64) {
 			o.Unchecked, o.Manual, o.OwnNATS = true, true, true
 			w := harness.Start(b, o)
-			service := w.Spawn(events.Roles()...).Cmd.Process
+			service := w.Spawn(events.Roles()...)
 			admin := w.Admin(alice)
-			id, subject := admin.Granted().SessionID, events.GateSubject("bench", "0")
+			id := admin.Granted().SessionID
 			for n := 0; n < uses; n += 100 {
-				var batch events.GrantUsed
+				subject, batch := events.GateSubject("bench", fmt.Sprint(n)), events.GrantUsed{} // Forge reads a whole subject
 				for i := range 100 {
 					path := fmt.Sprintf([]string{"SELECT a, b FROM t%d WHERE id = $1", "UPDATE t%d SET a = $1 WHERE id = $2"}[i%2], i/2)
 					batch.Uses = append(batch.Uses, events.Use{Session: id, Token: 1, At: events.Now(), Target: "db", Class: events.ClassStatement, Path: path, Write: i%2 == 1})
@@ -187,10 +187,16 @@ func BenchmarkSummary(b *testing.B) {
 				w.Forge(events.Gate, events.Event{Subject: subject, Data: results})
 			}
 			w.AwaitMetrics(w.URL, "notices_owed 0")
+			if o.Postgres {
+				w.AwaitMetrics(w.URL, "projector_lag 0")
+			}
+			service.Kill()
+			service = w.Spawn(events.API) // so that its peak is not the projector's
+			defer service.Kill()
 			took = medianOf(5, func() {
 				equal(b, must(admin.Summary(b.Context(), id, client.WithCommands))(b).Tally.Classes[0].Allowed, uses)
 			}).Seconds()
-			return took, memory(b, service, "VmHWM")
+			return took, memory(b, service.Cmd.Process, "VmHWM")
 		}
 		shortTime, shortPeak := measure(10_000)
 		longTime, longPeak := measure(100_000)

@@ -84,15 +84,8 @@ func (a *api) tablesAreCurrent(ctx context.Context) bool {
 
 func (a *api) readTables(ctx context.Context, sessions []grant.Session, b *summary.Builder) error {
 	for _, s := range sessions {
-		for page, isFirst := (client.UseList{}), true; isFirst || page.NextCursor != ""; isFirst = false {
-			var err error
-			page, err = a.Tables.Uses(ctx, s.ID, 2000, page.NextCursor)
-			if err != nil {
-				return err
-			}
-			for _, u := range page.Uses {
-				b.Add(u)
-			}
+		if err := a.Tables.EachUse(ctx, s.ID, b.Add); err != nil {
+			return err
 		}
 	}
 	return nil
