@@ -37,7 +37,7 @@ endef
 # One after the other, so that compiling takes no time from an installation that has a deadline.
 # The second is never cached, since Go cannot see that it depends on cmd/ and on other programs.
 test:
-	@scripts/need cc postgres nginx caddy promtool slapd pgbouncer chromium sshd ssh rsync ansible sshpass asciinema vim top zsh fish plink
+	@scripts/need cc postgres nginx caddy promtool slapd pgbouncer chromium sshd ssh rsync ansible sshpass asciinema vim top zsh fish plink haproxy dropbear
 	$(BUILD_CLUSTER)
 	go test -race $(PACKAGES)
 	go test -race -count 1 -parallel 8 -timeout 40m ./test

@@ -24,7 +24,7 @@ type SummaryLine struct {
 	Host   string `json:"host,omitempty" doc:"The database, the login and machine, or the host name."`
 	Object string `json:"object,omitempty" doc:"A table, a file, a Kubernetes object or a path. Empty for what cannot be attributed to one."`
 	Text   string `json:"text" doc:"The line in words, without its target."`
-	Effect string `json:"effect,omitempty" enum:"lasted,unknown,none" doc:"Whether any of these uses took effect. It is none if all failed or were rolled back."`
+	Effect string `json:"effect,omitempty" enum:"lasted,unknown,none" doc:"Whether any of these uses took effect. It is none if all failed, matched no row or were rolled back."`
 	Flag   string `json:"flag,omitempty" enum:"new_access,secrets_read,no_where,dropped,large_export,redacted,not_stopped,used_after_end,revoked_by_other"`
 
 	UseCount int   `json:"use_count"`

@@ -14,6 +14,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 	"github.com/breakglass/breakglass/test/harness"
 )
@@ -33,7 +34,7 @@ func init() {
 	}
 	if addr := os.Getenv("BENCH_PLAIN_PROXY"); addr != "" {
 		upstream, _ := url.Parse(os.Getenv("UPSTREAM"))
-		plain := proxy.Plain(proxy.NewTransports(nil, time.Minute).For(false).WithoutPermit())
+		plain := proxy.Plain(proxy.NewTransports(relay.Dialer{}, nil, time.Minute).For(false).WithoutPermit())
 		plain.Rewrite = func(r *httputil.ProxyRequest) { r.SetURL(upstream); r.SetXForwarded() }
 		panic(http.ListenAndServe(addr, plain))
 	}

@@ -29,11 +29,11 @@ import (
 
 const faulty, healthy = relaytest.Token, relaytest.OtherToken
 
-func serveProtocol(t *testing.T, port int, provider relay.Provider, env relay.Env) *relaytest.Relay {
+func serveProtocol(t *testing.T, port int, provider relay.Provider, env relay.Env, certificate ...tls.Certificate) *relaytest.Relay {
 	if c, ok := provider.(interface{ Validate() error }); ok {
 		check(t, c.Validate())
 	}
-	return relaytest.Start(t, must(net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)))(t), must(provider.Open(env))(t))
+	return relaytest.Start(t, must(net.Listen("tcp", fmt.Sprint("127.0.0.1:", port)))(t), must(provider.Open(env))(t), certificate...)
 }
 
 // wantOnePanic waits until the faulty connection's uses have these results, and checks that the panic was reported.
@@ -107,7 +107,7 @@ func TestAPanicInKubernetesEndsOneRequest(t *testing.T) {
 	config := &kubernetes.Config{
 		Upstream: setting.URL(c.URL), TokenFile: setting.Path(c.Path("token")), CAFile: setting.Path(c.Path("tls.crt")), Timeout: setting.Duration(harness.Patience),
 	}
-	r := serveProtocol(t, c.Gate.Port, config, relay.Env{TLS: &tls.Config{Certificates: []tls.Certificate{c.Gate.KeyPair()}}})
+	r := serveProtocol(t, c.Gate.Port, config, relay.Env{}, c.Gate.KeyPair())
 	shell := harness.Begin(t, harness.InTerminal(t, c.Kubectl(faulty, "exec", "-it", "web-1", "--", "sh")))
 	shell.Shows("is recorded")
 	shell.Type(`sh -c 'trap "" HUP; echo "process $$."; while :; do [ -e speak ] && echo output; sleep 0.1; done'`)
@@ -142,7 +142,7 @@ func TestAPanicInAnHTTPHandlerEndsOneRequest(t *testing.T) {
 	t.Cleanup(upstream.Close)
 	gate := harness.NewWebTarget(t, true)
 	r := serveProtocol(t, gate.Port, &webapp.Config{Upstream: upstream.URL, Timeout: setting.Duration(harness.Patience)},
-		relay.Env{TLS: &tls.Config{Certificates: []tls.Certificate{gate.KeyPair()}}, Web: relay.Web{Origin: gate.URL()}})
+		relay.Env{Web: relay.Web{Origin: gate.URL()}}, gate.KeyPair())
 	shared := gate.Client() // both requests are streams of one HTTP/2 connection
 	follow := func(token string) *bufio.Scanner {
 		request := must(http.NewRequestWithContext(t.Context(), http.MethodGet, gate.URL()+"/events", nil))(t)

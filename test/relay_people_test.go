@@ -88,7 +88,7 @@ func TestConsoleShowsWhatWasRun(t *testing.T) {
 	r.Serve(events.Roles()...)
 	b := enrolledBrowser(t, r.World)
 	b.Go(r.Origin + "/request")
-	b.Until(`document.querySelector("#opens").hidden`)
+	b.Until(`!document.querySelector("#opens").innerText.trim()`)
 	b.Go(r.Origin + "/request?scope=org")
 	b.Sees("It opens", "orders-db · postgres")
 	b.Paste("[name=reason]", ask.Reason)

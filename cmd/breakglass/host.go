@@ -105,7 +105,7 @@ func keygenCommand() *cobra.Command {
 			if cmd.Flags().Changed("replace") {
 				return withHost(replaceKey)(cmd, args)
 			}
-			cfg, err := loadConfig(cmd, "server.keys_dir", "targets[].name", "targets[].kind")
+			cfg, err := loadConfig(cmd, "server.keys_dir", "targets[].name", "targets[].kind", "targets[].identity_file")
 			if err != nil {
 				return err
 			}
@@ -119,22 +119,27 @@ func keygenCommand() *cobra.Command {
 func serveCommand() *cobra.Command {
 	var names []string
 	cmd := onHost(&cobra.Command{
-		Use: "serve", Short: "Run the service", Args: cobra.NoArgs,
+		Use: "serve", Short: "Run the service; SIGHUP reloads its targets", Args: cobra.NoArgs,
 		Example: "  breakglass serve\n  breakglass serve --roles api,gate --config /etc/breakglass/breakglass.toml",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			roles, err := parseRoles(names)
 			if err != nil {
 				return err
 			}
+			reloads := server.PrepareProcess()
 			cfg, err := loadConfigFor(cmd, roles)
 			if err != nil {
 				return err
 			}
-			server.PrepareProcess()
 			srv, err := server.Listen(cfg, roles, slog.New(slog.NewJSONHandler(cmd.ErrOrStderr(), nil)))
 			if err != nil {
 				return err
 			}
+			go func() {
+				for range reloads {
+					srv.Reload()
+				}
+			}()
 			return srv.Run(cmd.Context())
 		},
 	})

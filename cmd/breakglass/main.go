@@ -83,7 +83,7 @@ func rootCommand() *cobra.Command {
 	group("Getting and managing access", loginCommand(), logoutCommand(), targetsCommand(), connectCommand(), requestCommand(), execCommand(),
 		extendCommand(), claimCommand(), asksCommand(), approveCommand(), declineCommand(), listCommand(), showCommand(), incidentCommand(), watchCommand(), playCommand(),
 		revokeCommand(), reviewCommand())
-	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), doctorCommand(),
+	group("Running the service", devCommand(), initCommand(), keygenCommand(), serveCommand(), inviteCommand(), doctorCommand(), configCommand(),
 		unlockCommand(), hashPasswordCommand(), backupCommand(), restoreCommand(), acknowledgeCommand(), recordingsCommand())
 	group("Forensics", exportCommand(), verifyCommand(), replayCommand(), evidenceCommand(), rebuildCommand())
 	group("For trials and Compose", provisionCommand(), standInsCommand(), readyCommand())

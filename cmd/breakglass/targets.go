@@ -15,9 +15,9 @@ import (
 )
 
 func targetsCommand() *cobra.Command {
-	return withJSON(remote(&cobra.Command{Use: "targets", Short: "List the targets that you may request", Args: cobra.NoArgs},
-		func(cmd *cobra.Command, _ []string, r *cli.Remote) error {
-			return r.ShowTargets(cmd.Context(), output(cmd))
+	return withJSON(remote(&cobra.Command{Use: "targets [WORD…]", Short: "List the targets that you may request, or search them"},
+		func(cmd *cobra.Command, words []string, r *cli.Remote) error {
+			return r.ShowTargets(cmd.Context(), output(cmd), strings.Join(words, " "))
 		}))
 }
 

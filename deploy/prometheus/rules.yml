@@ -65,6 +65,12 @@ groups:
         annotations:
           summary: A certificate in tls_cert expires soon. Renew it.
 
+      - alert: BreakGlassReloadFailed
+        expr: max(break_glass_config_reload_failed) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A process refused its new config, and still has the old targets.
+
       - alert: BreakGlassUntested
         expr: time() - max(break_glass_last_test_alert_timestamp_seconds) > 90 * 86400
         labels: {severity: warning}

@@ -226,6 +226,7 @@ tests:
       - {series: 'break_glass_role_up{role="gate",instance="b"}', values: 1 1 stale}
       - {series: 'break_glass_role_up{role="granter"}', values: 1 1 stale}
       - {series: 'break_glass_certificate_expiring', values: 0 1}
+      - {series: 'break_glass_config_reload_failed', values: 0 1}
     alert_rule_test:
       - {alertname: BreakGlassRoleDown, eval_time: 3m}
       - alertname: BreakGlassRoleDown
@@ -239,6 +240,12 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning}
             exp_annotations: {summary: A certificate in tls_cert expires soon. Renew it.}
+      - {alertname: BreakGlassReloadFailed, eval_time: 0m}
+      - alertname: BreakGlassReloadFailed
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "A process refused its new config, and still has the old targets."}
 
   # One of two gates has a stale password, and the recordings fill.
   - interval: 1m

@@ -51,39 +51,6 @@ var ways = map[string]func(ctx context.Context, t client.Target, c Connection, d
 	"postgres": findPostgres, "ssh": findSSH, "kubernetes": findCluster, "http": findApplication,
 }
 
-// ShowTargets prints those that the caller may ask for.
-func (r *Remote) ShowTargets(ctx context.Context, out Output) error {
-	targets, err := r.Targets(ctx)
-	if err != nil {
-		return err
-	}
-	return Print(out, client.TargetList{Targets: targets}, func() {
-		rows := [][]string{{"TARGET", "KIND", "SCOPE", "ADDRESS"}}
-		for _, t := range targets {
-			rows = append(rows, []string{t.Name, t.Kind, t.Scope, t.Address})
-		}
-		PrintTable(out, "", rows)
-	})
-}
-
-func (r *Remote) target(ctx context.Context, name, destination string) (client.Target, error) {
-	targets, err := r.TargetsFor(ctx, destination)
-	if err != nil {
-		return client.Target{}, err
-	}
-	var names []string
-	for _, t := range targets {
-		if t.Name == text.Fold(name) {
-			return t, nil
-		}
-		names = append(names, t.Name)
-	}
-	if names == nil {
-		return client.Target{}, errors.New("you may request no targets; ask the operator to check [[targets]] and your groups")
-	}
-	return client.Target{}, fmt.Errorf("%q is not a target that you may request; your targets are: %s", text.Line(name, 80), strings.Join(names, ", "))
-}
-
 // Connect gets or joins a grant for a target, runs its client, and returns that one's exit code.
 // All that can be checked without a grant is checked first, so that a mistake wakes nobody.
 func (r *Remote) Connect(ctx context.Context, c Connection, out io.Writer) (int, error) {

@@ -56,7 +56,7 @@ func TestPsqlsOwnSettingsCannotSendTheTokenElsewhere(t *testing.T) {
 	own := []string{"PGHOSTADDR=192.0.2.1", "PGSERVICE=other", "PGSSLMODE=disable", "PGAPPNAME=mine"}
 	got := postgresWay{host: "gate", port: "5433", database: "orders", authority: "ca.pem"}.environment(own, "token")
 	want := []string{
-		"PGAPPNAME=mine", "PGHOST=gate", "PGPORT=5433", "PGDATABASE=orders", "PGUSER=breakglass", "PGPASSWORD=token",
+		"PGAPPNAME=mine", "PGHOST=gate", "PGPORT=5433", "PGDATABASE=orders", "PGUSER=breakglass@orders", "PGPASSWORD=token",
 		"PGSSLMODE=verify-full", "PGSSLROOTCERT=ca.pem", "PGGSSENCMODE=disable",
 	}
 	if !slices.Equal(got, want) {

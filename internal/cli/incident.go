@@ -23,6 +23,11 @@ func (r *Remote) ShowIncident(ctx context.Context, out Output, ref string) error
 			rows = append(rows, []string{s.SessionID, s.Grantee, Local(s.RequestedAt), view.Status(s), view.ReviewStatus(s), text.Line(s.Reason, 80)})
 		}
 		PrintTable(out, "", rows)
+		for _, s := range incident.Sessions {
+			if s.ReviewOutcome == client.ReviewConcern {
+				fmt.Fprintf(out, "\nAbout %s, %s\n", s.SessionID, text.Line(reviewWords(s), 600))
+			}
+		}
 		printSummary(out, incident.Summary)
 	})
 }

@@ -16,7 +16,8 @@ import (
 	"github.com/breakglass/breakglass/internal/base/setting"
 )
 
-const postgresUser = "breakglass"
+// postgresUser is followed by the target's name, so that a client stays on the target when it opens another database.
+const postgresUser = "breakglass@"
 
 type postgresWay struct {
 	host, port, database string
@@ -66,7 +67,7 @@ func (postgresWay) command(given []string) []string {
 }
 
 func (w postgresWay) settings(token string) [][]string {
-	settings := [][]string{{"host", w.host}, {"port", w.port}, {"database", w.database}, {"user", postgresUser}, {"password", token}}
+	settings := [][]string{{"host", w.host}, {"port", w.port}, {"database", w.database}, {"user", postgresUser + w.database}, {"password", token}}
 	if w.authority == "" {
 		return append(settings, []string{"sslmode", "disable"})
 	}

@@ -98,6 +98,13 @@ func PrintSession(w io.Writer, s client.Session, history []client.Event) {
 	printTimeline(w, s, history)
 }
 
+func reviewWords(s client.Session) string {
+	if s.ReviewOutcome == client.ReviewConcern {
+		return s.ReviewedBy + " raised a CONCERN: " + text.Line(s.ReviewNotes, 300)
+	}
+	return "by " + s.ReviewedBy
+}
+
 func printFacts(w io.Writer, s client.Session) {
 	rows := [][]string{{"Session", s.SessionID}, {"Status", s.Status}, {"Requester", s.Requester}, {"Grantee", s.Grantee}, {"Scope", s.Scope}, {"Incident", s.IncidentRef}}
 	if len(s.Opens) > 0 {
@@ -117,6 +124,9 @@ func printFacts(w io.Writer, s client.Session) {
 	}
 	if s.ReviewDueAt != nil && s.ReviewedAt == nil {
 		rows = append(rows, []string{"Review by", Local(*s.ReviewDueAt)})
+	}
+	if s.ReviewedAt != nil {
+		rows = append(rows, []string{"Review", reviewWords(s)})
 	}
 	PrintTable(w, "", rows)
 	fmt.Fprintf(w, "\nReason\n  │ %s\n", strings.ReplaceAll(text.Visible(s.Reason), "\n", "\n  │ "))

@@ -63,10 +63,16 @@ type watcher struct {
 	places    chan struct{}
 	// followed has the id of each recording that is being followed, or has been to its end.
 	followed     sync.Map
-	awaitsResult map[[2]uint64]string
+	awaitsResult map[[2]uint64]shownUse
 
 	mu  sync.Mutex
 	out io.Writer
+}
+
+// A shownUse is one that awaits its result, or the outcome of its transaction.
+type shownUse struct {
+	words          string
+	hasTransaction bool
 }
 
 // Watch prints a session's uses until it ends. For someone who may read the recordings, it also prints what its
@@ -85,7 +91,7 @@ func (r *Remote) Watch(ctx context.Context, out io.Writer, id string) error {
 	}
 	w := &watcher{
 		Remote: r, session: id, out: out, began: time.Now(), mayRead: me.User == s.Grantee || slices.Contains(me.Permissions, "sessions.watch"),
-		places: make(chan struct{}, maxFollowed), awaitsResult: map[[2]uint64]string{},
+		places: make(chan struct{}, maxFollowed), awaitsResult: map[[2]uint64]shownUse{},
 	}
 	r.sayf("Watching %s (%s). To end the grant, run: breakglass revoke %s --reason …", s.Grantee, text.Line(s.IncidentRef, 60), id)
 	if !w.mayRead {
@@ -129,6 +135,9 @@ func (w *watcher) followUpdates(ctx context.Context) (err error) {
 }
 
 func (w *watcher) show(ctx context.Context, update client.Update) {
+	for _, result := range update.Results { // they belong to earlier uses
+		w.showResult(result)
+	}
 	for _, u := range update.Uses {
 		beginsRecording := u.RecordingID != "" && events.Class(u.Class) != events.ClassFile && events.Class(u.Class) != events.ClassStatement
 		if w.mayRead && beginsRecording && u.At.After(w.began) && !w.isFollowed(u.RecordingID) {
@@ -141,17 +150,30 @@ func (w *watcher) show(ctx context.Context, update client.Update) {
 		if u.Outcome != string(grant.Allowed) {
 			words += " → REFUSED, " + u.Outcome
 		} else if u.Target != "" && len(w.awaitsResult) < 1000 {
-			w.awaitsResult[[2]uint64{u.Seq, uint64(u.BatchIndex)}] = text.Line(words, 60)
+			w.awaitsResult[[2]uint64{u.Seq, uint64(u.BatchIndex)}] = shownUse{text.Line(words, 60), view.HasTransaction(u)}
 		}
 		w.println(u.At.Local().Format(time.TimeOnly) + "  " + text.Line(words, 2000))
 	}
-	for _, result := range update.Results {
-		ref := [2]uint64{result.Seq, uint64(result.BatchIndex)}
-		if words, found := w.awaitsResult[ref]; found {
-			delete(w.awaitsResult, ref)
-			w.println(margin + words + " → " + text.Line(result.Result, 200))
-		}
+}
+
+// showResult repeats the start of its use, since other lines may have come between.
+func (w *watcher) showResult(result client.UseResult) {
+	ref := [2]uint64{result.Seq, uint64(result.BatchIndex)}
+	use, found := w.awaitsResult[ref]
+	if !found {
+		return
 	}
+	var outcome []string
+	if result.Result != "" {
+		outcome = append(outcome, text.Line(result.Result, 200))
+	}
+	if result.TransactionOutcome != "" {
+		outcome = append(outcome, view.Transaction(result.TransactionOutcome))
+	}
+	if !use.hasTransaction || result.TransactionOutcome != "" {
+		delete(w.awaitsResult, ref)
+	}
+	w.println(margin + use.words + " → " + strings.Join(outcome, ", "))
 }
 
 // followOpenRecordings starts on the recording with this id, or with "" on each that has not ended.
@@ -172,7 +194,9 @@ func (w *watcher) followOpenRecordings(ctx context.Context, id string) {
 			label := "[" + view.Destination(events.Destination{Target: rec.Target, Host: rec.Host}) + "] "
 			if err := w.followRecording(ctx, &labelledLines{watcher: w, label: text.Line(label, 100) + " "}, w.session, rec, asText); err != nil && ctx.Err() == nil {
 				w.followed.Delete(rec.ID) // so that its statements are shown as uses
-				w.sayf("%sIts content is no longer shown. Unless the grant has ended, run `breakglass watch` again (%v).", label, err)
+				if s, unread := w.Session(ctx, w.session); ctx.Err() == nil && (unread != nil || s.EndedAt == nil) {
+					w.sayf("%sIts content is no longer shown. To see it, run `breakglass watch` again (%v).", label, err)
+				}
 			}
 		})
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/breakglass/breakglass/internal/identity/oidc"
 	"github.com/breakglass/breakglass/internal/identity/passwords"
 	"github.com/breakglass/breakglass/internal/identity/proxy"
+	"github.com/breakglass/breakglass/internal/relay/ssh"
 	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/internal/store/recording"
 	"github.com/breakglass/breakglass/services/gate"
@@ -35,15 +36,27 @@ type Config struct {
 	Gate       gate.Config      `toml:"gate"`
 	Auth       Auth             `toml:"auth"`
 	Targets    []Target         `toml:"targets"`
+	Jumps      []ssh.Jump       `toml:"jumps"`
 	Recordings recording.Config `toml:"recordings"`
 
+	// path and roles are what it was loaded from, and for.
+	path  string
+	roles []events.Role
 	// picked names the targets that this process serves. If it is nil, that is all of them.
 	picked []string
+	// targetIndexes has the place of each name in Targets.
+	targetIndexes map[setting.Name]int
+	// running is set during a reload. It has the settings that stay in force, and needRestart names those that the file changes.
+	running     *Config
+	needRestart []string
 }
 
 // Validate is called by the decoder.
 func (c *Config) Validate() error {
 	var ps setting.Problems
+	if c.running != nil {
+		c.keepRunningSettings()
+	}
 	if u, err := url.Parse(string(c.Server.PublicURL)); err == nil && c.Gate.CookieDomain != "" && !web.Under(u.Hostname(), c.Gate.CookieDomain) {
 		ps.Add("gate.cookie_domain", "must include the host of server.public_url, or browsers will refuse the cookie")
 	}
@@ -61,6 +74,7 @@ type Server struct {
 	DataDir        setting.Path     `toml:"data_dir,required" default:"data"`
 	KeysDir        setting.Path     `toml:"keys_dir,required" default:"keys"`
 	TrustedProxies setting.Networks `toml:"trusted_proxies" default:"127.0.0.1/32,::1/128"`
+	ProxyProtocol  setting.Networks `toml:"proxy_protocol"`
 	TLSCert        setting.Path     `toml:"tls_cert"`
 	TLSKey         setting.Path     `toml:"tls_key"`
 }
@@ -80,9 +94,8 @@ func (s *Server) Validate() error {
 	if _, err := webauthn.NewRelyingParty(s.PublicURL.Base()); err != nil {
 		ps.Add("public_url", "%v", err)
 	}
-	if s.TrustedProxies.Everyone() {
-		ps.Add("trusted_proxies", "must not include every address, because any client could then fake its own address")
-	}
+	ps.Trusted("trusted_proxies", s.TrustedProxies)
+	ps.Trusted("proxy_protocol", s.ProxyProtocol)
 	if (s.TLSCert == "") != (s.TLSKey == "") {
 		ps.Add("tls_key", "and tls_cert must be set together")
 	}
@@ -152,14 +165,14 @@ func sections[I, S any](s *S) (found []I) {
 func Needs(roles ...events.Role) []string {
 	byRole := map[events.Role][]string{
 		events.API: {"server.public_url", "postgres", "policy", "alerts.timeout", "alerts.require", "alerts.webhook.counts", appToken, "alerts.slack.revokers", "auth", "gate.cookie_domain",
-			"targets[].name", "targets[].kind", "targets[].scope", "targets[].listen", "targets[].address"},
+			"targets[].name", "targets[].kind", "targets[].scope", "targets[].listen", "targets[].address", "targets[].description"},
 		events.Alerter:   {"server.public_url", "alerts"},
 		events.Granter:   {approvers},
 		events.Projector: {"postgres"},
-		events.Gate:      {"server.public_url", "server.gate_listen", "gate", "targets", "recordings"},
+		events.Gate:      {"server.public_url", "server.gate_listen", "gate", "targets", "jumps", "recordings"},
 	}
 	needs := []string{"nats", "server.listen", "server.metrics_listen", "server.data_dir", "server.keys_dir",
-		"server.trusted_proxies", "server.tls_cert", "server.tls_key"}
+		"server.trusted_proxies", "server.proxy_protocol", "server.tls_cert", "server.tls_key"}
 	for _, role := range roles {
 		needs = append(needs, byRole[role]...)
 	}
@@ -177,7 +190,7 @@ func Fault(err error) error { return Error{err} }
 // Load reads the file at path. It refuses an unknown key anywhere, and any other problem
 // in the keys and sections that are needed: a process is not asked for another role's secrets.
 func Load(path string, needs ...string) (*Config, error) {
-	c, problems, err := read(path)
+	c, problems, err := read(path, nil)
 	if err == nil {
 		err = c.refuse(path, problems, needs)
 	}
@@ -187,8 +200,8 @@ func Load(path string, needs ...string) (*Config, error) {
 	return c, nil
 }
 
-func read(path string) (*Config, setting.Problems, error) {
-	c := new(Config)
+func read(path string, running *Config) (*Config, setting.Problems, error) {
+	c := &Config{path: path, running: running}
 	problems, err := setting.Load(path, c)
 	if err != nil {
 		return nil, nil, Error{err}

@@ -8,9 +8,7 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
-	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/setting"
-	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/relay"
@@ -61,12 +59,22 @@ func (t *Target) Fleet() relay.Fleet { return kindAs[relay.Fleet](t) }
 // kindAs returns the settings of t's kind as the interface I, or nil if they do not implement it.
 func kindAs[I comparable](t *Target) I { return cmp.Or(sections[I](t)...) }
 
+// Inspector returns nil unless t's kind can look for trouble on its upstream.
+func (t *Target) Inspector() relay.Inspector { return kindAs[relay.Inspector](t) }
+
 func (c *Config) checkTargets(ps *setting.Problems) {
+	var scopes []grant.Scope
+	if len(c.Policy.Eligible) > 0 { // a gate's own file may have no policy
+		scopes = c.Rules().Scopes
+	}
+	jumps := c.checkJumps(ps)
+	c.targetIndexes = map[setting.Name]int{}
 	for i := range c.Targets {
 		t, key := &c.Targets[i], fmt.Sprintf("targets[%d].", i)
-		if c.targetIndex(string(t.Name)) < i {
+		if _, repeats := c.targetIndexes[t.Name]; repeats {
 			ps.Add(key+"name", "repeats %q", t.Name)
 		}
+		c.targetIndexes[t.Name] = i
 		keyed := t.KeyHolder()
 		if keyed == nil && t.TLSCert == "" && t.TLSKey == "" {
 			t.TLSCert, t.TLSKey = c.Server.TLSCert, c.Server.TLSKey
@@ -74,22 +82,39 @@ func (c *Config) checkTargets(ps *setting.Problems) {
 		if keyed == nil && t.TLSCert == "" && !t.OnLoopback() {
 			ps.Add(key+"tls_cert", "is required, here or in [server], unless listen is on loopback: clients send the token in the clear without it")
 		}
-		// A gate's own file may have no policy.
-		scopes := c.Rules().Scopes
-		if len(c.Policy.Eligible) > 0 && !slices.ContainsFunc(scopes, func(s grant.Scope) bool { return s.Opens(string(t.Scope)) }) {
+		if scopes != nil && !slices.ContainsFunc(scopes, func(s grant.Scope) bool { return s.Opens(string(t.Scope)) }) {
 			ps.Add(key+"scope", "is opened by none of the policy's scopes, which are %s", strings.Join(grant.ScopeNames(scopes), ", "))
 		}
-		if user := kindAs[relay.SiteUser](t); user != nil {
+		if t.Via != "" && jumps[t.Via] == nil {
+			ps.Add(key+"via", "names %q, and there is no [[jumps]] with that name", t.Via)
+		}
+		if provider := kindAs[relay.Provider](t); provider != nil {
 			origin, _ := t.Origin(c.Server.PublicURL)
-			user.SetSite(relay.Site{Name: string(t.Name), KeysDir: string(c.Server.KeysDir), Origin: origin, Roles: c.rolesFor(t)})
+			provider.SetSite(relay.Site{
+				Name: string(t.Name), KeysDir: string(c.Server.KeysDir), Origin: origin, PublicHost: t.PublicHost(c.Server.PublicURL),
+				Roles: rolesFor(t, scopes), Dialer: relay.Dialer{Via: jumps[t.Via]},
+			})
 		}
 	}
 }
 
-// rolesFor returns the roles of the scopes that open a target, or none if the file has no policy.
-func (c *Config) rolesFor(t *Target) (roles []string) {
-	for _, s := range c.Rules().Scopes {
-		if len(c.Policy.Eligible) > 0 && s.Opens(string(t.Scope)) {
+func (c *Config) checkJumps(ps *setting.Problems) map[setting.Name]relay.Jump {
+	jumps := map[setting.Name]relay.Jump{}
+	for i := range c.Jumps {
+		switch name := c.Jumps[i].Name; {
+		case jumps[name] != nil:
+			ps.Add(fmt.Sprintf("jumps[%d].name", i), "repeats %q", name)
+		case name != "":
+			jumps[name] = &c.Jumps[i]
+		}
+	}
+	return jumps
+}
+
+// rolesFor returns the roles of the scopes that open a target.
+func rolesFor(t *Target, scopes []grant.Scope) (roles []string) {
+	for _, s := range scopes {
+		if s.Opens(string(t.Scope)) {
 			roles = append(roles, s.Roles...)
 		}
 	}
@@ -111,14 +136,12 @@ func (c *Config) Web(t *Target) relay.Web {
 	return w
 }
 
-func (c *Config) targetIndex(name string) int {
-	return slices.IndexFunc(c.Targets, func(t Target) bool { return string(t.Name) == name })
-}
-
 // Offered returns the targets as the api lists them.
 func (c *Config) Offered() (targets []client.Target, err error) {
 	for _, t := range c.Targets {
-		offered := client.Target{Name: string(t.Name), Kind: string(t.Kind), Scope: string(t.Scope), Address: t.PublicAddress(c.Server.PublicURL)}
+		offered := client.Target{
+			Name: string(t.Name), Kind: string(t.Kind), Scope: string(t.Scope), Address: t.PublicAddress(c.Server.PublicURL), Description: t.Description,
+		}
 		if keyed := t.KeyHolder(); keyed != nil {
 			if offered.HostKey, err = keyed.HostKey(); err != nil {
 				return nil, fmt.Errorf("target %s: %w", t.Name, err)
@@ -133,7 +156,11 @@ func (c *Config) Offered() (targets []client.Target, err error) {
 
 // Unlisted says why a target would refuse a destination, or returns "".
 func (c *Config) Unlisted(target, destination string) string {
-	if fleet := c.Targets[c.targetIndex(target)].Fleet(); fleet != nil {
+	i, found := c.targetIndexes[setting.Name(target)]
+	if !found {
+		return "the target has just been removed"
+	}
+	if fleet := c.Targets[i].Fleet(); fleet != nil {
 		if why := fleet.Unlisted(destination); why != nil {
 			return why.Error()
 		}
@@ -143,25 +170,23 @@ func (c *Config) Unlisted(target, destination string) string {
 
 // Served returns the targets that a gate with this config relays to.
 func (c *Config) Served() []Target {
-	return slices.DeleteFunc(slices.Clone(c.Targets), func(t Target) bool { return c.picked != nil && !slices.Contains(c.picked, string(t.Name)) })
+	return slices.DeleteFunc(slices.Clone(c.Targets), func(t Target) bool { return !c.serves(&t) })
 }
 
-// LoadFor is [Load] for a process with these roles. Its gate serves the targets that are picked, and needs no other's secrets; with nil, all of them.
-func LoadFor(path string, roles []events.Role, picked []string) (*Config, error) {
-	c, problems, err := read(path)
-	if err != nil {
-		return nil, err
+func (c *Config) serves(t *Target) bool {
+	return c.picked == nil || slices.Contains(c.picked, string(t.Name))
+}
+
+// UsedJumps returns the jump hosts of the targets that are served.
+func (c *Config) UsedJumps() (jumps []*ssh.Jump) {
+	used := map[setting.Name]bool{}
+	for _, t := range c.Served() {
+		used[t.Via] = true
 	}
-	needs := Needs(roles...)
-	if picked != nil {
-		needs, c.picked = slices.DeleteFunc(needs, func(need string) bool { return need == "targets" }), []string{}
-	}
-	for _, name := range picked {
-		i := c.targetIndex(text.Fold(name))
-		if i < 0 {
-			return nil, Error{fmt.Errorf("--targets names %q, and %s has no such target", text.Line(name, 80), path)}
+	for i := range c.Jumps {
+		if used[c.Jumps[i].Name] {
+			jumps = append(jumps, &c.Jumps[i])
 		}
-		needs, c.picked = append(needs, fmt.Sprintf("targets[%d]", i)), append(c.picked, text.Fold(name))
 	}
-	return c, c.refuse(path, problems, needs)
+	return jumps
 }

@@ -5,6 +5,7 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/identity/ldap"
 )
@@ -49,6 +50,9 @@ func (c *Config) Warnings(roles ...events.Role) (warnings []Warning) {
 		if gate && t.Provider().Warning() != "" {
 			warn(true, "target "+string(t.Name), t.Provider().Warning(), "see docs/targets/overview.md")
 		}
+	}
+	for _, jump := range c.UsedJumps() {
+		warn(gate && disk.IsOpenToAll(string(jump.IdentityFile)), "jump "+string(jump.Name), string(jump.IdentityFile)+" is open to every user", "chmod 600 it")
 	}
 	for _, t := range c.Targets {
 		warn(api && t.OutOfReach(c.Server.PublicURL), "target "+string(t.Name),

@@ -12,7 +12,6 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/breakglass/breakglass/client"
@@ -22,17 +21,15 @@ import (
 //go:embed pages static
 var files embed.FS
 
-// contentPolicy is followed by the applications, to which a form carries the token.
+// contentPolicy lacks form-action, which depends on the page.
 // The loopback address is where a command that is waiting for the browser listens.
 const contentPolicy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self' http://127.0.0.1:*; " +
-	"base-uri 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'; form-action 'self'"
+	"base-uri 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
 
 // Options is what the console needs.
 type Options struct {
 	// Origin is the service's own, and CookieDomain that of the gate's cookie, if any.
 	Origin, CookieDomain string
-	// Targets are all that the config has. A browser is sent on only to the applications among them.
-	Targets []client.Target
 	// Methods lists the ways to sign in, for the page that is seen before anyone has.
 	Methods func() []client.SignInMethod
 	Logger  *slog.Logger
@@ -43,20 +40,11 @@ type console struct {
 	api     http.Handler
 	origins *http.CrossOriginProtection
 	failure *template.Template
-	// applications are the origins of the targets that open in a browser.
-	applications  []string
-	contentPolicy string
 }
 
 // Mount adds the pages to the mux that serves the API.
 func Mount(mux *http.ServeMux, o Options) error {
 	c := &console{Options: o, api: mux, origins: http.NewCrossOriginProtection(), failure: parse("failure")}
-	for _, t := range o.Targets {
-		if t.OpensInBrowser {
-			c.applications = append(c.applications, t.URL)
-		}
-	}
-	c.contentPolicy = strings.Join(append([]string{contentPolicy}, c.applications...), " ")
 	mux.HandleFunc("GET /{$}", c.home)
 	mux.Handle("GET /login", page(c, "login", "Sign in", false, c.login))
 	mux.Handle("GET /approve", page(c, "approve", "Approve with your passkey", false, blank))
@@ -88,7 +76,7 @@ func Mount(mux *http.ServeMux, o Options) error {
 }
 
 func (c *console) secure(h http.Header) {
-	h.Set("Content-Security-Policy", c.contentPolicy)
+	h.Set("Content-Security-Policy", contentPolicy+"; form-action 'self'")
 	h.Set("X-Frame-Options", "DENY")
 	h.Set("X-Content-Type-Options", "nosniff")
 	h.Set("Referrer-Policy", "same-origin")
@@ -104,6 +92,8 @@ type visit struct {
 	Title, Section string
 	Me             client.Me
 	Now            time.Time
+	// Applications are the origins to which a form on the page may carry a token.
+	Applications []string
 }
 
 // Can reports whether the visitor has a permission. Pages use it to leave out what the API would refuse.
@@ -154,6 +144,9 @@ func render[T any](c *console, t *template.Template, status int, v pageData[T]) 
 		return
 	}
 	c.secure(v.w.Header())
+	if len(v.Applications) > 0 { // the page's head lists them, since a proxy refuses a header with hundreds
+		v.w.Header().Set("Content-Security-Policy", contentPolicy)
+	}
 	v.w.Header().Set("Content-Type", "text/html; charset=utf-8")
 	v.w.WriteHeader(status)
 	_, _ = body.WriteTo(v.w) // the visitor may have gone

@@ -197,6 +197,7 @@ var functions = template.FuncMap{
 	"action":         view.Action,
 	"size":           text.Size,
 	"byConnection":   byConnection,
+	"flagTitles":     summary.Titles,
 	"instant":        instant,
 	"seconds":        seconds,
 	"enterPath":      func() string { return web.EnterPath },

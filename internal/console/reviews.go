@@ -23,7 +23,7 @@ type queuedIncident struct {
 	DueAt    time.Time
 	// Line sums up the incident. It is empty if there was no time to make it.
 	Line      string
-	HasFlags  bool
+	Flags     string
 	IsSeveral bool
 }
 
@@ -73,7 +73,7 @@ func (v *visit) addSummaries(queue []*queuedIncident) {
 			return
 		}
 		if sum, err := q.summarise(ctx, v.api); err == nil {
-			q.Line, q.HasFlags = summary.OneLine(sum), len(sum.Flags) > 0
+			q.Line, q.Flags = summary.OneLine(sum), summary.Titles(sum.Flags)
 		}
 	}
 }

@@ -4,6 +4,8 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/text"
+	"github.com/breakglass/breakglass/internal/view"
 )
 
 // A target is one that the visitor may open.
@@ -17,9 +19,15 @@ func (v *visit) targets() (targets []target) {
 	found, _ := v.api.Targets(v.r.Context()) // a page is of use without them
 	for _, t := range found {
 		targets = append(targets, target{Target: t})
+		if t.OpensInBrowser {
+			v.Applications = append(v.Applications, t.URL)
+		}
 	}
 	return targets
 }
+
+// Words are what a search finds it by.
+func (t target) Words() string { return text.Searchable(view.TargetWords(t.Target)) }
 
 // A span is a part of a hint.
 type span struct {

@@ -160,7 +160,7 @@ func (s *stack) writeConfig(context.Context) error {
 	if err != nil {
 		return err
 	}
-	if s.config, err = config.Load(s.configPath(), config.Needs(events.Roles()...)...); err != nil {
+	if s.config, err = config.LoadFor(s.configPath(), events.Roles(), nil); err != nil {
 		return err
 	}
 	return host.GenerateKeys(s.config, io.Discard)

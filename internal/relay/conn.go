@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/grant"
@@ -25,8 +27,11 @@ type Conn struct {
 	OnLogWait func()
 
 	listener *listener
-	token    string
-	memory   *budget.Holding
+	target   *Target
+	// counted is its target's gauge of open connections.
+	counted prometheus.Gauge
+	token   string
+	memory  *budget.Holding
 	// shared holds the fields that all of its uses have in common.
 	shared events.Use
 	ctx    context.Context
@@ -46,11 +51,12 @@ type Conn struct {
 // register has the server watch the connection's token.
 func (c *Conn) register(parent context.Context, client *Client) error {
 	ctx, end := context.WithCancelCause(parent)
-	c.ctx, c.Supervisor, c.Grant = ctx, client.Supervisor(end), c.listener.Gate.Grant(c.TokenRef)
+	c.ctx, c.Supervisor, c.Grant = ctx, Supervisor{client, c.target, end}, c.listener.Gate.Grant(c.TokenRef)
 	if err := c.listener.add(c); err != nil {
 		end(err)
 		return err
 	}
+	c.counted = c.listener.open.WithLabelValues(c.shared.Target)
 	c.listener.attach(client, c)
 	return nil
 }

@@ -6,6 +6,7 @@
 //
 // Every protocol follows the same steps. On HTTP they are repeated for each request.
 //
+//	protocol, target := Choose[P](client, key)     // only where several targets can share an address
 //	conn, err := client.Open(ctx, request)         // checks the token, and allows nothing
 //	permit, err := conn.Authorize(action, content) // the use is on disk, and the log allowed it
 //	err = upstream.Forward(permit, send)           // the only way to send a client's input on
@@ -22,17 +23,19 @@
 //   - Content is stored before the use that refers to it.
 //   - Every permit gets a result. [Conn.Close] supplies those that the protocol did not.
 //   - A protocol reserves memory with [Conn.Reserve] before it reads anything large.
+//   - A protocol reaches its upstream only through the [Dialer] of its [Site], which may lead through a jump host.
+//   - A [Target] never changes. A reload makes new ones, and a connection keeps its own unless the new one forbids it.
 //   - A panic ends one connection. Protocols start goroutines and timers only through a [Supervisor].
 //
 // # Goroutines
 //
 // One goroutine watches all tokens (watch.go), and one stores the results that no use has carried along
-// (results.go). Each target has one that accepts clients, and each client has one that runs [Protocol.Serve].
+// (results.go). Each address has one that accepts clients, and each client has one that runs [Protocol.Serve].
 // A recording stores its last part on a goroutine of its own, which the server waits for when it stops.
 //
 // # Locks
 //
-// Recording.storing is held while a recording waits for the gate, and comes before all other locks. server.mu is
-// held while the watcher reads the gate's cache. No other lock is held during a call to the gate or to a protocol,
-// or while another is taken, apart from the budget's own, which come last.
+// Recording.storing is held while a recording waits for the gate, and comes before all other locks. Server.mu is
+// held while the watcher reads the gate's cache, and while a reload compares providers. No other lock is held during
+// a call to the gate or to a protocol, or while another is taken, apart from the budget's own, which come last.
 package relay

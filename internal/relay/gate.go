@@ -21,6 +21,8 @@ type Gate interface {
 	Authenticate(ctx context.Context, token, scope string) (TokenRef, error)
 	// Grant returns the session that a token belongs to.
 	Grant(TokenRef) grant.Session
+	// TargetsInUse names those that the active grants have used, through any gate.
+	TargetsInUse() []string
 
 	// Decide succeeds only if the use and its attachment are on disk, and the log allowed the use at that position.
 	Decide(ctx context.Context, token string, use events.Use, a Attachment) (UseRef, error)

@@ -11,27 +11,44 @@ import (
 
 // A Provider is the part of a target's config that belongs to its kind.
 type Provider interface {
+	// SetSite is called before any other method.
+	SetSite(Site)
 	Open(Env) (Protocol, error)
 	// Check logs in to the upstream, and says as whom. Its error holds no secret.
 	Check(ctx context.Context) (found string, err error)
+	// CheckFiles reads the files that the settings name, and contacts nothing. Its error holds no secret.
+	CheckFiles() error
 	// Warning says what is unwise in the settings, or returns "".
 	Warning() string
 	// Describe adds to t how people reach it. origin is its address as a URL, for a kind that speaks HTTP.
 	// A command must not hold the token, which would stay in a shell's history.
 	Describe(t *client.Target, origin string)
-}
-
-// A SiteUser is a provider that needs more of the config than its own keys. SetSite is called before any other method.
-type SiteUser interface {
-	SetSite(Site)
+	// Reaches names the server and the account to which a connection with this [Request.Host] leads, or returns ""
+	// if it is not allowed. A reload ends the connections for which that changes.
+	Reaches(host string) string
 }
 
 // A Site is what the rest of the config says about a target.
 type Site struct {
-	Name, KeysDir, Origin string
+	Name, KeysDir, Origin, PublicHost string
 	// Roles are those that a grant for the target can have. There are none if the file has no policy.
-	Roles []string
+	Roles  []string
+	Dialer Dialer
 }
+
+// A Sharer is a provider whose targets can share an address, since a client's first words say which one it wants.
+type Sharer interface {
+	// RouteKey is what [Choose] must be given for this target.
+	RouteKey() string
+}
+
+// An Inspector is a provider that can look for trouble which its check does not show.
+type Inspector interface {
+	Inspect(ctx context.Context) ([]Concern, error)
+}
+
+// A Concern is something on an upstream that would get in the way in an emergency.
+type Concern struct{ Detail, Remedy string }
 
 // A Fleet is a provider with many destinations, of which a client names one.
 type Fleet interface {
@@ -52,11 +69,11 @@ type KeyHolder interface {
 // Env is what a protocol is given.
 type Env struct {
 	Name string
-	// TLS is nil only on loopback.
-	TLS *tls.Config
 	// Secret is the same in every copy of the gate, and known to nobody else.
 	Secret []byte
 	Web    Web
+	// Previous is what served a target of this name before a reload, or nil. Its connections may still be open.
+	Previous Protocol
 }
 
 // Web is what a protocol on HTTP takes from the rest of the config.
@@ -71,8 +88,8 @@ type Web struct {
 
 // A Protocol serves a target's clients.
 type Protocol interface {
-	// Serve speaks to one client, and returns when it is done. When the context of a [Conn] ends, it must stop that
-	// connection's work on the target. The client, and any Conn that is still open, are closed afterwards.
+	// Serve speaks to one client of the target's address, and returns when it is done. When the context of a [Conn]
+	// ends, it must stop that connection's work. The client, and any Conn that is still open, are closed afterwards.
 	Serve(*Client)
 }
 
@@ -80,6 +97,10 @@ type Protocol interface {
 type Target struct {
 	Config
 	Provider Provider
-	Listener net.Listener
 	Protocol Protocol
+	// Listener is the same for all targets at one address, and stays the same over a reload.
+	Listener net.Listener
+	// Certificate returns the current one for PublicHost. It is nil only on loopback, or for a [KeyHolder].
+	Certificate func() *tls.Certificate
+	PublicHost  string
 }

@@ -48,7 +48,8 @@ func ReasonText(why error) string {
 // endStatus is the status of a connection that ended for this reason.
 func endStatus(why error) events.ResultStatus {
 	switch {
-	case refusal.CodeOf(why) != "", errors.Is(why, ErrStopping), errors.Is(why, ErrLogUnavailable), errors.Is(why, ErrPanic):
+	case refusal.CodeOf(why) != "", errors.Is(why, ErrStopping), errors.Is(why, ErrLogUnavailable), errors.Is(why, ErrPanic),
+		errors.Is(why, ErrTargetChanged):
 		return events.ResultCut
 	case errors.Is(why, ErrClientLeft):
 		return events.ResultOK

@@ -47,7 +47,7 @@ func (c *Conn) NewSoleRecording() *Recording { return c.newRecording(c.ID, false
 
 func (c *Conn) newRecording(id string, terminal bool) *Recording {
 	r := &Recording{conn: c, summary: client.Recording{
-		ID: id, ConnectionID: c.ID, Target: c.shared.Target, Kind: string(c.listener.Kind), Host: c.shared.Host,
+		ID: id, ConnectionID: c.ID, Target: c.shared.Target, Kind: string(c.target.Kind), Host: c.shared.Host,
 		Terminal: terminal, StartedAt: events.Now(),
 	}}
 	r.flusher = time.AfterFunc(time.Hour, c.Guard(r.flush))

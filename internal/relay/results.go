@@ -86,7 +86,7 @@ func (q *resultQueue) queuedBy(t time.Time) (refs []TokenRef) {
 }
 
 // keepStoringResults stores the results that no other write has carried, until the gate begins to stop.
-func (s *server) keepStoringResults() {
+func (s *Server) keepStoringResults() {
 	for pause := flushDelay; wait.For(s.serving, pause); {
 		pause = flushDelay
 		if s.storeResults(time.Now().Add(-resultDelay)) != nil {
@@ -95,14 +95,14 @@ func (s *server) keepStoringResults() {
 	}
 }
 
-func (s *server) storeLastResults() {
+func (s *Server) storeLastResults() {
 	if err := s.storeResults(time.Now()); err != nil {
 		s.Logger.Warn("the gate is stopping, and the results of some uses could not be stored", "error", err)
 	}
 }
 
 // storeResults stores those of different tokens at the same time, so that they share a batch.
-func (s *server) storeResults(queuedBy time.Time) error {
+func (s *Server) storeResults(queuedBy time.Time) error {
 	for refs := s.results.queuedBy(queuedBy); len(refs) > 0; refs = s.results.queuedBy(queuedBy) {
 		var storing sync.WaitGroup
 		failures := make([]error, len(refs))
@@ -118,7 +118,7 @@ func (s *server) storeResults(queuedBy time.Time) error {
 }
 
 // store writes an attachment and the token's queued results, unless there is nothing to write.
-func (s *server) store(ref TokenRef, a Attachment) error {
+func (s *Server) store(ref TokenRef, a Attachment) error {
 	return s.results.carry(ref, a, func(a Attachment) error {
 		if len(a.Content)+len(a.Index)+len(a.Results) == 0 {
 			return nil

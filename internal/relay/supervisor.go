@@ -14,6 +14,7 @@ import (
 // It logs the stack, counts the panic, and ends its connection or request with [ErrPanic].
 type Supervisor struct {
 	client *Client
+	target *Target
 	end    context.CancelCauseFunc
 }
 
@@ -22,7 +23,7 @@ func (s Supervisor) Do(work func()) (returned bool) {
 	defer func() {
 		if value := recover(); value != nil {
 			s.end(ErrPanic)
-			s.client.reportPanic(fmt.Sprint(value))
+			s.reportPanic(fmt.Sprint(value))
 		}
 	}()
 	work()
@@ -42,10 +43,10 @@ func (s Supervisor) Go(work func()) (done <-chan struct{}) {
 	return finished
 }
 
-func (c *Client) reportPanic(value string) {
-	l := c.listener
-	l.panics.Inc()
-	l.Logger.Error("an internal error ended a connection", "target", l.Name, "connection", c.id,
+func (s Supervisor) reportPanic(value string) {
+	l := s.client.listener
+	l.panics.WithLabelValues(string(s.target.Name)).Inc()
+	l.Logger.Error("an internal error ended a connection", "target", s.target.Name, "connection", s.client.id,
 		"panic", text.Line(grant.WithoutTokens(value), 300), "stack", string(debug.Stack()))
 }
 

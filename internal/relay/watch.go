@@ -6,11 +6,14 @@ import (
 	"github.com/breakglass/breakglass/internal/base/refusal"
 )
 
-func (s *server) add(c *Conn) error {
+func (s *Server) add(c *Conn) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.serving.Err() != nil {
 		return ErrStopping
+	}
+	if !s.stillAllows(c) {
+		return refusal.New(refusal.Unavailable, "the target's settings have just changed; connect again")
 	}
 	// A grant may have only a part of a gate's connections, so that another can still get in.
 	maxPerGrant, maxConnections := s.Budget.Relayed/4, s.Budget.Relayed
@@ -25,7 +28,7 @@ func (s *server) add(c *Conn) error {
 	return nil
 }
 
-func (s *server) remove(c *Conn) {
+func (s *Server) remove(c *Conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.count--
@@ -35,9 +38,25 @@ func (s *server) remove(c *Conn) {
 	}
 }
 
+// targetsInUse names those that an active grant has used. The log learns of this gate's own a moment late.
+func (s *Server) targetsInUse() map[string]bool {
+	inUse := map[string]bool{}
+	for _, name := range s.Gate.TargetsInUse() {
+		inUse[name] = true
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, connections := range s.connections {
+		for c := range connections {
+			inUse[c.shared.Target] = true
+		}
+	}
+	return inUse
+}
+
 // watchTokens ends the connections of tokens that have stopped working. It looks whenever the gate has read an event.
 // It also looks by the clock, to notice an expiry or a log that has been unavailable for too long.
-func (s *server) watchTokens() {
+func (s *Server) watchTokens() {
 	clock := time.NewTicker(100 * time.Millisecond)
 	defer clock.Stop()
 	for s.serving.Err() == nil {
@@ -51,7 +70,7 @@ func (s *server) watchTokens() {
 	}
 }
 
-func (s *server) endDeadTokens() {
+func (s *Server) endDeadTokens() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for ref, connections := range s.connections {
@@ -69,7 +88,7 @@ func (s *server) endDeadTokens() {
 }
 
 // endAll is needed for HTTP requests, whose contexts do not descend from the gate's.
-func (s *server) endAll() {
+func (s *Server) endAll() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, connections := range s.connections {

@@ -7,6 +7,8 @@ import (
 	"crypto/x509"
 	"fmt"
 	"log/slog"
+	"maps"
+	"os"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -26,27 +28,41 @@ type certificate struct {
 	certPath, keyPath setting.Path
 	current           atomic.Pointer[tls.Certificate]
 
+	// content is that of the certificate's file, once it is known to be the current one's.
+	content  []byte
 	reported string
 	warnedAt time.Time
 }
 
-// loadCertificate returns settings that serve the certificate in these files, and its renewals.
-func (s *Server) loadCertificate(key string, certPath, keyPath setting.Path) (*tls.Config, error) {
+func loadCertificate(key string, certPath, keyPath setting.Path) (*certificate, error) {
 	pair, err := setting.KeyPair(certPath, keyPath)
 	if err != nil {
 		return nil, config.Fault(fmt.Errorf("%s: %w", key, err))
 	}
 	c := &certificate{key: key, certPath: certPath, keyPath: keyPath}
 	c.current.Store(&pair)
-	s.certificates = append(s.certificates, c)
-	return &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.current.Load(), nil }, MinVersion: tls.VersionTLS12}, nil
+	return c, nil
+}
+
+// settings serve the certificate, and its renewals.
+func (c *certificate) settings() *tls.Config {
+	return &tls.Config{GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return c.current.Load(), nil }, MinVersion: tls.VersionTLS12}
 }
 
 // reload keeps the old certificate unless the files hold a good new one. In the middle of a renewal they hold half of each.
 func (c *certificate) reload(now time.Time) (changed bool, err error) {
+	// Parsing hundreds of keys every two seconds would keep an idle process busy.
+	content, _ := os.ReadFile(string(c.certPath)) // the error comes again below
+	if len(content) > 0 && bytes.Equal(content, c.content) {
+		return false, nil
+	}
 	pair, err := setting.KeyPair(c.certPath, c.keyPath)
-	if err != nil || slices.EqualFunc(pair.Certificate, c.current.Load().Certificate, bytes.Equal) {
+	if err != nil {
 		return false, err
+	}
+	if slices.EqualFunc(pair.Certificate, c.current.Load().Certificate, bytes.Equal) {
+		c.content = content
+		return false, nil
 	}
 	if now.Before(pair.Leaf.NotBefore) || now.After(pair.Leaf.NotAfter) {
 		return false, fmt.Errorf("it is valid only from %s to %s", pair.Leaf.NotBefore.Format(time.RFC3339), pair.Leaf.NotAfter.Format(time.RFC3339))
@@ -65,8 +81,8 @@ func (s *Server) watchCertificates(ctx context.Context) {
 	gauge := promauto.With(s.metrics).NewGauge(prometheus.GaugeOpts{Name: "break_glass_certificate_expiring", Help: "1 while a certificate in use expires soon, or has."})
 	for ok := true; ok; ok = wait.For(ctx, 2*time.Second) {
 		expiring := 0.0
-		for _, c := range s.certificates {
-			if c.refresh(s.logger) {
+		for _, c := range append(slices.Collect(maps.Values(s.targets.Load().certificates)), s.certificate) {
+			if c != nil && c.refresh(s.logger) {
 				expiring = 1
 			}
 		}

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/base/balancer"
 	"github.com/breakglass/breakglass/internal/base/setting"
 )
 
@@ -23,10 +24,13 @@ type door struct {
 	visitors visitors
 }
 
-func (s *Server) openDoor(key, address string, secure *tls.Config) (*door, error) {
+func (s *Server) openDoor(key, address string, secure *tls.Config, balancers setting.Networks) (*door, error) {
 	listener, err := net.Listen("tcp", address)
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", key, err)
+	}
+	if len(balancers) > 0 {
+		listener = balancer.Listen(listener, s.budget.Connections, func() setting.Networks { return balancers })
 	}
 	if secure != nil {
 		listener = tls.NewListener(listener, secure)
@@ -47,11 +51,12 @@ func (s *Server) openDoors() (err error) {
 	cfg := s.config.Server
 	var secure *tls.Config
 	if cfg.TLSCert != "" {
-		if secure, err = s.loadCertificate("server.tls_cert", cfg.TLSCert, cfg.TLSKey); err != nil {
+		if s.certificate, err = loadCertificate("server.tls_cert", cfg.TLSCert, cfg.TLSKey); err != nil {
 			return err
 		}
+		secure = s.certificate.settings()
 	}
-	if s.front, err = s.openDoor("server.listen", cfg.Listen, secure); err != nil {
+	if s.front, err = s.openDoor("server.listen", cfg.Listen, secure, cfg.ProxyProtocol); err != nil {
 		return err
 	}
 	if s.signers[events.Gate] == nil || cfg.GateListen == "" {
@@ -62,7 +67,7 @@ func (s *Server) openDoors() (err error) {
 	if host, _, _ := net.SplitHostPort(cfg.GateListen); setting.Loopback(host) {
 		secure = nil
 	}
-	s.gate, err = s.openDoor("server.gate_listen", cfg.GateListen, secure)
+	s.gate, err = s.openDoor("server.gate_listen", cfg.GateListen, secure, nil)
 	return err
 }
 

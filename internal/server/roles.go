@@ -9,6 +9,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 
 	"github.com/breakglass/breakglass/alerting/slack"
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/web"
@@ -54,7 +55,7 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 		run, relays := gate.MountWithRelays(s.starting, routes, gate.Options{
 			Config: s.config.Gate, Ledger: s.ledger, Signer: signer, Proxies: web.NewProxies(s.config.Server.TrustedProxies),
 			PublicURL: site.Origin(), UserHeader: s.config.Auth.UserHeader(), Space: s.space, Budget: s.budget, Draining: s.draining, Metrics: s.metrics, Logger: s.logger,
-			Targets: s.targets, Conn: s.conn, Recordings: s.config.Recordings,
+			Targets: s.targets.Load().served, Reloads: s.gateReloads, Conn: s.conn, Recordings: s.config.Recordings,
 		})
 		s.spawn(ctx, run)
 		s.startRelays(ctx, relays)
@@ -71,10 +72,6 @@ func (s *Server) startAPI(ctx context.Context, signer *events.Signer, site webau
 	if err != nil {
 		return err
 	}
-	targets, err := s.config.Offered()
-	if err != nil {
-		return config.Fault(err)
-	}
 	auth, proxies := &s.config.Auth, web.NewProxies(s.config.Server.TrustedProxies)
 	shared := identity.Settings{Origin: site.Origin(), Proxies: proxies, SessionTTL: time.Duration(auth.SessionTTL), Guesses: auth.Emergency.RateLimit.Limit()}
 	shared.Groups = s.config.Rules().Groups()
@@ -90,7 +87,7 @@ func (s *Server) startAPI(ctx context.Context, signer *events.Signer, site webau
 		return config.Fault(err)
 	}
 	if err := console.Mount(routes, console.Options{
-		Origin: site.Origin(), CookieDomain: s.config.Gate.CookieDomain, Targets: targets, Methods: methods.Status, Logger: s.logger,
+		Origin: site.Origin(), CookieDomain: s.config.Gate.CookieDomain, Methods: methods.Status, Logger: s.logger,
 	}); err != nil {
 		return err
 	}
@@ -99,7 +96,9 @@ func (s *Server) startAPI(ctx context.Context, signer *events.Signer, site webau
 	s.startButton(ctx, signer)
 	return api.Mount(routes, api.Options{
 		Lifetime: ctx, Draining: s.draining, Budget: s.budget, Ledger: s.ledger, Signer: signer, Policy: s.config.Rules(), Methods: methods, Site: site,
-		SignIn: signIn, Proxies: proxies, Tables: tables, Space: s.space, Conn: s.conn, Targets: targets, Unlisted: s.config.Unlisted,
+		SignIn: signIn, Proxies: proxies, Tables: tables, Space: s.space, Conn: s.conn,
+		CurrentTargets:   func() []client.Target { return s.targets.Load().offered },
+		Unlisted:         func(target, destination string) string { return s.targets.Load().config.Unlisted(target, destination) },
 		StepUpsPerMinute: s.config.Policy.MaxRequestsPerMinute, Logger: s.logger,
 	})
 }

@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -22,10 +23,10 @@ import (
 	"github.com/breakglass/breakglass/internal/base/web"
 	"github.com/breakglass/breakglass/internal/config"
 	"github.com/breakglass/breakglass/internal/grant"
-	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/internal/store/keys"
 	"github.com/breakglass/breakglass/internal/store/ledger"
+	"github.com/breakglass/breakglass/services/gate"
 )
 
 // drainTimeout outlasts the longest held request.
@@ -40,12 +41,16 @@ type Server struct {
 	signers map[events.Role]*events.Signer
 
 	front, gate     *door
-	certificates    []*certificate
+	certificate     *certificate // of the doors, or nil
 	doors           []*door
-	targets         []relay.Target
+	targets         atomic.Pointer[targetSet]
 	ready, draining chan struct{}
 	failed          chan error // from a listener, the ledger or the store
 	metrics         *prometheus.Registry
+
+	reloadWanted chan struct{}
+	gateReloads  chan gate.Reload
+	reloads      reloadMetrics
 
 	// The rest is set while starting.
 	starting        context.Context
@@ -63,8 +68,10 @@ func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Se
 	s = &Server{
 		config: cfg, logger: logger, budget: budget.New(), signers: map[events.Role]*events.Signer{},
 		ready: make(chan struct{}), draining: make(chan struct{}), failed: make(chan error, 4), metrics: prometheus.NewRegistry(),
-		stopRelays: func() {},
+		stopRelays: func() {}, reloadWanted: make(chan struct{}, 1), gateReloads: make(chan gate.Reload),
 	}
+	s.reloads = newReloadMetrics(s.metrics)
+	s.targets.Store(new(targetSet))
 	dir := keys.Dir(cfg.Server.KeysDir)
 	if s.ring, err = dir.Keyring(); err != nil {
 		return nil, config.Fault(err)
@@ -74,13 +81,15 @@ func Listen(cfg *config.Config, roles []events.Role, logger *slog.Logger) (s *Se
 			return nil, config.Fault(err)
 		}
 	}
+	var targets *targetSet
 	if err = s.openDoors(); err == nil {
-		err = s.openTargets()
+		targets, err = s.openTargets(cfg, s.targets.Load())
 	}
 	if err != nil {
 		s.closeListeners()
 		return nil, err
 	}
+	s.targets.Store(targets)
 	return s, nil
 }
 
@@ -130,9 +139,7 @@ func (s *Server) Run(ctx context.Context) error {
 		defer d.server.Close()
 	}
 	s.workers.Go(func() { s.watchCertificates(work) })
-	for _, w := range s.config.Warnings(s.roleNames()...) {
-		s.logger.Warn(w.Key+": "+w.Detail, "remedy", w.Remedy)
-	}
+	s.logWarnings(s.config)
 
 	if err := s.start(ctx, work); err != nil {
 		if ctx.Err() != nil {
@@ -142,10 +149,14 @@ func (s *Server) Run(ctx context.Context) error {
 	}
 	s.logger.Info("serving", "address", s.Addr(), "roles", s.roleNames(), "installation", s.ring.Installation)
 	close(s.ready)
-	select {
-	case err := <-s.failed:
-		return err
-	case <-ctx.Done():
+	for ctx.Err() == nil {
+		select {
+		case err := <-s.failed:
+			return err
+		case <-s.reloadWanted:
+			s.reload(ctx)
+		case <-ctx.Done():
+		}
 	}
 	close(s.draining)
 	s.stopRelays()
@@ -153,6 +164,12 @@ func (s *Server) Run(ctx context.Context) error {
 	defer cancel()
 	defer s.awaitVerdicts(drain)
 	return s.closeDoors(drain)
+}
+
+func (s *Server) logWarnings(cfg *config.Config) {
+	for _, w := range cfg.Warnings(s.roleNames()...) {
+		s.logger.Warn(w.Key+": "+w.Detail, "remedy", w.Remedy)
+	}
 }
 
 // awaitVerdicts keeps an alerter or a granter at work on the requests that an api elsewhere is holding.

@@ -38,6 +38,7 @@ type details struct {
 
 // Timeline tells a session's history in words, oldest step first.
 func Timeline(s client.Session, history []client.Event) (entries []Entry) {
+	repeats := readings{}
 	for _, e := range history {
 		var d details
 		_ = json.Unmarshal(e.Data, &d) // an entry is of use without its detail
@@ -78,6 +79,7 @@ func Timeline(s client.Session, history []client.Event) (entries []Entry) {
 			default:
 				add("", "Recording read by "+e.Actor, d.Recording+", "+from)
 			}
+			entries = repeats.fold(entries)
 		case "ReviewOverdue":
 			add("bad", "Review overdue", "")
 		case "GrantReviewed":
@@ -97,6 +99,25 @@ func Timeline(s client.Session, history []client.Event) (entries []Entry) {
 		entries = slices.Insert(entries, i, Entry{At: *s.EndedAt, What: "Expired"})
 	}
 	return entries
+}
+
+// readings has the first entry of each kind of reading, by its words. Each page that someone opens is a reading.
+type readings map[[2]string]*reading
+
+type reading struct{ index, count int }
+
+// fold counts the last entry under an earlier one with the same words, if there is one.
+func (r readings) fold(entries []Entry) []Entry {
+	index := len(entries) - 1
+	last := entries[index]
+	first := r[[2]string{last.What, last.Detail}]
+	if first == nil {
+		r[[2]string{last.What, last.Detail}] = &reading{index, 1}
+		return entries
+	}
+	first.count++
+	entries[first.index].Detail = fmt.Sprintf("%s; %d times, last on %s UTC", last.Detail, first.count, last.At.UTC().Format("2 Jan at 15:04"))
+	return entries[:index]
 }
 
 func requested(s client.Session) (tone, what string) {

@@ -45,6 +45,8 @@ type Options struct {
 	// Conn reaches the recordings.
 	Conn    *broker.Conn
 	Targets []client.Target
+	// CurrentTargets is used in place of Targets, if it is set. It follows reloads.
+	CurrentTargets func() []client.Target
 	// Unlisted says why a target would refuse a destination, or returns "".
 	Unlisted func(target, destination string) string
 	// Tables is nil when no Postgres is configured.

@@ -128,7 +128,7 @@ func (a *api) claimWarning(c *call, s grant.Session) string {
 		return ""
 	}
 	var recordings []client.Recording
-	if len(a.Targets) > 0 {
+	if len(a.allTargets()) > 0 {
 		recordings, _ = a.recordingsOf(c, s.ID) // the warning is true without them
 	}
 	return view.ClaimWarning(recordings)

@@ -52,7 +52,7 @@ func checkUnspent(st *grant.State, request events.GrantRequested) error {
 // request opens the session of a step-up that has been checked, and waits for its verdict.
 func (a *api) request(c *call, request events.GrantRequested) (client.Access, error) {
 	access := client.Access{SessionID: request.StepUp.ID}
-	for _, t := range a.Targets {
+	for _, t := range a.allTargets() {
 		if (grant.Scope{Name: request.Scope, Covers: request.Covers}).Opens(t.Scope) {
 			request.Opens = append(request.Opens, t.Name)
 		}

@@ -36,7 +36,9 @@ type Options struct {
 	// UserHeader is where the proxy names the user, under Config.RequireIdentity.
 	UserHeader string
 	// Targets are relayed to, and recorded in the stream that Conn reaches.
-	Targets    []relay.Target
+	Targets []relay.Target
+	// Reloads brings the targets that replace those.
+	Reloads    <-chan Reload
 	Conn       *broker.Conn
 	Recordings recording.Config
 	Budget     *budget.Budget

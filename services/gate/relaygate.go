@@ -51,6 +51,17 @@ func (g *relayGate) checkToken(ref relay.TokenRef) decision {
 
 func (g *relayGate) Grant(ref relay.TokenRef) grant.Session { return g.Ledger.Session(ref.Session) }
 
+func (g *relayGate) TargetsInUse() (names []string) {
+	g.Ledger.View(func(st *grant.State) {
+		for _, s := range st.Live() {
+			for _, destination := range s.Reach.Destinations {
+				names = append(names, destination.Target)
+			}
+		}
+	})
+	return names
+}
+
 func (g *relayGate) Refuse(ctx context.Context, token string, use events.Use, why error) error {
 	return g.refusalOf(g.decide(ctx, useRequest{token: token, use: sanitizeUse(use), refused: why}), use.Scope)
 }

@@ -66,8 +66,13 @@ func (f *Fleet) SetUp(w *World, more string) {
 
 // Trust starts the host, for a gate with the keys in this folder.
 func (f *Fleet) Trust(keysDir, more string) {
+	Check(f.t, f.Start(f.t.Context(), string(Must(os.ReadFile(filepath.Join(keysDir, "ssh-fleet-ca.pub")))(f.t)), more))
+	f.KnowGate(keysDir)
+}
+
+// KnowGate sets the clients up for a gate with the keys in this folder.
+func (f *Fleet) KnowGate(keysDir string) {
 	read := func(name string) []byte { return Must(os.ReadFile(filepath.Join(keysDir, name)))(f.t) }
-	Check(f.t, f.Start(f.t.Context(), string(read("ssh-fleet-ca.pub")), more))
 	var err error
 	f.gateKey, _, _, _, err = ssh.ParseAuthorizedKey(read("ssh-fleet-host.pub"))
 	Check(f.t, err)

@@ -1,6 +1,7 @@
 package harness
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -190,7 +191,7 @@ func tryWith(c *http.Client, method, url string, header http.Header, body string
 		return Reply{}, err
 	}
 	if header != nil {
-		req.Header = header.Clone()
+		req.Header, req.Host = header.Clone(), cmp.Or(header.Get("Host"), req.Host)
 	}
 	res, err := c.Do(req)
 	if err != nil {

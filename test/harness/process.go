@@ -26,10 +26,10 @@ type Process struct {
 	// Cmd is nil inside the test.
 	Cmd *exec.Cmd
 
-	port    int
-	roles   []events.Role
-	stop    func()
-	stopped bool
+	port         int
+	roles        []events.Role
+	stop, reload func()
+	stopped      bool
 }
 
 // place gives the world's own port to the first api that asks for it.
@@ -51,15 +51,34 @@ func (w *World) Serve(roles ...events.Role) *Process { return w.ServeVia("", rol
 func (w *World) ServeVia(natsURL string, roles ...events.Role) *Process {
 	w.T.Helper()
 	p := w.place(roles)
-	p.stop = w.serve(w.writeConfig(p.port, natsURL), roles)
+	p.stop, p.reload = w.serve(w.writeConfig(p.port, natsURL), roles)
 	return p
 }
 
-func (w *World) serve(configPath string, roles []events.Role) (stop func()) {
+func (w *World) serve(configPath string, roles []events.Role) (stop, reload func()) {
 	w.T.Helper()
-	cfg := Must(config.Load(configPath, config.Needs(roles...)...))(w.T)
+	cfg := Must(config.LoadFor(configPath, roles, nil))(w.T)
 	srv := Must(server.Listen(cfg, roles, slog.New(slog.NewJSONHandler(w.Logs, nil))))(w.T)
-	return Must(srv.Start(w.Context()))(w.T)
+	return Must(srv.Start(w.Context()))(w.T), srv.Reload
+}
+
+// SetSections replaces [Options.Sections] for the processes that start or reload afterwards.
+func (w *World) SetSections(sections string) { w.options.Sections = sections }
+
+// Reload replaces [Options.Sections], has p read its config again, and returns what p logs of that.
+func (w *World) Reload(p *Process, sections string) (logged string) {
+	w.T.Helper()
+	w.SetSections(sections)
+	w.writeConfig(p.port, "")
+	before := w.Logs.Len()
+	p.reload()
+	Eventually(w.T, func() error {
+		if logged = w.Logs.String()[before:]; !strings.Contains(logged, "reloaded") {
+			return errors.New("the process has not logged a reload")
+		}
+		return nil
+	})
+	return logged
 }
 
 // Spawn runs roles as the real program, and waits until it is ready.
@@ -85,6 +104,7 @@ func (w *World) launch(natsURL string, roles []events.Role) *Process {
 	}
 	p.Cmd.Stderr = w.Logs
 	Check(w.T, p.Cmd.Start())
+	p.reload = func() { Check(w.T, p.Cmd.Process.Signal(syscall.SIGHUP)) }
 	p.stop = func() {
 		_ = p.Cmd.Process.Signal(syscall.SIGKILL) // it may have ended already
 		_ = p.Cmd.Wait()

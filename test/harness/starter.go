@@ -31,5 +31,7 @@ func (w *World) ServeFile(path string, roles ...events.Role) {
 	if roles == nil {
 		roles = events.Roles()
 	}
-	w.procs = append(w.procs, &Process{roles: roles, stop: w.serve(path, roles)})
+	p := &Process{roles: roles}
+	p.stop, p.reload = w.serve(path, roles)
+	w.procs = append(w.procs, p)
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"os/exec"
 	"strings"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
@@ -188,4 +190,13 @@ func Statements(t testing.TB, recorded string) (statements []client.RecordedLine
 // WithPostgresTools returns a PATH on which psql and its like are found.
 func WithPostgresTools(t testing.TB) string {
 	return "PATH=" + strings.TrimSuffix(Must(localpg.Program("psql"))(t), "/psql") + ":" + os.Getenv("PATH")
+}
+
+// SendCancel asks the gate at a port to cancel what a connection is running, and waits until that has been passed on.
+func SendCancel(t testing.TB, port int, conn *pgx.Conn) {
+	socket := Must(net.Dial("tcp", fmt.Sprint("127.0.0.1:", port)))(t)
+	defer socket.Close()
+	request := &pgproto3.CancelRequest{ProcessID: conn.PgConn().PID(), SecretKey: conn.PgConn().SecretKey()}
+	Must(socket.Write(Must(request.Encode(nil))(t)))(t)
+	Must(io.Copy(io.Discard, socket))(t)
 }

@@ -82,3 +82,12 @@ func (d *WebTarget) Send(method, uri string, header http.Header, body string) Re
 	d.t.Helper()
 	return Must(tryWith(d.Client(), method, d.URL()+uri, header, body))(d.t)
 }
+
+// TryHost is [Try] for a request whose Host is not that of its URL. header has names and values in turn.
+func TryHost(method, url, host string, header ...string) (Reply, error) {
+	h := http.Header{"Host": {host}}
+	for i := 0; i < len(header); i += 2 {
+		h[header[i]] = append(h[header[i]], header[i+1])
+	}
+	return Try(method, url, h, "")
+}

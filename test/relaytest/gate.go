@@ -215,6 +215,9 @@ func (g *Gate) Grant(ref relay.TokenRef) grant.Session {
 	return grant.Session{ID: ref.Session, Status: grant.Active, Terms: terms, ExpiresAt: time.Now().Add(time.Hour)}
 }
 
+// TargetsInUse implements [relay.Gate]. There is no other gate.
+func (*Gate) TargetsInUse() []string { return nil }
+
 // Reserve implements [relay.Gate].
 func (g *Gate) Reserve(ref relay.TokenRef, bytes int) error {
 	g.mu.Lock()

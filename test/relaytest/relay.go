@@ -2,6 +2,7 @@ package relaytest
 
 import (
 	"context"
+	"crypto/tls"
 	"log/slog"
 	"net"
 	"strings"
@@ -26,15 +27,19 @@ type Relay struct {
 }
 
 // Start serves a protocol on a listener until the test ends.
-func Start(t testing.TB, listener net.Listener, protocol relay.Protocol) *Relay {
+func Start(t testing.TB, listener net.Listener, protocol relay.Protocol, certificate ...tls.Certificate) *Relay {
 	r := &Relay{Gate: NewGate(), metrics: prometheus.NewRegistry()}
 	target := relay.Target{Config: relay.Config{Name: "target", Kind: "test", Scope: "org"}, Listener: listener, Protocol: protocol}
+	if certificate != nil {
+		target.Certificate = func() *tls.Certificate { return &certificate[0] }
+	}
 	shares := budget.New()
 	shares.Relayed = budget.MaxRelayed // a pipe takes no file descriptor
-	run := relay.New(relay.Options{Targets: []relay.Target{target}, Gate: r.Gate, Budget: shares, Metrics: r.metrics, Logger: slog.New(slog.NewTextHandler(logWriter{r}, nil))})
+	server := relay.New(relay.Options{Gate: r.Gate, Budget: shares, Metrics: r.metrics, Logger: slog.New(slog.NewTextHandler(logWriter{r}, nil))})
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
-	running.Go(func() { run(ctx) })
+	server.SetTargets([]relay.Target{target})
+	running.Go(func() { server.Run(ctx) })
 	r.Stop = func() {
 		cancel()
 		running.Wait()

@@ -64,6 +64,11 @@ func onTheMachine(t *testing.T) {
 		until systemctl is-active --quiet breakglass-host-$!; do kill -0 $! || exit; done
 		kill $!; timeout 60 tail --pid $! -f /dev/null && echo ended; systemctl is-active breakglass-host-$! || true'`), "ended\ninactive")
 
+	const metrics = "curl -fs http://127.0.0.1:8082/metrics"
+	contains(t, sh("sudo cp /etc/breakglass/breakglass.toml sound.toml; echo '[[targets]' | sudo tee -a /etc/breakglass/breakglass.toml; "+
+		"sudo systemctl reload breakglass || echo refused; until "+metrics+" | grep 'reload_failed 1$'; do sleep 0.1; done"), "refused")
+	sh("sudo cp sound.toml /etc/breakglass/breakglass.toml; sudo systemctl reload breakglass; until " + metrics + " | grep 'reload_failed 0$'; do sleep 0.1; done")
+
 	const state = "sudo sh -c 'cd /etc/breakglass; sha256sum keys/* breakglass.toml'"
 	const verified = "sudo breakglass-host verify"
 	kept, process := sh(state), sh("systemctl show --property MainPID breakglass")

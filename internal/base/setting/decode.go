@@ -164,6 +164,17 @@ func (d *decoder) value(key string, raw any, v reflect.Value) {
 		for i, item := range items {
 			d.value(fmt.Sprintf("%s[%d]", key, i), item, v.Index(i))
 		}
+	case reflect.Map:
+		entries, ok := raw.(table)
+		if !ok {
+			d.fail(key, `must be like { Name = "value" }`)
+		}
+		v.Set(reflect.MakeMap(v.Type()))
+		for _, name := range slices.Sorted(maps.Keys(entries)) {
+			entry := reflect.New(v.Type().Elem()).Elem()
+			d.value(key+"."+text.Line(name, 80), entries[name], entry)
+			v.SetMapIndex(reflect.ValueOf(name), entry)
+		}
 	case reflect.Pointer:
 		v.Set(reflect.New(v.Type().Elem()))
 		d.value(key, raw, v.Elem())

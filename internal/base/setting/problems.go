@@ -48,6 +48,13 @@ func (ps *Problems) AtMost(key string, d Duration, limit time.Duration) {
 	}
 }
 
+// Trusted notes a problem if the peers that may name a client's address include every client.
+func (ps *Problems) Trusted(key string, peers Networks) {
+	if peers.Everyone() {
+		ps.Add(key, "must not include every address, because any client could then fake its own address")
+	}
+}
+
 // Err returns ps, or nil if there are none.
 func (ps Problems) Err() error {
 	if len(ps) == 0 {

@@ -35,6 +35,21 @@ func (p Path) Certificates() (*x509.CertPool, error) {
 	return pool, nil
 }
 
+// Secret reads the one line in the file at p. It keeps any spaces in that line, and its errors show none of it.
+func (p Path) Secret() (string, error) {
+	content, err := text.ReadFile(string(p))
+	switch secret := strings.Trim(content, "\n"); {
+	case err != nil:
+		return "", err
+	case strings.TrimSpace(secret) == "":
+		return "", fmt.Errorf("%s is empty", p)
+	case strings.ContainsAny(secret, "\n\x00"):
+		return "", fmt.Errorf("%s must hold one line of text, and nothing else", p)
+	default:
+		return secret, nil
+	}
+}
+
 // AdviseOnAuthority says where to name a private authority, if err is for want of one.
 // It goes by the error's words, since some libraries keep nothing else of it.
 func AdviseOnAuthority(err error, where string) error {

@@ -3,17 +3,11 @@
 import { call, post, sessions } from "./api.js";
 import { followSession } from "./live.js";
 import { $, element, pause, reveal, tick } from "./page.js";
-
-// showTargets shows those that a scope opens, and says whether there are any.
-function showTargets(within, scope) {
-  const targets = [...within.querySelectorAll("[data-opened-by]")];
-  for (const target of targets) target.hidden = !target.dataset.openedBy.split(", ").includes(scope);
-  return targets.some((target) => !target.hidden);
-}
+import { showGranted, showOffered } from "./targets.js";
 
 export function showToken(access, scope) {
   const panel = $("#token");
-  showTargets(panel, scope ?? panel.dataset.scope);
+  showGranted(panel, scope ?? panel.dataset.scope);
   const target = (panel.dataset.returnTo || "https://APPLICATION/").replaceAll("'", "%27");
   $("#token-value").textContent = access.token;
   $("#token-curl").textContent = `curl -H 'X-Break-Glass-Token: ${access.token}' '${target}'`;
@@ -148,7 +142,7 @@ export function prepareRequest(form) {
     $("#needs-approver span").textContent = limits.approvers;
     $("#request > button").textContent = limits.approvers ? "Ask for an approver" : "Touch passkey and alert ops";
     $("details", form).hidden = form.elements.grantee.disabled = Boolean(limits.approvers);
-    if ($("#opens")) $("#opens").hidden = !showTargets($("#opens"), scope.value);
+    showOffered(form);
     if (event || !minutes.value) minutes.value = limits.default;
   }
   reason.addEventListener("input", count);

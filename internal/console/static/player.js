@@ -94,7 +94,8 @@ export function preparePlayer(player) {
     if (!at) return;
     event.preventDefault();
     setPlaying(false);
-    seek(Math.min(Number(at) + 0.05, end));
+    // A frame lags its output a little. Another page starts at the line itself, so that its transcript has that.
+    seek(at >= from && at <= until ? Math.min(Number(at) + 0.05, until) : Number(at));
     player.scrollIntoView({ block: "nearest" });
   });
   show(from);

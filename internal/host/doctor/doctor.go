@@ -52,13 +52,7 @@ type doctor struct {
 // Examine checks what these roles need. With send it also sends a test alert, and records it.
 func Examine(ctx context.Context, cfg *config.Config, roles []events.Role, send bool, progress io.Writer) []Finding {
 	d := &doctor{config: cfg, roles: roles, progress: progress}
-	d.ok("config", "valid for the roles %v", roles)
-	for _, w := range cfg.Warnings(roles...) {
-		d.warn("config", w.Key+": "+w.Detail, w.Remedy)
-	}
-	if cfg.Server.TLSCert != "" {
-		d.certificate("tls", "", cfg.Server.TLSCert, cfg.Server.TLSKey)
-	}
+	d.settings()
 	if d.keys() {
 		d.log(ctx)
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"slices"
 	"time"
 
@@ -38,18 +37,32 @@ func (d *doctor) targets(ctx context.Context) {
 	}
 }
 
+func (d *doctor) targetCertificate(t config.Target) {
+	if t.TLSCert != "" && t.TLSCert != d.config.Server.TLSCert {
+		d.certificate("target "+string(t.Name), t.PublicHost(d.config.Server.PublicURL), t.TLSCert, t.TLSKey)
+	}
+}
+
 func (d *doctor) target(ctx context.Context, t config.Target) {
 	check := "target " + string(t.Name)
-	if t.TLSCert != "" && t.TLSCert != d.config.Server.TLSCert {
-		host, _, _ := net.SplitHostPort(t.PublicAddress(d.config.Server.PublicURL)) // checked on loading
-		d.certificate(check, host, t.TLSCert, t.TLSKey)
-	}
+	d.targetCertificate(t)
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
-	if found, err := t.Provider().Check(ctx); err != nil {
+	found, err := t.Provider().Check(ctx)
+	if err != nil {
 		d.fail(check, err, "correct its settings, or fix the upstream; a grant would not open it")
-	} else {
-		d.ok(check, "%s", found)
+		return
+	}
+	d.ok(check, "%s", found)
+	if t.Inspector() == nil {
+		return
+	}
+	concerns, err := t.Inspector().Inspect(ctx)
+	if err != nil {
+		d.warn(check, "it could not be inspected further: "+err.Error(), "")
+	}
+	for _, concern := range concerns {
+		d.warn(check, concern.Detail, concern.Remedy)
 	}
 }
 

@@ -26,7 +26,7 @@ func (a *application) serve(x *proxy.Exchange) {
 	if a.upstream.Scheme == "https" {
 		host = a.upstream.Host
 	}
-	refused := x.SetUpstream(a.upstream, host)
+	refused := cmp.Or(x.SetUpstream(a.upstream, host), a.checkEcho(x.R))
 	if x.R.URL.Path == web.EnterPath {
 		a.enter(x)
 		return
@@ -52,7 +52,7 @@ func (a *application) relay(x *proxy.Exchange, token string, refused error) erro
 	}
 	switch {
 	case token != "":
-	case !a.passesWithoutToken(x.Asked()):
+	case !x.HasTarget() || !a.passesWithoutToken(x.Asked()):
 		return refusal.New(refusal.TokenRequired, "This requires emergency access. Ask for it at request_url, and send the token as %s.", client.TokenHeader)
 	case refused != nil:
 		return refused

@@ -100,7 +100,11 @@ func (a *application) refuse(x *proxy.Exchange, token string, why error) {
 		if proxy.HoldsToken(back) {
 			back = "/"
 		}
+		origin := a.Origin
+		if !x.HasTarget() { // its own would show that there is no target for this host
+			origin = a.scheme + "://" + x.R.Host
+		}
 		x.W.Header().Set("Cache-Control", "no-store")
-		http.Redirect(x.W, x.R, p.RequestURL+"&return_to="+url.QueryEscape(a.Origin+back), http.StatusSeeOther)
+		http.Redirect(x.W, x.R, p.RequestURL+"&return_to="+url.QueryEscape(origin+back), http.StatusSeeOther)
 	}
 }

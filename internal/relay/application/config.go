@@ -23,8 +23,28 @@ type Config struct {
 	CAFile    setting.Path     `toml:"ca_file"`
 	ReadsPass bool             `toml:"reads_pass"`
 	Timeout   setting.Duration `toml:"timeout" default:"2m"`
+	// Headers are set on each request that has a grant.
+	Headers map[string]string `toml:"headers"`
 
 	upstream *url.URL
+	site     relay.Site
+	// ownHeaders has the loose name of each of Headers.
+	ownHeaders map[string]bool
+}
+
+// SetSite implements [relay.Provider].
+func (c *Config) SetSite(site relay.Site) { c.site = site }
+
+// RouteKey implements [relay.Sharer].
+func (c *Config) RouteKey() string { return c.site.PublicHost }
+
+// Reaches implements [relay.Provider].
+func (c *Config) Reaches(string) string { return c.upstream.String() }
+
+// CheckFiles implements [relay.Provider].
+func (c *Config) CheckFiles() error {
+	_, err := c.secure()
+	return err
 }
 
 // Validate is called by the decoder.
@@ -40,11 +60,17 @@ func (c *Config) Validate() error {
 		ps.Add("ca_file", "is only for an upstream with https")
 	}
 	c.upstream = u
+	c.checkHeaders(&ps)
 	return ps.Err()
 }
 
 // Warning implements [relay.Provider].
-func (*Config) Warning() string { return "" }
+func (c *Config) Warning() string {
+	if len(c.Headers) > 0 && c.upstream.Scheme == "http" && !setting.Loopback(c.upstream.Hostname()) {
+		return "its headers are sent without TLS, so anyone on the network path can steal them; use an https upstream"
+	}
+	return ""
+}
 
 // Describe implements [relay.Provider].
 func (*Config) Describe(t *client.Target, origin string) { t.URL, t.OpensInBrowser = origin, true }
@@ -55,7 +81,7 @@ func (c *Config) Open(env relay.Env) (relay.Protocol, error) {
 	if err != nil {
 		return nil, err
 	}
-	a := &application{Config: c, Web: env.Web, transports: proxy.NewTransports(secure, time.Duration(c.Timeout))}
+	a := &application{Config: c, Web: env.Web, transports: proxy.NewTransports(c.site.Dialer, secure, time.Duration(c.Timeout))}
 	a.scheme, a.publicHost, _ = strings.Cut(env.Web.Origin, "://")
 	return proxy.New(env, a.serve), nil
 }
@@ -74,16 +100,21 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	dial, found := new(net.Dialer).DialContext, " accepts connections"
-	if c.upstream.Scheme == "https" {
-		dial, found = (&tls.Dialer{Config: secure}).DialContext, " accepts connections, and its certificate is valid"
-	}
-	conn, err := dial(ctx, "tcp", addressOf(c.upstream))
+	conn, err := c.site.Dialer.DialContext(ctx, "tcp", addressOf(c.upstream))
 	if err != nil {
 		return "", proxy.Explain(err)
 	}
 	defer conn.Close()
-	return c.upstream.Host + found, nil
+	if c.upstream.Scheme != "https" {
+		return c.upstream.Host + " accepts connections", nil
+	}
+	secure.ServerName = c.upstream.Hostname()
+	secured := tls.Client(conn, secure)
+	defer secured.Close()
+	if err := secured.HandshakeContext(ctx); err != nil {
+		return "", proxy.Explain(err)
+	}
+	return c.upstream.Host + " accepts connections, and its certificate is valid", nil
 }
 
 // addressOf returns the host with its port, which a URL may leave out.

@@ -13,9 +13,14 @@ import (
 	"github.com/breakglass/breakglass/internal/view"
 )
 
+const grantPrefix = "x-break-glass-"
+
+// gatesHeaders are set on every request.
+var gatesHeaders = []string{"x-forwarded-for", "x-real-ip", "x-forwarded-host", "x-forwarded-proto", "x-request-id"}
+
 // An application trusts its proxy for these, so a client's own must not pass.
 var (
-	trustedPrefixes = []string{"x-break-glass-", "x-forwarded-", "x-original-"}
+	trustedPrefixes = []string{grantPrefix, "x-forwarded-", "x-original-"}
 	trustedNames    = []string{"forwarded", "x-forwarded", "x-real-ip", "x-rewrite-url", "x-request-id", "proxy"}
 )
 
@@ -27,7 +32,7 @@ func isTrusted(name string) bool {
 func (a *application) rewrite(x *proxy.Exchange, h http.Header) {
 	removeCredentials(h)
 	for name := range h {
-		if isTrusted(name) {
+		if isTrusted(name) || a.ownHeaders[web.LooseHeaderName(name)] {
 			delete(h, name)
 		}
 	}
@@ -40,6 +45,7 @@ func (a *application) rewrite(x *proxy.Exchange, h http.Header) {
 	if x.Conn == nil {
 		return
 	}
+	a.setOwnHeaders(h)
 	for i, value := range view.GrantHeaderValues(x.Conn.Grant) {
 		if value != "" {
 			h.Set(view.GrantHeaders[i], value)

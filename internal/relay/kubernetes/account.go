@@ -73,6 +73,14 @@ func isToken(s string) bool {
 	return !strings.ContainsFunc(s, func(r rune) bool { return r <= ' ' || r > '~' })
 }
 
+func (c *Config) readAccess() (access, error) {
+	a, err := c.readAccount()
+	if err != nil {
+		return access{}, err
+	}
+	return c.accessBy(a)
+}
+
 func (c *Config) accessBy(a account) (access, error) {
 	secure := &tls.Config{ServerName: a.serverName}
 	if a.authorities != "" {
@@ -89,7 +97,7 @@ func (c *Config) accessBy(a account) (access, error) {
 		secure.Certificates = []tls.Certificate{pair}
 	}
 	upstream, err := url.Parse(a.server.Base())
-	return access{a, upstream, proxy.NewTransports(secure, time.Duration(c.Timeout))}, err
+	return access{a, upstream, proxy.NewTransports(c.site.Dialer, secure, time.Duration(c.Timeout))}, err
 }
 
 // currentAccess reads the files again, since tokens and certificates rotate. While they are unusable, as in the middle of that, the last good ones stand.

@@ -36,11 +36,7 @@ type accessReview struct {
 
 // Check implements [relay.Provider]. It asks the cluster about the gate's own account, and impersonates nobody.
 func (c *Config) Check(ctx context.Context) (string, error) {
-	read, err := c.readAccount()
-	if err != nil {
-		return "", err
-	}
-	a, err := c.accessBy(read)
+	a, err := c.readAccess()
 	if err != nil {
 		return "", err
 	}

@@ -50,8 +50,20 @@ func (c *Config) Warning() string {
 	return ""
 }
 
-// SetSite implements [relay.SiteUser].
+// SetSite implements [relay.Provider].
 func (c *Config) SetSite(site relay.Site) { c.site = site }
+
+// RouteKey implements [relay.Sharer].
+func (c *Config) RouteKey() string { return c.site.PublicHost }
+
+// Reaches implements [relay.Provider].
+func (c *Config) Reaches(string) string { return c.Upstream.Base() + string(c.Kubeconfig) }
+
+// CheckFiles implements [relay.Provider].
+func (c *Config) CheckFiles() error {
+	_, err := c.readAccess()
+	return err
+}
 
 // Describe implements [relay.Provider].
 func (*Config) Describe(t *client.Target, origin string) {
@@ -61,10 +73,7 @@ func (*Config) Describe(t *client.Target, origin string) {
 
 // Open implements [relay.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) {
-	k := &cluster{Config: c, name: env.Name}
-	first, err := c.readAccount()
-	if err == nil {
-		k.access, err = c.accessBy(first)
-	}
+	first, err := c.readAccess()
+	k := &cluster{Config: c, name: env.Name, access: first}
 	return proxy.New(env, k.serve), err
 }

@@ -93,7 +93,7 @@ func (e kubeEntry) account(dir string) (a account, err error) {
 	case cluster.Insecure:
 		return a, errors.New("it skips the check of the cluster's certificate; give the certificate-authority instead")
 	case cluster.Proxy != "":
-		return a, errors.New("it names a proxy-url, and the gate connects directly")
+		return a, errors.New("it names a proxy-url, which the gate does not use; for a jump host, set via")
 	}
 	if err := a.server.UnmarshalText([]byte(cluster.Server)); err != nil {
 		return a, fmt.Errorf("its server %w", err)

@@ -10,6 +10,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"sync"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
@@ -26,22 +27,33 @@ type cancelKey struct {
 
 // mask turns the server's secret into the client's, and back. Every copy of the gate can, so a cancel may come to any.
 func (t *target) mask(pid uint32, secret []byte) (masked [4]byte) {
-	mac := hmac.New(sha256.New, t.Secret)
+	mac := hmac.New(sha256.New, t.secret)
 	mac.Write(binary.BigEndian.AppendUint32(nil, pid))
 	subtle.XORBytes(masked[:], mac.Sum(nil)[:len(masked)], secret)
 	return masked
 }
 
-func (t *target) cancel(request *pgproto3.CancelRequest) {
+// cancel passes a client's request on. That names no target, so one for a connection at another copy of the gate
+// goes to each target that it may be meant for. The key fits only at the right one.
+func (t *target) cancel(client *relay.Client, request *pgproto3.CancelRequest) {
 	if len(request.SecretKey) != len(cancelKey{}.secret) {
 		return
 	}
-	key := cancelKey{request.ProcessID, [4]byte(request.SecretKey)}
-	if found, ours := t.conns.Load(key); ours {
-		found.(*conn).cancel()
-	} else if t.otherCancels.Allow() { // it is another copy's, or a guess
-		secret := t.mask(key.pid, key.secret[:])
-		t.upstream.cancel(backend{pid: key.pid, secret: secret[:]})
+	key, candidates := cancelKey{request.ProcessID, [4]byte(request.SecretKey)}, relay.Candidates[*target](client)
+	for _, candidate := range candidates {
+		if found, ours := candidate.conns.Load(key); ours {
+			found.(*conn).cancel()
+			return
+		}
+	}
+	if !t.otherCancels.Allow() { // it may be a guess
+		return
+	}
+	var sending sync.WaitGroup
+	defer sending.Wait()
+	for _, candidate := range candidates {
+		secret := candidate.mask(key.pid, key.secret[:])
+		sending.Go(client.Supervisor(func(error) {}).Guard(func() { candidate.upstream.cancel(backend{pid: key.pid, secret: secret[:]}) }))
 	}
 }
 
@@ -53,7 +65,7 @@ func (c *Config) cancel(b backend) {
 	if b.address != nil {
 		network, address = b.address.Network(), b.address.String()
 	}
-	raw, err := c.parsed.DialFunc(ctx, network, address)
+	raw, err := c.site.Dialer.DialContext(ctx, network, address)
 	if err != nil {
 		return
 	}

@@ -22,15 +22,31 @@ type startupOptions struct {
 	settings map[string]string
 }
 
+// pinPrefix starts a user name that names a target. A GUI or psql's \c then stays on that target when it opens
+// another database by its real name.
+const pinPrefix = "breakglass@"
+
+// targetNamed returns the target that a client asks for. A client with no database names its user.
+func targetNamed(parameters map[string]string) (name string, isPinned bool) {
+	name, isPinned = strings.CutPrefix(parameters["user"], pinPrefix)
+	if !isPinned {
+		name, _, _ = strings.Cut(cmp.Or(parameters["database"], parameters["user"]), "/")
+	}
+	return name, isPinned
+}
+
 // read returns the database even with a refusal, for the record.
 func (t *target) read(parameters map[string]string) (startupOptions, error) {
 	named, only := parameters["database"], t.upstream.parsed.Database
 	o := startupOptions{named, map[string]string{}}
-	// A client with no database names its user, and `connect` knows only the target's name.
-	if named == "" || (only != "" && (named == parameters["user"] || named == t.Name)) {
-		o.database = only
-	}
-	if only == "" && (named == "" || named == t.Name) {
+	prefix, database, hasDatabase := strings.Cut(named, "/")
+	isTargets := prefix == t.name
+	switch {
+	case isTargets && hasDatabase && database != "":
+		o.database = database
+	case isTargets || named == "":
+		o.database = t.upstream.defaultDatabase()
+	case named == parameters["user"] && (only != "" || strings.HasPrefix(named, pinPrefix)): // libpq's default
 		o.database = t.upstream.defaultDatabase()
 	}
 	if only != "" && o.database != only {

@@ -19,6 +19,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
@@ -36,19 +37,20 @@ const (
 )
 
 type target struct {
-	relay.Env
+	name         string
+	secret       []byte
 	upstream     *Config
-	conns        sync.Map // of *conn, by cancelKey
+	conns        *sync.Map // of *conn, by cancelKey
 	otherCancels *rate.Limiter
 	terminators  sync.Map // of *terminator, by address
 }
 
 func newTarget(c *Config, env relay.Env) *target {
-	if env.TLS != nil {
-		env.TLS = env.TLS.Clone()
-		env.TLS.NextProtos = []string{alpn}
+	t := &target{name: env.Name, secret: env.Secret, upstream: c, conns: new(sync.Map), otherCancels: rate.NewLimiter(10, 20)}
+	if previous, ok := env.Previous.(*target); ok { // so that a cancel still finds its connections
+		t.conns = previous.conns
 	}
-	return &target{Env: env, upstream: c, otherCancels: rate.NewLimiter(10, 20)}
+	return t
 }
 
 // A handshake is a connection until its client has shown a token.
@@ -77,15 +79,16 @@ func (t *target) Serve(client *relay.Client) {
 
 // accept returns no connection and no error for a cancel request.
 func (t *target) accept(client *relay.Client, g *handshake) (*conn, error) {
-	first, err := g.negotiate(t.TLS)
+	secure := client.TLS(alpn)
+	first, err := g.negotiate(secure)
 	if err != nil {
 		return nil, err
 	}
 	if request, cancels := first.(*pgproto3.CancelRequest); cancels {
-		t.cancel(request)
+		t.cancel(client, request)
 		return nil, nil
 	}
-	if t.TLS != nil && !g.secure {
+	if secure != nil && !g.secure {
 		return nil, refusal.New(refusal.Forbidden, "this target requires TLS, because the token is the password; connect with sslmode=verify-full")
 	}
 	startup := first.(*pgproto3.StartupMessage)
@@ -93,13 +96,19 @@ func (t *target) accept(client *relay.Client, g *handshake) (*conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	asked, refused := t.read(startup.Parameters)
-	c, err := client.Open(client.Context(), relay.Request{Action: relay.Connect, Token: token, Host: asked.database, Refusal: refused})
+	name, isPinned := targetNamed(startup.Parameters)
+	chosen, to := relay.Choose[*target](client, name)
+	if to == nil || (isPinned && chosen.name != name) {
+		return nil, client.RefuseUnknown(client.Context(), token, refusal.New(refusal.Forbidden,
+			"there is no target %q at this address; give TARGET or TARGET/DATABASE as the database. `breakglass targets` lists them", text.Line(name, 64)))
+	}
+	asked, refused := chosen.read(startup.Parameters)
+	c, err := client.Open(client.Context(), relay.Request{Action: relay.Connect, Target: to, Token: token, Host: asked.database, Refusal: refused})
 	if err != nil {
 		return nil, err
 	}
 	_ = client.SetDeadline(time.Time{}) // it fails only if closed, which the next read finds
-	s, err := t.begin(c, g, asked)
+	s, err := chosen.begin(c, g, asked)
 	if err != nil {
 		c.Close(err)
 	}

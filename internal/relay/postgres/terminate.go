@@ -86,10 +86,13 @@ func (t *terminator) replaceSpare(conn *pgconn.PgConn) {
 }
 
 func (t *terminator) logIn(ctx context.Context, database string) (*pgconn.PgConn, error) {
-	config := t.upstream.parsed.Copy()
+	config, err := t.upstream.loginConfig()
+	if err != nil {
+		return nil, err
+	}
 	config.Database, config.RuntimeParams["application_name"] = database, "breakglass:terminator"
 	config.DialFunc = func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return t.upstream.parsed.DialFunc(ctx, t.address.Network(), t.address.String())
+		return t.upstream.site.Dialer.DialContext(ctx, t.address.Network(), t.address.String())
 	}
 	return pgconn.ConnectConfig(ctx, config)
 }

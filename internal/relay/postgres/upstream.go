@@ -14,22 +14,36 @@ import (
 	"net"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-const dialTimeout = 10 * time.Second
-
 // Config is what a [[targets]] of kind "postgres" adds. It is a [relay.Provider].
 type Config struct {
-	Upstream string `toml:"upstream,required"`
+	Upstream     string       `toml:"upstream,required"`
+	PasswordFile setting.Path `toml:"password_file"`
 
 	parsed *pgconn.Config
+	site   relay.Site
+}
+
+// SetSite implements [relay.Provider].
+func (c *Config) SetSite(site relay.Site) { c.site = site }
+
+// RouteKey implements [relay.Sharer].
+func (c *Config) RouteKey() string { return c.site.Name }
+
+// Reaches implements [relay.Provider].
+func (c *Config) Reaches(database string) string {
+	if only := c.parsed.Database; only != "" && only != database {
+		return ""
+	}
+	return fmt.Sprintf("%s@%s:%d", c.parsed.User, c.parsed.Host, c.parsed.Port)
 }
 
 // Validate is called by the decoder.
@@ -64,6 +78,9 @@ func (c *Config) defaultDatabase() string { return cmp.Or(c.parsed.Database, "po
 
 // Warning implements [relay.Provider].
 func (c *Config) Warning() string {
+	if disk.IsOpenToAll(string(c.PasswordFile)) {
+		return string(c.PasswordFile) + " holds the gate's credential, and is open to every user; chmod 600 it"
+	}
 	secure := c.parsed.TLSConfig
 	if c.isLocal() || (secure != nil && (!secure.InsecureSkipVerify || secure.VerifyPeerCertificate != nil)) {
 		return ""
@@ -106,39 +123,70 @@ var livenessSettings = map[string]string{
 	"client_connection_check_interval": "500", "tcp_keepalives_idle": "15", "tcp_keepalives_interval": "5", "tcp_keepalives_count": "3",
 }
 
+// CheckFiles implements [relay.Provider].
+func (c *Config) CheckFiles() error {
+	_, err := c.loginConfig()
+	return err
+}
+
+// loginConfig returns the settings for one login. It reads the password anew, since that may have been rotated.
+func (c *Config) loginConfig() (config *pgconn.Config, err error) {
+	config = c.parsed.Copy()
+	config.DialFunc = c.site.Dialer.DialContext
+	if c.site.Dialer.Via != nil { // only the jump host may know the name
+		config.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
+	}
+	if c.PasswordFile == "" {
+		return config, nil
+	}
+	config.Password, err = c.PasswordFile.Secret()
+	if err != nil {
+		return nil, fmt.Errorf("%w of target %s: %w", errNoPassword, c.site.Name, err)
+	}
+	return config, nil
+}
+
 func (c *Config) connect(ctx context.Context, database string, settings map[string]string) (*pgconn.PgConn, error) {
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
+	ctx, cancel := context.WithTimeout(ctx, relay.DialTimeout)
 	defer cancel()
+	login, err := c.loginConfig()
+	if err != nil {
+		return nil, err
+	}
 	attempt := func(more map[string]string) (*pgconn.PgConn, error) {
-		config := c.parsed.Copy()
+		config := login.Copy()
 		config.Database = database
 		maps.Copy(config.RuntimeParams, settings)
 		maps.Copy(config.RuntimeParams, more)
 		return pgconn.ConnectConfig(ctx, config)
 	}
 	conn, err := attempt(livenessSettings)
-	if refusesLivenessSettings(err) { // as a pooler does, and a server before version 14
+	if refusesASetting(err) { // as a pooler does, and a server before version 14
 		conn, err = attempt(nil)
 	}
 	return conn, explain(err)
 }
 
-func refusesLivenessSettings(err error) bool {
+// refusesASetting goes by the SQLSTATE, since each pooler has its own words.
+func refusesASetting(err error) bool {
+	const featureNotSupported, protocolViolation, undefinedObject, invalidParameterValue = "0A000", "08P01", "42704", "22023"
 	refused, ok := errors.AsType[*pgconn.PgError](err)
-	return ok && slices.ContainsFunc(slices.Collect(maps.Keys(livenessSettings)), func(name string) bool {
-		return strings.Contains(refused.Message, `"`+name+`"`) || strings.HasSuffix(refused.Message, ": "+name)
-	})
+	return ok && slices.Contains([]string{featureNotSupported, protocolViolation, undefinedObject, invalidParameterValue}, refused.Code)
 }
 
 // Endings for the log. The error around each has the detail.
 const (
 	errUnreachable relay.EndReason = "the upstream cannot be reached"
 	errRefused     relay.EndReason = "the upstream refused the gate"
+	errNoPassword  relay.EndReason = "the gate cannot read the password_file"
 )
 
 func explain(err error) error {
-	if err == nil {
-		return nil
+	if err == nil || errors.Is(err, errNoPassword) {
+		return err
+	}
+	if jump, ok := errors.AsType[relay.JumpError](err); ok {
+		return fmt.Errorf("%w: %w", errUnreachable, jump)
 	}
 	if refused, ok := errors.AsType[*pgconn.PgError](err); ok {
 		return fmt.Errorf("%w: %s (SQLSTATE %s)", errRefused, refused.Message, refused.Code)

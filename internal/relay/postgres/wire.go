@@ -150,7 +150,7 @@ func codeOf(why error) string {
 	switch {
 	case errors.Is(why, relay.ErrLogUnavailable):
 		code = "57P03"
-	case errors.Is(why, relay.ErrStopping):
+	case errors.Is(why, relay.ErrStopping), errors.Is(why, relay.ErrTargetChanged):
 		code = "57P01" // admin_shutdown
 	case errors.Is(why, errRefused):
 		code = "08004" // sqlserver_rejected_establishment_of_sqlconnection

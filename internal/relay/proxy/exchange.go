@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/hex"
@@ -15,6 +16,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/budget"
 	"github.com/breakglass/breakglass/internal/base/refusal"
+	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
@@ -40,7 +42,9 @@ type Exchange struct {
 	// Finish takes the request's result. Authorize sets it, and so must a handler that authorizes in another way.
 	Finish func(relay.Result)
 
-	web    relay.Web
+	web relay.Web
+	// target is nil if the request's host names none.
+	target *relay.Target
 	client *clientConn
 	ctx    context.Context
 	// seat is taken while an HTTP/2 request has shown no token.
@@ -63,7 +67,12 @@ type Exchange struct {
 func (p *Proxy) exchange(c *clientConn, w http.ResponseWriter, r *http.Request) {
 	ctx, cancel := context.WithCancelCause(r.Context())
 	defer cancel(nil)
-	x := &Exchange{Supervisor: c.Supervisor(cancel), W: w, R: r, From: p.env.Web.Proxies.Client(r), web: p.env.Web, client: c, ctx: ctx}
+	// Each request chooses anew: one connection may carry several hosts, and may outlast a reload.
+	chosen, target := relay.Choose[*Proxy](c.Client, relay.HostOf(r.Host))
+	chosen = cmp.Or(chosen, p) // which refuses a request for no target, just as it does any with no good token
+	x := &Exchange{
+		Supervisor: c.Supervisor(cancel), W: w, R: r, From: chosen.web.Proxies.Client(r), web: chosen.web, target: target, client: c, ctx: ctx,
+	}
 	var id [16]byte
 	rand.Read(id[:])
 	x.Action.Class, x.Action.RequestID = events.ClassRequest, hex.EncodeToString(id[:])
@@ -71,7 +80,7 @@ func (p *Proxy) exchange(c *clientConn, w http.ResponseWriter, r *http.Request) 
 	answered := false
 	x.Do(func() {
 		defer recoverAbort()
-		p.handle(x)
+		chosen.handle(x)
 		x.flushWhileSeated()
 		answered = true
 	})
@@ -92,10 +101,17 @@ func recoverAbort() {
 	}
 }
 
+// HasTarget reports whether the request is for the handler's own target. Otherwise it is for none, and cannot be opened.
+func (x *Exchange) HasTarget() bool { return x.target != nil }
+
 // Open checks the request's token. refused is the handler's own reason to refuse it, if it has one.
 // A refusal is recorded if the token is a real one.
 func (x *Exchange) Open(token string, refused error) (err error) {
-	x.Conn, err = x.client.Open(x.ctx, relay.Request{Action: x.Action, Token: token, Host: x.host, From: x.From, Refusal: refused})
+	if !x.HasTarget() {
+		return x.client.RefuseUnknown(x.ctx, token, refusal.New(refusal.NotFound,
+			"there is no target for the host %q at this address; `breakglass targets` lists them", text.Line(x.R.Host, 100)))
+	}
+	x.Conn, err = x.client.Open(x.ctx, relay.Request{Action: x.Action, Target: x.target, Token: token, Host: x.host, From: x.From, Refusal: refused})
 	if err != nil {
 		return err
 	}

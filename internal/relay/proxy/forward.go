@@ -46,7 +46,7 @@ func (x *Exchange) Forward(permit *relay.Permit, route Route) error {
 
 // ForwardPublicRead is [Exchange.Forward] for a read that the config lets pass with no grant, and so with no record.
 func (x *Exchange) ForwardPublicRead(route Route) error {
-	if !x.Asked().IsRead(x.web.SocketsOnlyRead) {
+	if !x.HasTarget() || !x.Asked().IsRead(x.web.SocketsOnlyRead) {
 		return refusal.New(refusal.TokenRequired, "only a read can pass without a grant")
 	}
 	x.check = func() error { return nil }

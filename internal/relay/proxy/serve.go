@@ -23,17 +23,13 @@ var discardedLog = log.New(io.Discard, "", 0)
 
 // A Proxy is a [relay.Protocol].
 type Proxy struct {
-	env    relay.Env
+	web    relay.Web
 	handle func(*Exchange)
 }
 
 // New returns a proxy that has handle answer each request.
 func New(env relay.Env, handle func(*Exchange)) *Proxy {
-	if env.TLS != nil {
-		env.TLS = env.TLS.Clone()
-		env.TLS.NextProtos = []string{"h2", "http/1.1"}
-	}
-	return &Proxy{env, handle}
+	return &Proxy{env.Web, handle}
 }
 
 // A clientConn is a client, and the handlers that are serving its requests.
@@ -49,8 +45,8 @@ type clientConn struct {
 func (p *Proxy) Serve(client *relay.Client) {
 	_ = client.SetDeadline(time.Time{}) // the server sets its own
 	c, conn := &clientConn{Client: client}, client.Conn
-	if p.env.TLS != nil {
-		conn = tls.Server(conn, p.env.TLS)
+	if secure := client.TLS("h2", "http/1.1"); secure != nil {
+		conn = tls.Server(conn, secure)
 	}
 	listener := &oneConnection{conn: conn, closed: make(chan struct{})}
 	// Nothing limits how long a request or its answer may take: its grant does.

@@ -16,17 +16,15 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-const dialTimeout = 10 * time.Second
-
 // Transports reach one upstream. One gives up on an answer that does not begin in time.
 // The other has no timeout, and is for streams, which may begin with a long silence.
 type Transports struct{ timed, streaming *http.Transport }
 
 // NewTransports speaks HTTP/1.1, which upgrades need. It takes no proxy from the environment, and leaves compression to the client.
-func NewTransports(secure *tls.Config, timeout time.Duration) Transports {
+func NewTransports(dialer relay.Dialer, secure *tls.Config, timeout time.Duration) Transports {
 	streaming := &http.Transport{
-		DialContext:     (&net.Dialer{Timeout: dialTimeout, KeepAlive: 30 * time.Second}).DialContext,
-		TLSClientConfig: secure, TLSHandshakeTimeout: dialTimeout, Protocols: new(http.Protocols),
+		DialContext:     dialer.DialContext,
+		TLSClientConfig: secure, TLSHandshakeTimeout: relay.DialTimeout, Protocols: new(http.Protocols),
 		DisableCompression: true, MaxIdleConnsPerHost: 128, IdleConnTimeout: 30 * time.Second, MaxResponseHeaderBytes: 1 << 20,
 	}
 	streaming.Protocols.SetHTTP1(true)
@@ -48,7 +46,8 @@ func failedToConnect(err error) bool {
 	_, badCertificate := errors.AsType[*tls.CertificateVerificationError](err)
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	operation, _ := errors.AsType[*net.OpError](err)
-	return badCertificate || notTLS || (operation != nil && operation.Op == "dial")
+	_, atJump := errors.AsType[relay.JumpError](err)
+	return badCertificate || notTLS || atJump || (operation != nil && operation.Op == "dial")
 }
 
 // Explain returns the refusal that names why an upstream gave no answer.
@@ -57,9 +56,12 @@ func Explain(err error) error {
 	_, notFound := errors.AsType[*net.DNSError](err)
 	_, notTLS := errors.AsType[tls.RecordHeaderError](err)
 	network, _ := errors.AsType[net.Error](err)
+	jump, atJump := errors.AsType[relay.JumpError](err)
 	switch {
 	case refusal.CodeOf(err) != "":
 		return err
+	case atJump:
+		return badGateway("%v", jump)
 	case badCertificate:
 		return badGateway("the upstream's certificate cannot be verified (%s); see the target's ca_file", text.Line(unverified.Err.Error(), 300))
 	case notFound:

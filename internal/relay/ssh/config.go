@@ -1,4 +1,5 @@
-// Package ssh relays SSH. It ends the client's connection, and makes its own to the host, with a certificate that is good for a minute.
+// Package ssh relays SSH. It ends the client's connection, and makes its own to the host, with a certificate that is
+// good for a minute or with a key that the gate holds. It also logs in to jump hosts.
 package ssh
 
 import (
@@ -22,7 +23,10 @@ type Config struct {
 	Hosts      []Rule       `toml:"hosts,required"`
 	Logins     []string     `toml:"logins,required"`
 	KnownHosts setting.Path `toml:"known_hosts,required"`
+	// IdentityFile is a private key that is used in place of a certificate.
+	IdentityFile setting.Path `toml:"identity_file"`
 
+	dialer relay.Dialer
 	// keyPrefix is the path of its keys, less their endings.
 	keyPrefix string
 	// serving is set in a gate, whose check must use the very keys that its connections do.
@@ -31,7 +35,6 @@ type Config struct {
 
 var _ interface {
 	relay.Provider
-	relay.SiteUser
 	relay.KeyHolder
 	relay.Fleet
 } = (*Config)(nil)
@@ -49,9 +52,9 @@ func (c *Config) Validate() error {
 
 // Warning implements [relay.Provider].
 func (c *Config) Warning() string {
-	for _, ending := range []string{authorityKey, gateKey} {
-		if disk.IsOpenToAll(c.keyPrefix + ending) {
-			return c.keyPrefix + ending + " is open to every user; chmod 600 it"
+	for _, path := range []string{c.keyPrefix + authorityKey, c.keyPrefix + gateKey, string(c.IdentityFile)} {
+		if disk.IsOpenToAll(path) {
+			return path + " is open to every user; chmod 600 it"
 		}
 	}
 	return ""
@@ -77,15 +80,36 @@ func (c *Config) withKeys() (*target, error) {
 	if c.serving != nil {
 		return c.serving, nil
 	}
-	authority, err := c.loadKey(authorityKey)
-	if err != nil {
-		return nil, err
+	t := &target{Config: c}
+	if c.IdentityFile == "" {
+		authority, err := c.loadPair(authorityKey)
+		if err != nil {
+			return nil, err
+		}
+		t.authority = authority
 	}
-	hostKey, err := c.loadKey(gateKey)
-	if err != nil {
-		return nil, err
+	hostKey, err := c.loadPair(gateKey)
+	t.hostKey = hostKey
+	return t, err
+}
+
+// Reaches implements [relay.Provider].
+func (c *Config) Reaches(user string) string {
+	if c.Unlisted(user) != nil {
+		return ""
 	}
-	return &target{c, authority, hostKey}, cmp.Or(c.checkPair(authorityKey, authority), c.checkPair(gateKey, hostKey))
+	return user
+}
+
+// CheckFiles implements [relay.Provider].
+func (c *Config) CheckFiles() error {
+	_, unopened := c.withKeys()
+	_, unread := readKnownHosts(c.KnownHosts)
+	if err := cmp.Or(unopened, unread); err != nil || c.IdentityFile == "" {
+		return err
+	}
+	_, err := readIdentity(c.IdentityFile)
+	return err
 }
 
 // Check implements [relay.Provider]. It logs in to the first host that is listed by its whole name, if there is one, and runs nothing.
@@ -95,9 +119,7 @@ func (c *Config) Check(ctx context.Context) (string, error) {
 			return c.Try(ctx, fmt.Sprintf("%s@%s+%d", c.Logins[0], rule.name, rule.port))
 		}
 	}
-	_, unopened := c.withKeys()
-	_, unread := readKnownHosts(c.KnownHosts)
-	return "its keys and known_hosts can be read. No host is listed by its full name, so try one with `breakglass doctor --ssh LOGIN@HOST`", cmp.Or(unopened, unread)
+	return "its keys and known_hosts can be read. No host is listed by its full name, so try one with `breakglass doctor --ssh LOGIN@HOST`", c.CheckFiles()
 }
 
 // Unlisted says why LOGIN@HOST is not among the target's, or returns nil.
@@ -116,7 +138,7 @@ func (c *Config) Try(ctx context.Context, user string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	host, err := t.dial(ctx, to, "breakglass:check")
+	host, err := t.dial(ctx, to, "breakglass:check", nil)
 	if err != nil {
 		return "", err
 	}

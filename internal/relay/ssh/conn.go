@@ -62,12 +62,13 @@ func (t *target) Serve(client *relay.Client) {
 		ServerVersion:       "SSH-2.0-OpenSSH_compatible breakglass",
 		PreAuthConnCallback: func(c gossh.ServerPreAuthConn) { greeted = c },
 		PasswordCallback: func(login gossh.ConnMetadata, token []byte) (_ *gossh.Permissions, err error) {
-			s, err = t.open(client, login.User(), strings.TrimSpace(string(token)))
+			showBanner := func(banner string) { _ = greeted.SendAuthBanner(banner) } // it may have gone
+			s, err = t.open(client, login.User(), strings.TrimSpace(string(token)), showBanner)
 			if err == nil {
 				return nil, nil
 			}
 			// A banner is all that a client shows before it is logged in. Only a bad token is worth another try.
-			_ = greeted.SendAuthBanner(shell.Notice(err.Error())) // it may have gone
+			showBanner(shell.Notice(err.Error()))
 			if code := refusal.CodeOf(err); code != refusal.TokenRequired && code != refusal.TokenInvalid {
 				client.Close()
 			}
@@ -82,7 +83,7 @@ func (t *target) Serve(client *relay.Client) {
 }
 
 // open checks the token, records the connection, and logs in to the host.
-func (t *target) open(client *relay.Client, user, token string) (*conn, error) {
+func (t *target) open(client *relay.Client, user, token string, showBanner func(string)) (*conn, error) {
 	to, refused := t.destinationOf(user)
 	if refused == nil {
 		user = to.String()
@@ -92,13 +93,12 @@ func (t *target) open(client *relay.Client, user, token string) (*conn, error) {
 		return nil, err
 	}
 	s := &conn{relayConn: c, ctx: c.Context(), to: to}
-	s.dial = func(ctx context.Context) (gossh.Conn, error) {
-		return t.dial(ctx, to, "breakglass:"+c.Session+":"+c.Grant.Grantee)
-	}
+	keyID := "breakglass:" + c.Session + ":" + c.Grant.Grantee
+	s.dial = func(ctx context.Context) (gossh.Conn, error) { return t.dial(ctx, to, keyID, nil) }
 	c.OnLogWait = s.warnOfLogWait
 	s.connected, err = c.Authorize(relay.Connect, nil)
 	if err == nil {
-		s.host, err = relay.Dial(s.connected, s.dial)
+		s.host, err = relay.Dial(s.connected, func(ctx context.Context) (gossh.Conn, error) { return t.dial(ctx, to, keyID, showBanner) })
 	}
 	if err != nil {
 		c.Close(err)

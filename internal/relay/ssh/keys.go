@@ -2,6 +2,7 @@ package ssh
 
 import (
 	"bytes"
+	"crypto"
 	"crypto/ed25519"
 	"encoding/pem"
 	"errors"
@@ -14,6 +15,7 @@ import (
 	gossh "golang.org/x/crypto/ssh"
 
 	"github.com/breakglass/breakglass/internal/base/disk"
+	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
 )
@@ -21,15 +23,18 @@ import (
 // The endings of a target's two keys: the authority that its hosts trust, and the key by which clients know the gate.
 const authorityKey, gateKey = "-ca", "-host"
 
-// SetSite implements [relay.SiteUser].
+// SetSite implements [relay.Provider].
 func (c *Config) SetSite(site relay.Site) {
-	c.keyPrefix = filepath.Join(site.KeysDir, "ssh-"+site.Name)
+	c.keyPrefix, c.dialer = filepath.Join(site.KeysDir, "ssh-"+site.Name), site.Dialer
 }
 
 // MakeKeys implements [relay.KeyHolder].
 func (c *Config) MakeKeys() (advice string, err error) {
 	if exists(c.keyPrefix+gateKey+".pub") && !exists(c.keyPrefix+gateKey) && !exists(c.keyPrefix+authorityKey) {
 		return "Only its public host key is here, which is all that a host with no gate needs.\n", nil
+	}
+	if c.IdentityFile != "" {
+		return "Add the public half of " + string(c.IdentityFile) + " to the authorized keys of each login on its hosts.\n", c.makeKey(gateKey)
 	}
 	for _, ending := range []string{authorityKey, gateKey} {
 		if err := c.makeKey(ending); err != nil {
@@ -97,12 +102,33 @@ func (c *Config) loadPublicKey(ending string) (gossh.PublicKey, error) {
 	return key, nil
 }
 
-// checkPair finds a key that was replaced without its public half, which is what hosts and clients are given. A gate needs none itself.
-func (c *Config) checkPair(ending string, private gossh.Signer) error {
-	if public, err := c.loadPublicKey(ending); err == nil && !bytes.Equal(public.Marshal(), private.PublicKey().Marshal()) {
-		return fmt.Errorf("%s.pub belongs to another key than %[1]s; remove it, and run `breakglass keygen`", c.keyPrefix+ending)
+// loadPair also finds a key that was replaced without its public half, which is what hosts and clients are given. A gate needs none itself.
+func (c *Config) loadPair(ending string) (gossh.Signer, error) {
+	private, err := c.loadKey(ending)
+	if err != nil {
+		return nil, err
 	}
-	return nil
+	if public, err := c.loadPublicKey(ending); err == nil && !bytes.Equal(public.Marshal(), private.PublicKey().Marshal()) {
+		return nil, fmt.Errorf("%s.pub belongs to another key than %[1]s; remove it, and run `breakglass keygen`", c.keyPrefix+ending)
+	}
+	return private, nil
+}
+
+// readIdentity reads a key for each login, so that it can be replaced at any time. Its errors show nothing of the file.
+func readIdentity(path setting.Path) (crypto.Signer, error) {
+	content, err := text.ReadFile(string(path))
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", errNoIdentity, err)
+	}
+	parsed, err := gossh.ParseRawPrivateKey([]byte(strings.TrimSpace(content)))
+	if _, isLocked := errors.AsType[*gossh.PassphraseMissingError](err); isLocked {
+		return nil, fmt.Errorf("%w: %s has a passphrase; remove that with ssh-keygen -p", errNoIdentity, path)
+	}
+	key, isSigner := parsed.(crypto.Signer)
+	if err != nil || !isSigner {
+		return nil, fmt.Errorf("%w: %s is not an Ed25519, ECDSA or RSA private key, in OpenSSH's format or PEM", errNoIdentity, path)
+	}
+	return key, nil
 }
 
 // HostKey implements [relay.KeyHolder].

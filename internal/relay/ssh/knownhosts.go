@@ -130,11 +130,11 @@ func (k knownHosts) verify(address string, remote net.Addr, key gossh.PublicKey)
 	}
 	shown := key.Type() + " " + gossh.FingerprintSHA256(key)
 	if _, revoked := errors.AsType[*knownhosts.RevokedError](err); revoked {
-		return fmt.Errorf("%w: %s shows %s, which the target's known_hosts marks @revoked", errRevokedKey, knownhosts.Normalize(address), shown)
+		return fmt.Errorf("%w: %s shows %s, which known_hosts marks @revoked", errRevokedKey, knownhosts.Normalize(address), shown)
 	}
 	keys, hasAuthority := k.listed(address)
 	if len(keys) == 0 && !hasAuthority {
-		return fmt.Errorf("%w: the target's known_hosts has no line for %s, which shows %s", errUnknownKey, knownhosts.Normalize(address), shown)
+		return fmt.Errorf("%w: known_hosts has no line for %s, which shows %s", errUnknownKey, knownhosts.Normalize(address), shown)
 	}
-	return fmt.Errorf("%w, or someone is intercepting the connection: %s shows %s, which does not match the target's known_hosts (%v)", errChangedKey, knownhosts.Normalize(address), shown, err.Error())
+	return fmt.Errorf("%w, or someone is intercepting the connection: %s shows %s, which does not match known_hosts (%v)", errChangedKey, knownhosts.Normalize(address), shown, err.Error())
 }

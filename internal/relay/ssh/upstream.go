@@ -2,13 +2,14 @@ package ssh
 
 import (
 	"context"
+	"crypto"
+	"crypto/ecdsa"
 	"crypto/ed25519"
+	"crypto/elliptic"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"io"
 	mathrand "math/rand/v2"
-	"net"
 	"os"
 	"strings"
 	"time"
@@ -19,80 +20,71 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-const (
-	dialTimeout = 10 * time.Second
-	// A certificate is good from a little before now, for a host whose clock is behind.
-	certificateLife, backdating = time.Minute, 5 * time.Minute
-)
+// A certificate is good from a little before now, for a host whose clock is behind.
+const certificateLife, backdating = time.Minute, 5 * time.Minute
 
 const (
-	errUnreachable relay.EndReason = "the host cannot be reached"
-	errRefused     relay.EndReason = "the host refused the gate's certificate"
-	errHostLeft    relay.EndReason = "the host closed the connection"
+	errUnreachable        relay.EndReason = "the host cannot be reached"
+	errRefusedCertificate relay.EndReason = "the host refused the gate's certificate"
+	errRefusedKey         relay.EndReason = "the host refused the gate's key"
+	errRefusedLogin       relay.EndReason = "the host refused the login"
+	errHostLeft           relay.EndReason = "the host closed the connection"
+	errNoIdentity         relay.EndReason = "the gate cannot read the identity_file"
 )
 
 type target struct {
 	*Config
+	// authority is nil if there is an identity file.
 	authority, hostKey gossh.Signer
 }
 
-// certify makes a key for one connection, which opens one login and no forwarding.
-func (t *target) certify(login, keyID string) (gossh.Signer, error) {
-	_, private, _ := ed25519.GenerateKey(nil) // it cannot fail
-	key, err := gossh.NewSignerFromKey(private)
+// dial returns a connection on which the host can open nothing. It gives the host's banner to showBanner, if that is set.
+func (t *target) dial(ctx context.Context, to destination, keyID string, showBanner func(string)) (_ gossh.Conn, err error) {
+	l := &login{to: to, knownHosts: t.KnownHosts, dialer: t.dialer, showBanner: showBanner}
+	if t.IdentityFile != "" {
+		err = l.offerIdentity(t.IdentityFile)
+	} else {
+		err = t.offerCertificates(l, keyID)
+	}
 	if err != nil {
 		return nil, err
 	}
-	now := time.Now()
-	certificate := &gossh.Certificate{
-		Key: key.PublicKey(), Serial: mathrand.Uint64(), CertType: gossh.UserCert, KeyId: keyID, ValidPrincipals: []string{login},
-		ValidAfter: uint64(now.Add(-backdating).Unix()), ValidBefore: uint64(now.Add(certificateLife).Unix()),
-		Permissions: gossh.Permissions{Extensions: map[string]string{"permit-pty": ""}},
-	}
-	if err := certificate.SignCert(rand.Reader, t.authority); err != nil {
+	client, err := l.run(ctx)
+	if err != nil {
 		return nil, err
 	}
-	return gossh.NewCertSigner(certificate, key)
+	return client, nil
 }
 
-// dial returns a connection on which the host can open nothing.
-func (t *target) dial(ctx context.Context, to destination, keyID string) (gossh.Conn, error) {
-	known, err := readKnownHosts(t.KnownHosts)
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", errUnknownKey, err)
+// offerCertificates makes keys for one connection, which open one login and no forwarding.
+// A host in FIPS mode takes only the P-256 one, and a hardened host may take only the other.
+func (t *target) offerCertificates(l *login, keyID string) error {
+	_, edwards, _ := ed25519.GenerateKey(nil) // neither can fail
+	nist, _ := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	l.refused = fmt.Errorf("%w for %s. It does not say why. Check that the account exists and may log in, "+
+		"that sshd_config has the TrustedUserCAKeys line and allows a CA key of type %s, and that its clock is right",
+		errRefusedCertificate, l.to, t.authority.PublicKey().Type())
+	for _, private := range []crypto.Signer{edwards, nist} {
+		key, err := l.signerOf(private)
+		if err != nil {
+			return err
+		}
+		now := time.Now()
+		certificate := &gossh.Certificate{
+			Key: key.PublicKey(), Serial: mathrand.Uint64(), CertType: gossh.UserCert, KeyId: keyID, ValidPrincipals: []string{l.to.login},
+			ValidAfter: uint64(now.Add(-backdating).Unix()), ValidBefore: uint64(now.Add(certificateLife).Unix()),
+			Permissions: gossh.Permissions{Extensions: map[string]string{"permit-pty": ""}},
+		}
+		if err := certificate.SignCert(rand.Reader, t.authority); err != nil {
+			return err
+		}
+		certified, err := gossh.NewCertSigner(certificate, key)
+		if err != nil {
+			return err
+		}
+		l.keys = append(l.keys, certified)
 	}
-	signer, err := t.certify(to.login, keyID)
-	if err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, dialTimeout)
-	defer cancel()
-	raw, err := new(net.Dialer).DialContext(ctx, "tcp", to.address())
-	if err != nil {
-		return nil, fmt.Errorf("%w: %w", errUnreachable, err)
-	}
-	defer relay.CloseWhenDone(ctx, raw)()
-	entry := known.entryFor(to)
-	conn, channels, requests, err := gossh.NewClientConn(raw, entry, &gossh.ClientConfig{
-		User: to.login, Auth: []gossh.AuthMethod{gossh.PublicKeys(signer)}, HostKeyCallback: known.verify, HostKeyAlgorithms: known.algorithms(entry),
-	})
-	if err != nil {
-		return nil, explain(ctx, err, to)
-	}
-	return gossh.NewClient(conn, channels, requests), nil // it rejects every channel and request from the host
-}
-
-func explain(ctx context.Context, err error, to destination) error {
-	if _, ours := errors.AsType[relay.EndReason](err); ours {
-		return errors.Unwrap(err)
-	}
-	switch {
-	case ctx.Err() != nil:
-		return fmt.Errorf("%w: %s did not let the gate in within %v", errUnreachable, to.address(), dialTimeout)
-	case strings.Contains(err.Error(), "unable to authenticate"):
-		return fmt.Errorf("%w for %s; see that its sshd_config has the TrustedUserCAKeys line, that the account may log in, and that its clock is right", errRefused, to)
-	}
-	return fmt.Errorf("%w: %w", errUnreachable, err)
+	return nil
 }
 
 // readLarge is [text.ReadFile] for a file that lists a whole fleet.

@@ -2,6 +2,7 @@ package summary
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/breakglass/breakglass/client"
 )
@@ -58,4 +59,13 @@ func Title(l client.SummaryLine) string {
 		return flags[i].title
 	}
 	return l.Flag
+}
+
+// Titles lists the kinds of flag among some lines.
+func Titles(flagged []client.SummaryLine) string {
+	var titles []string
+	for _, l := range flagged {
+		titles = append(titles, Title(l))
+	}
+	return strings.Join(slices.Compact(titles), " · ")
 }

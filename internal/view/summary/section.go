@@ -71,6 +71,8 @@ const (
 type total struct {
 	deed
 	amount int64
+	// first is the earliest use behind it, since uses come in any order.
+	first client.Use
 }
 
 func (t total) String() string {
@@ -125,18 +127,22 @@ func (s *section) add(of subject, u client.Use, d deed, amount int64) {
 	if l.count == 0 || inLogOrder(l.last, u) != 0 {
 		l.count, l.last, l.uses = l.count+1, u, keepFirst(l.uses, u, usesPerLine)
 	}
-	l.addDeed(d, amount)
+	l.addDeed(d, amount, u)
 }
 
-func (l *line) addDeed(d deed, amount int64) {
+func (l *line) addDeed(d deed, amount int64, u client.Use) {
 	find := func() int { return slices.IndexFunc(l.totals, func(t total) bool { return t.deed == d }) }
 	if find() < 0 && len(l.totals) >= maxDeeds {
 		d, amount = deed{noun: "other action", fate: d.fate}, 1
 	}
 	if find() < 0 {
-		l.totals = append(l.totals, total{deed: d})
+		l.totals = append(l.totals, total{deed: d, first: u})
 	}
-	l.totals[find()].amount += amount
+	t := &l.totals[find()]
+	t.amount += amount
+	if inLogOrder(u, t.first) < 0 {
+		t.first = u
+	}
 }
 
 // state adds a line that no use is behind.
@@ -161,31 +167,39 @@ func (s *section) lines() []client.SummaryLine {
 }
 
 func (l *line) shown() client.SummaryLine {
-	shown := client.SummaryLine{Target: l.target, Host: l.host, Object: l.object, Effect: client.EffectNone, UseCount: l.count, Uses: l.uses}
+	shown := client.SummaryLine{Target: l.target, Host: l.host, Object: l.object, Effect: l.effect(), UseCount: l.count, Uses: l.uses}
 	var clauses []string
+	totals := slices.SortedStableFunc(slices.Values(l.totals), func(a, b total) int { return inLogOrder(a.first, b.first) })
 	for f := lasted; f <= failed; f++ {
 		var deeds []string
-		for _, t := range l.totals {
+		for _, t := range totals {
 			if t.fate == f {
 				deeds = append(deeds, t.String())
 			}
 		}
-		if deeds == nil {
-			continue
+		if deeds != nil {
+			clauses = append(clauses, fateLabels[f]+text.List(deeds))
 		}
-		if clauses == nil && f < rolledBack {
-			shown.Effect = client.EffectUnknown
-		}
-		if f == lasted {
-			shown.Effect = client.EffectLasted
-		}
-		clauses = append(clauses, fateLabels[f]+text.List(deeds))
 	}
 	shown.Text = strings.Join(clauses, "; ")
 	if l.object != "" {
 		shown.Text = l.object + ": " + shown.Text
 	}
 	return shown
+}
+
+func (l *line) effect() string {
+	effect := client.EffectNone
+	for _, t := range l.totals {
+		switch matchedNoRow := t.noun == rows && t.amount == 0 && t.first.MayWrite; {
+		case matchedNoRow:
+		case t.fate == lasted:
+			return client.EffectLasted
+		case t.fate < rolledBack:
+			effect = client.EffectUnknown
+		}
+	}
+	return effect
 }
 
 // amountOf adds up the deeds that count a noun.

@@ -33,7 +33,7 @@ func Words(l client.SummaryLine) string {
 	return words
 }
 
-// OneLine sums up a summary, for a list of many.
+// OneLine sums up the changes, for a list of many.
 func OneLine(s client.Summary) string {
 	var parts []string
 	switch {
@@ -44,9 +44,6 @@ func OneLine(s client.Summary) string {
 	}
 	if len(s.Changes) > 1 {
 		parts = append(parts, text.Plural(len(s.Changes)-1, "more object"))
-	}
-	if len(s.Flags) > 0 {
-		parts = append(parts, text.Plural(len(s.Flags), "flag"))
 	}
 	return cmp.Or(strings.Join(parts, " · "), "Nothing was read or changed")
 }
