@@ -43,6 +43,7 @@ var catalogue = index(
 	entry[StopFailed](on(KindGate), Gate),
 	entry[TargetChecked](on(KindGate), Gate),
 	entry[RecordingsChecked](on(KindGate), Gate),
+	entry[TargetsRecorded](on(KindGate), Gate),
 
 	entry[InviteIssued](on(KindPerson), API),
 	entry[PasskeyEnrolled](on(KindPerson), API),
@@ -73,6 +74,8 @@ var catalogue = index(
 	entry[TestAlertSent](on(KindSystem), Alerter),
 	entry[AddressLocked](on(KindSystem), API),
 	entry[AddressUnlocked](on(KindSystem), API),
+	entry[PolicyRecorded](on(KindSystem), API),
+	entry[DestinationsRecorded](on(KindSystem), Alerter),
 
 	entry[NoticeSent](on(KindSession, KindPerson, KindSystem), Alerter),
 )

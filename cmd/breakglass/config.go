@@ -8,10 +8,10 @@ import (
 
 func configCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "config", Short: "Check a config file", Args: cobra.NoArgs,
+		Use: "config", Short: "Check a config file, or list the changes on record", Args: cobra.NoArgs,
 		RunE: func(*cobra.Command, []string) error { return usage("name a subcommand") },
 	}
-	cmd.AddCommand(configCheckCommand())
+	cmd.AddCommand(configCheckCommand(), configHistoryCommand())
 	return cmd
 }
 
@@ -34,4 +34,18 @@ func configCheckCommand() *cobra.Command {
 	}))
 	rolesFlag(cmd, &names, "the roles that run on this host")
 	return cmd
+}
+
+func configHistoryCommand() *cobra.Command {
+	return auditing(&cobra.Command{
+		Use: "history [FILE]", Short: "List the recorded changes of the config, from the live log or an export",
+		Example: "  breakglass config history\n  breakglass config history log.jsonl.gz --keys trusted.json",
+		RunE: func(cmd *cobra.Command, args []string) error {
+			log, err := source(cmd, args)
+			if err != nil {
+				return err
+			}
+			return log.ConfigHistory(cmd.Context(), output(cmd), cmd.ErrOrStderr())
+		},
+	})
 }

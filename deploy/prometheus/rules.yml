@@ -71,6 +71,13 @@ groups:
         annotations:
           summary: A process refused its new config, and still has the old targets.
 
+      - alert: BreakGlassConfigDiffers
+        expr: max by (role) (break_glass_config_differs) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: A copy of the {{ $labels.role }} runs with another config than the one on record.
+
       - alert: BreakGlassUntested
         expr: time() - max(break_glass_last_test_alert_timestamp_seconds) > 90 * 86400
         labels: {severity: warning}

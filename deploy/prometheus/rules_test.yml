@@ -267,3 +267,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations: {summary: "The recordings have used 80% of their space. When they are full, targets refuse all work."}
+
+  # A rollout leaves one of two apis behind.
+  - interval: 1m
+    input_series:
+      - {series: 'break_glass_config_differs{role="api",instance="a"}', values: 0x40}
+      - {series: 'break_glass_config_differs{role="api",instance="b"}', values: 1x40}
+    alert_rule_test:
+      - {alertname: BreakGlassConfigDiffers, eval_time: 20m}
+      - alertname: BreakGlassConfigDiffers
+        eval_time: 31m
+        exp_alerts:
+          - exp_labels: {severity: warning, role: api}
+            exp_annotations: {summary: A copy of the api runs with another config than the one on record.}

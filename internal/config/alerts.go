@@ -61,15 +61,23 @@ func (a *Alerts) Channels() []alerting.Provider {
 	}
 	for _, r := range a.Routes {
 		if r.SlackChannel != "" {
-			add(r, "slack:"+r.SlackChannel, &slack.Config{Token: a.Slack.Token, APIURL: a.Slack.APIURL, Channel: r.SlackChannel})
+			add(r, "slack:"+r.SlackChannel, a.Redirect("slack", []string{r.SlackChannel}))
 		}
 		if len(r.MailTo) > 0 {
-			mail := a.Postmark
-			mail.To = r.MailTo
-			add(r, "postmark:"+strings.Join(r.MailTo, ","), &mail)
+			add(r, "postmark:"+strings.Join(r.MailTo, ","), a.Redirect("postmark", r.MailTo))
 		}
 	}
 	return channels
+}
+
+// Redirect returns the settings of "slack" with one other channel, or of "postmark" with other addresses.
+func (a *Alerts) Redirect(channel string, to []string) alerting.Provider {
+	if channel == a.Slack.Name() {
+		return &slack.Config{Token: a.Slack.Token, APIURL: a.Slack.APIURL, Channel: to[0]}
+	}
+	mail := a.Postmark
+	mail.To = to
+	return &mail
 }
 
 // Quorum returns the receipts that a grant takes. It reads none of the channels' secrets.

@@ -75,6 +75,7 @@ type Server struct {
 	KeysDir        setting.Path     `toml:"keys_dir,required" default:"keys"`
 	TrustedProxies setting.Networks `toml:"trusted_proxies" default:"127.0.0.1/32,::1/128"`
 	ProxyProtocol  setting.Networks `toml:"proxy_protocol"`
+	RecordConfig   bool             `toml:"record_config"`
 	TLSCert        setting.Path     `toml:"tls_cert"`
 	TLSKey         setting.Path     `toml:"tls_key"`
 }
@@ -172,7 +173,8 @@ func Needs(roles ...events.Role) []string {
 		events.Gate:      {"server.public_url", "server.gate_listen", "gate", "targets", "jumps", "recordings"},
 	}
 	needs := []string{"nats", "server.listen", "server.metrics_listen", "server.data_dir", "server.keys_dir",
-		"server.trusted_proxies", "server.proxy_protocol", "server.tls_cert", "server.tls_key"}
+		"server.trusted_proxies", "server.proxy_protocol", "server.record_config",
+		"server.tls_cert", "server.tls_key"}
 	for _, role := range roles {
 		needs = append(needs, byRole[role]...)
 	}

@@ -46,6 +46,7 @@ type State struct {
 	liveAccounts   map[string]bool
 	failing        map[string]bool
 	failingTargets map[string]bool
+	config         map[events.Role]ConfigRecord
 	// restored is when sign-ins and invites were last ended for everyone, by a restore or an acknowledgement.
 	restored    Moment
 	lastRestore time.Time
@@ -63,6 +64,7 @@ func NewState() *State {
 		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, repeats: map[string]repeat{}, failing: map[string]bool{}, failingTargets: map[string]bool{},
 		channels: map[string]channelRecord{}, signIns: map[string]signInRun{}, counter: counter{byScope: map[string]ScopeCounts{}},
 		liveAccounts: map[string]bool{}, unclosedAsks: map[string]bool{}, revokedByOthers: map[string][]string{},
+		config: map[events.Role]ConfigRecord{},
 	}
 }
 
@@ -144,6 +146,8 @@ func (st *State) apply(e events.Event) error {
 		removal := &Removal{Seq: e.Seq, By: e.Actor, EndsGrants: d.EndsGrants, Why: d.User + " was removed"}
 		st.orphan(e, removal, func(s Session) bool { return s.dependsOn(d.User) })
 		st.orphanExtensions(d.User, removal)
+	case events.ConfigEvent:
+		return st.noteConfig(e, d)
 	case events.FirstUsed:
 		return st.noteFirstUses(e, d)
 	case events.RecordLimitReached:

@@ -18,6 +18,7 @@ import (
 	"github.com/breakglass/breakglass/internal/store/checkpoint"
 	"github.com/breakglass/breakglass/internal/store/keys"
 	"github.com/breakglass/breakglass/internal/store/scan"
+	"github.com/breakglass/breakglass/internal/view/confighistory"
 )
 
 // A Source is a log to audit, and the keys to trust for it.
@@ -86,14 +87,16 @@ func (s Source) Replay(ctx context.Context, question audit.Replay, out cli.Outpu
 		at, sessions := question.Sessions()
 		then := struct {
 			client.SessionList
-			Asks []client.Ask `json:"asks,omitempty"`
-		}{client.SessionList{Sessions: sessions}, question.Asks()}
+			Asks   []client.Ask         `json:"asks,omitempty"`
+			Config []confighistory.Line `json:"config,omitempty"`
+		}{client.SessionList{Sessions: sessions}, question.Asks(), question.Config()}
 		return errors.Join(a.Err(), cli.Print(out, then, func() {
 			cli.PrintMoment(out, at, sessions)
 			if then.Asks != nil {
 				fmt.Fprintln(out)
 				cli.PrintAsks(out, then.Asks)
 			}
+			printPolicy(out, then.Config)
 		}))
 	}
 	story, err := question.Story()

@@ -57,6 +57,7 @@ func (s *Server) reload(ctx context.Context) {
 		}
 	}
 	s.targets.Store(next)
+	s.recorder.set(cfg)
 	s.logWarnings(cfg)
 	s.reloads.failed.Set(0)
 	s.reloads.succeededAt.SetToCurrentTime()

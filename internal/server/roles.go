@@ -36,6 +36,7 @@ func (s *Server) startRole(ctx context.Context, role events.Role, signer *events
 		run, err := alerter.New(alerter.Options{
 			Ledger: s.ledger, Signer: signer, Channels: s.config.Alerts.Channels(), CheckInterval: time.Duration(s.config.Alerts.CheckInterval),
 			NATS: s.conn.JS.Conn(), Space: s.space, StoreFailure: s.storeFailure, PublicURL: site.Origin(), Metrics: s.metrics, Logger: s.logger,
+			Copy: s.config.CopyName(), Redirect: s.config.Alerts.Redirect,
 		})
 		if err != nil {
 			return err

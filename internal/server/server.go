@@ -57,6 +57,7 @@ type Server struct {
 	conn            *broker.Conn
 	ledger          *ledger.Ledger
 	space           *broker.SpaceWatch
+	recorder        *configRecorder
 	workers, relays sync.WaitGroup
 	stopRelays      func()
 	closers         []func()
@@ -239,7 +240,12 @@ func (s *Server) start(ctx, work context.Context) (err error) {
 		return err
 	}
 	s.spawn(work, s.space.Run)
-	return s.startRoles(work)
+	s.recorder = s.newConfigRecorder()
+	err = s.startRoles(work)
+	if err == nil { // the alerter has listed its channels, so a new one is told too
+		s.spawn(work, s.recorder.run)
+	}
+	return err
 }
 
 func (s *Server) startRoles(work context.Context) error {

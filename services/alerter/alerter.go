@@ -28,9 +28,13 @@ type Options struct {
 	Space *broker.SpaceWatch
 	// StoreFailure says why NATS stores nothing although it answers, or returns nil.
 	StoreFailure func() error
-	PublicURL    string
-	Metrics      prometheus.Registerer
-	Logger       *slog.Logger
+	// Copy is this process's name in the config's record.
+	Copy string
+	// Redirect returns the settings of "slack" or "postmark" with other recipients. If it is nil, former ones are told nothing.
+	Redirect  func(channel string, to []string) alerting.Provider
+	PublicURL string
+	Metrics   prometheus.Registerer
+	Logger    *slog.Logger
 }
 
 type alerter struct {
@@ -42,6 +46,7 @@ type alerter struct {
 	fingerprint string
 	// counts has a slot for each grant whose uses are being counted.
 	counts chan struct{}
+	former formerTelling
 }
 
 // New returns the alerter's loop, which runs until its context ends.
@@ -49,6 +54,7 @@ type alerter struct {
 func New(o Options) (run func(context.Context), err error) {
 	a := &alerter{
 		Options: o, election: newElection(o), startedAt: time.Now(), fingerprint: o.Ledger.Keys.Fingerprint(), counts: make(chan struct{}, maxCounts),
+		former: formerTelling{tried: map[[2]string]bool{}},
 	}
 	for _, p := range o.Channels {
 		a.channels = append(a.channels, newChannel(o, p))

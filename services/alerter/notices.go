@@ -42,7 +42,11 @@ type notification struct {
 // run tries for as long as it takes: even a refusal for good ends when someone mends the channel.
 // It may return before anything is sent, since the plan then starts another job.
 func (j *notification) run(ctx context.Context) error {
-	if j.topic == targetsTopic && j.channel.isForPeople() {
+	switch {
+	case j.topic == configTopic:
+		j.tellFormerRecipients(ctx) // before anything waits, so that a change cannot be undone in time to hide it
+		j.gather(ctx)
+	case j.topic == targetsTopic && j.channel.isForPeople() && j.channel.targetNews.Wait(ctx) == nil:
 		j.gather(ctx)
 	}
 	var (
@@ -74,10 +78,10 @@ func (j *notification) run(ctx context.Context) error {
 	}
 }
 
-// gather waits until no more targets are being reported, so that an outage of many makes one message.
+// gather waits until no more notices are coming, so that an outage of many targets, or a rollout, makes one message.
 func (j *notification) gather(ctx context.Context) {
 	const limit = 15 * time.Second
-	if j.channel.targetNews.Wait(ctx) != nil {
+	if !j.channel.isForPeople() {
 		return
 	}
 	j.Ledger.View(j.read)
@@ -128,6 +132,9 @@ func (j *notification) lacksUsage() bool { return j.endedGrant != nil && j.used 
 // awaitTurn waits for the channel, and only then writes the message, so that it is true when it is sent.
 // It returns no turn if there is nothing to send as things stand.
 func (j *notification) awaitTurn(ctx context.Context, failedAt time.Time) (_ *turn, err error) {
+	if j.topic == configTopic {
+		j.tellFormerRecipients(ctx) // of what has been gathered
+	}
 	j.Ledger.View(j.read)
 	switch {
 	case len(j.notices) == 0:

@@ -16,6 +16,7 @@ type topic string
 const (
 	sessionTopic topic = "the session"
 	targetsTopic topic = "the targets"
+	configTopic  topic = "the config"
 )
 
 func topicOf(n grant.Notice) topic {
@@ -26,6 +27,8 @@ func topicOf(n grant.Notice) topic {
 		return topic("channel " + d.Channel)
 	case events.TargetChecked:
 		return targetsTopic
+	case events.ConfigEvent:
+		return configTopic
 	case events.LogSpaceChecked, events.RecordingsChecked:
 		return topic(events.TypeOf(d))
 	case events.RecordLimitReached:
@@ -41,7 +44,7 @@ func rankOf(st *grant.State, ch *channel, n grant.Notice) rank {
 	switch n.Data.(type) {
 	case events.GrantRequested, events.ExtensionRequested, events.AskMade, events.FallbackSignedIn, events.PasskeyRefused, events.RecordLimitReached,
 		events.ChannelChecked, events.TargetChecked, events.StopFailed, events.LogSpaceChecked, events.RecordingsChecked,
-		events.RecordingsLimited, events.KeyReplaced, events.DamageFound, events.DamageAcknowledged, events.LogRestored:
+		events.RecordingsLimited, events.KeyReplaced, events.DamageFound, events.DamageAcknowledged, events.LogRestored, events.ConfigEvent:
 		return alarmRank
 	}
 	if grant.IsConcern(n.Data) || (replacesAlert(st, ch, n) && st.SessionOn(n.Subject).Live()) {
@@ -113,7 +116,7 @@ func (a *alerter) nextMessage(ch *channel, t topic, ready []grant.Notice, now ti
 	}
 	oldest := ready[0].At
 	isLate := now.Sub(oldest) > lateAfter || oldest.Before(a.startedAt) || ch.scheduler.hasFailedSince(oldest)
-	if ch.isForPeople() && (t == targetsTopic || (t == sessionTopic && isLate)) {
+	if ch.isForPeople() && (t == targetsTopic || t == configTopic || (t == sessionTopic && isLate)) {
 		return ready
 	}
 	return ready[:1]
@@ -131,12 +134,29 @@ func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 		for t, notices := range ready {
 			n := notices[0]
 			since := latest(n.At, sendableAt(st, ch, n, plan.Now))
-			if !a.election.leavesToLeader(plan, ch.name, since.Add(takeoverDelay(n))) {
+			if a.isToSend(plan, ch, notices, since.Add(takeoverDelay(n))) {
 				plan.Do("tell "+ch.name+" of "+string(t), (&notification{alerter: a, channel: ch, subject: plan.Subject, topic: t}).run)
 			}
 		}
 	}
 	a.planClosing(st, plan)
+}
+
+// isToSend reports whether this alerter should send the notices now, rather than leave them to another copy.
+// New destinations are left at first to the copy that recorded them, since the others may not have them yet.
+func (a *alerter) isToSend(plan *ledger.Plan, ch *channel, notices []grant.Notice, takeoverAt time.Time) bool {
+	const recordersTurn = 30 * time.Second
+	for _, n := range slices.Backward(notices) {
+		switch d, isNew := n.Data.(events.DestinationsRecorded); {
+		case !isNew:
+		case d.Copy == a.Copy:
+			return true
+		case plan.Now.Before(n.At.Add(recordersTurn)) && n.At.After(a.startedAt):
+			plan.WakeAt(n.At.Add(recordersTurn))
+			return false
+		}
+	}
+	return !a.election.leavesToLeader(plan, ch.name, takeoverAt)
 }
 
 // planClosing closes a notice that was open only for a channel which has since accepted the alert itself.

@@ -68,6 +68,9 @@ func (a *alerter) message(st *grant.State, ch *channel, notices []grant.Notice, 
 	switch e := n.Data.(type) {
 	case events.AskEvent:
 		a.askNotice(&d, st, st.Ask(e.Ask(), d.now), ch, n)
+	case events.ConfigEvent:
+		configNotice(&d, notices)
+		d.dated(st, n)
 	case events.TargetChecked:
 		targetsNotice(&d, notices)
 		d.dated(st, n)

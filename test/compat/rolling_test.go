@@ -228,6 +228,12 @@ func writeWhatIsNew(t *testing.T, w *harness.World, upgraded, oldProjector *harn
 	team := events.ListedChannel{Name: "slack:C1", Hears: events.HearsAccess, Scopes: []string{"other"}, Copy: true}
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.ChannelsListed{Channels: []events.ListedChannel{team}}})
 
+	// The config's record
+	for _, role := range events.ConfigRoles() {
+		d, subject := events.NewConfigEvent(role, events.ConfigChanges{More: true, Changes: []events.ConfigChange{{Key: "k", Added: []string{"a"}, Removed: []string{"b"}, List: true}}})
+		w.Forge(role, events.Event{Subject: subject, Data: d})
+	}
+
 	// LogSpaceChecked
 	w.Forge(events.Alerter, events.Event{Subject: events.ChannelsSubject, Data: events.LogSpaceChecked{Level: "high", UsedBytes: 8, LimitBytes: 10}})
 	check(t, use(t, upgraded, "org", greedy.Token))

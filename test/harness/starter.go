@@ -26,12 +26,13 @@ func (w *World) AdaptStarter(path string, replacements ...string) string {
 }
 
 // ServeFile runs roles, by default all, inside the test from a config that the test has written.
-func (w *World) ServeFile(path string, roles ...events.Role) {
+func (w *World) ServeFile(path string, roles ...events.Role) *Process {
 	w.T.Helper()
 	if roles == nil {
 		roles = events.Roles()
 	}
-	p := &Process{roles: roles}
+	p := &Process{port: w.port, roles: roles}
 	p.stop, p.reload = w.serve(path, roles)
 	w.procs = append(w.procs, p)
+	return p
 }

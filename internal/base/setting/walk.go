@@ -12,8 +12,9 @@ import (
 type Leaf struct {
 	// Key is its whole name, like "targets[2].listen".
 	Key   string
-	Tag   reflect.StructTag
 	Value reflect.Value
+	// Section is the struct that has it.
+	Section reflect.Value
 }
 
 // Under reports whether l is key, or lies inside it. In key, [] stands for every item of a list.
@@ -41,7 +42,7 @@ func walkSection(prefix string, v reflect.Value, yield func(Leaf) bool) (goesOn 
 				goesOn = walkSection(fmt.Sprintf("%s%s[%d].", prefix, name, i), value.Index(i), yield)
 			}
 		default:
-			goesOn = yield(Leaf{prefix + name, field.Tag, value})
+			goesOn = yield(Leaf{prefix + name, value, v})
 		}
 		if !goesOn {
 			return false

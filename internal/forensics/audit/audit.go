@@ -20,6 +20,8 @@ type Audit struct {
 	// State is the fold of what has been read, and Tree its Merkle tree.
 	State *grant.State
 	Tree  checkpoint.Archive
+	// Config has the events that record the config.
+	Config []scan.Opened
 	// OnEvent and OnUse see each signed and linked event with whether the rules let it count, and each use: a relayed one once its result has come.
 	OnEvent func(o scan.Opened, counted bool)
 	OnUse   func(*grant.JudgedUse)

@@ -27,6 +27,8 @@ func (a *Audit) inspect(o scan.Opened, actor grant.Person) {
 	switch d := e.Data.(type) {
 	case events.Approved:
 		a.checkApproval(e, d, actor)
+	case events.ConfigEvent:
+		a.Config = append(a.Config, o)
 	case events.GrantIssued:
 		a.Grants++
 		a.checkVerdict(e, "issued a request")

@@ -11,6 +11,7 @@ import (
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/store/scan"
 	"github.com/breakglass/breakglass/internal/view"
+	"github.com/breakglass/breakglass/internal/view/confighistory"
 )
 
 // A Replay answers a question about the past from what an audit reads, so that its answer is a verified one.
@@ -88,6 +89,20 @@ func (r *Replay) Sessions() (time.Time, []client.Session) {
 
 // Asks returns every ask as it stood at the moment.
 func (r *Replay) Asks() []client.Ask { return view.AsksAt(r.audit.State, r.moment()) }
+
+// Config returns the settings that were on record at the moment.
+func (r *Replay) Config() []confighistory.Line {
+	return r.audit.ConfigHistory().At(r.moment(), events.ConfigRoles()...)
+}
+
+// ConfigHistory returns what has been read of the config's record.
+func (a *Audit) ConfigHistory() confighistory.History {
+	recorded := make([]events.Event, len(a.Config))
+	for i, o := range a.Config {
+		recorded[i] = o.Event
+	}
+	return confighistory.Of(recorded)
+}
 
 // Story returns the session that was asked for.
 func (r *Replay) Story() (Story, error) {

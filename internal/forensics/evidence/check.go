@@ -47,7 +47,7 @@ func Check(dir string, keys *events.Keyring, a *audit.Audit, w *checkpoint.Witne
 		err = checkEvents(files, keys, head, a)
 	}
 	if err == nil && filesHold && !a.Incomplete {
-		err = checkReport(files, a, w)
+		err = checkReport(files, keys, head, a, w)
 	}
 	if err != nil {
 		a.Fail(0, "%v", err)
@@ -161,7 +161,7 @@ func checkEvents(files fs.FS, keys *events.Keyring, head checkpoint.Head, a *aud
 	return nil
 }
 
-func checkReport(files fs.FS, a *audit.Audit, w *checkpoint.Witness) error {
+func checkReport(files fs.FS, keys *events.Keyring, head checkpoint.Head, a *audit.Audit, w *checkpoint.Witness) error {
 	var r report
 	content, err := fs.ReadFile(files, reportFile)
 	if err == nil {
@@ -198,5 +198,5 @@ func checkReport(files fs.FS, a *audit.Audit, w *checkpoint.Witness) error {
 		}
 		return outside
 	})
-	return nil
+	return checkConfig(files, keys, head, a, r)
 }

@@ -116,6 +116,7 @@ func (c *collector) finish(now time.Time) (report, []events.Message, error) {
 		}
 	}
 	c.addPeople(&r, included)
+	r.Config = configOf(a, r)
 	var messages []events.Message
 	for _, gap := range st.Gaps() { // one placeholder is enough for a chain to go on past a gap
 		messages = append(messages, events.Placeholder(gap.From))

@@ -26,6 +26,7 @@ type report struct {
 	Asks         []client.Ask            `json:"asks,omitempty"`
 	SignIns      []change                `json:"fallback_sign_ins"`
 	Changes      []change                `json:"credential_changes"`
+	Config       *configReport           `json:"config,omitzero"`
 }
 
 type session struct {
@@ -130,7 +131,7 @@ func (r report) Exceptions() []exception {
 	for i := range r.Faults {
 		faults.Cases = append(faults.Cases, link{fmt.Sprint("fault-", i), fmt.Sprint("fault ", i+1)})
 	}
-	return []exception{
+	exceptions := []exception{
 		sessions("Reviewed with a concern", session.HasConcern),
 		sessions("Cut off by someone other than its grantee", func(s session) bool { return view.IsCutOff(s.Session) }),
 		sessions("Not reviewed", session.Unreviewed),
@@ -141,6 +142,10 @@ func (r report) Exceptions() []exception {
 		sessions("Taken alone, in a scope that requires approval", session.WentAlone),
 		signIns, restores, damage, faults,
 	}
+	if r.Config != nil {
+		exceptions = append(exceptions, sessions("Granted under a change of the config that was undone within a day", r.Config.wasUndoneAfter))
+	}
+	return exceptions
 }
 
 func (s session) dueBy(t time.Time) bool { return s.ReviewDueAt != nil && !t.Before(*s.ReviewDueAt) }

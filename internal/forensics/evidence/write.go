@@ -107,23 +107,29 @@ func Write(dir string, scope Scope, a *audit.Audit, messages iter.Seq2[scan.Open
 	b.write("sessions.csv", r.writeSessions)
 	b.write("sign-ins.csv", func(w io.Writer) error { return writeChanges(w, r.SignIns) })
 	b.write("credential-changes.csv", func(w io.Writer) error { return writeChanges(w, r.Changes) })
-	b.write(eventsFile, func(w io.Writer) (err error) {
-		for _, m := range proving {
-			line := export.NewLine(m, !m.IsPlaceholder())
-			if line.Proof, err = a.Tree.Prove(m.Seq); err != nil {
-				return err
-			}
-			if err := export.WriteLine(w, line); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	b.write(eventsFile, func(w io.Writer) error { return writeProven(w, a, proving) })
+	if r.Config != nil {
+		b.write(configFile, func(w io.Writer) error { return writeConfigEvents(w, a) })
+	}
 	b.write(leavesFile, a.Tree.WriteLeaves)
 	sums := b.sums.String()
 	digest := b.write(checksumsFile, func(w io.Writer) error { _, err := io.WriteString(w, sums); return err })
 	b.write(sealFile, func(w io.Writer) error { return export.WriteSeal(w, a.Tree.Head(), digest, projector) })
 	return len(r.Sessions), b.err
+}
+
+// writeProven writes each message with the proof of its place in the log.
+func writeProven(w io.Writer, a *audit.Audit, messages []events.Message) (err error) {
+	for _, m := range messages {
+		line := export.NewLine(m, !m.IsPlaceholder())
+		if line.Proof, err = a.Tree.Prove(m.Seq); err != nil {
+			return err
+		}
+		if err := export.WriteLine(w, line); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // A bundle writes files until one fails, and keeps their checksums as sha256sum would.

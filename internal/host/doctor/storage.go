@@ -86,6 +86,7 @@ func (d *doctor) log(ctx context.Context) {
 		d.warn("log", text.Plural(n, "message")+" had to be skipped", "run `breakglass verify` to see why")
 	}
 	d.damage(ctx)
+	d.configRecord()
 }
 
 // service asks the process on this host. Only a write shows that NATS cannot store, and that process has tried one.

@@ -70,6 +70,23 @@ func (c *Config) Validate() (err error) {
 	return ps.Err()
 }
 
+// Redacted returns the upstream as the config's record has it: with no password, and with how far its TLS can be trusted.
+func (c *Config) Redacted() string {
+	p, security := c.parsed, "with TLS, unverified or optional"
+	switch {
+	case p.TLSConfig == nil && len(p.Fallbacks) == 0:
+		security = "without TLS"
+	case c.isVerified():
+		security = "with verified TLS"
+	}
+	return fmt.Sprintf("postgres://%s@%s/%s %s", p.User, net.JoinHostPort(p.Host, fmt.Sprint(p.Port)), p.Database, security)
+}
+
+func (c *Config) isVerified() bool {
+	secure := c.parsed.TLSConfig
+	return secure != nil && (!secure.InsecureSkipVerify || secure.VerifyPeerCertificate != nil)
+}
+
 func (c *Config) isLocal() bool {
 	return setting.Loopback(c.parsed.Host) || strings.HasPrefix(c.parsed.Host, "/")
 }
@@ -81,8 +98,7 @@ func (c *Config) Warning() string {
 	if disk.IsOpenToAll(string(c.PasswordFile)) {
 		return string(c.PasswordFile) + " holds the gate's credential, and is open to every user; chmod 600 it"
 	}
-	secure := c.parsed.TLSConfig
-	if c.isLocal() || (secure != nil && (!secure.InsecureSkipVerify || secure.VerifyPeerCertificate != nil)) {
+	if c.isLocal() || c.isVerified() {
 		return ""
 	}
 	return "its upstream's certificate is not verified, so anyone on the network path can steal the role's password; use sslmode=verify-full"

@@ -1,6 +1,7 @@
 package ssh
 
 import (
+	"cmp"
 	"errors"
 	"net"
 	"net/netip"
@@ -67,6 +68,10 @@ func portOf(s string) (uint16, bool) {
 	}
 	port, err := strconv.ParseUint(s, 10, 16)
 	return uint16(port), err == nil && port > 0
+}
+
+func (r Rule) String() string {
+	return strings.TrimSuffix(cmp.Or(r.name, r.network.String())+"+"+strconv.Itoa(int(r.port)), "+22")
 }
 
 func (r Rule) isPattern() bool { return strings.Contains(r.name, "*") }
