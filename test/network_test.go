@@ -105,7 +105,9 @@ func TestBalancerNamesTheClient(t *testing.T) {
 			check(t, must(pgx.ConnectConfig(t.Context(), config))(t).Close(t.Context()))
 			request := must(http.NewRequestWithContext(t.Context(), http.MethodPost, "http://"+behind(fmt.Sprint("127.0.0.1:", web)), nil))(t)
 			request.Header.Set(client.TokenHeader, access.Token)
-			check(t, must(admin.HTTP.Do(request))(t).Body.Close())
+			answer, err := admin.HTTP.Do(request)
+			check(t, err)
+			answer.Body.Close()
 			uses := w.Relayed()
 			equal(t, len(uses), 2)
 			for _, u := range uses {
