@@ -30,7 +30,7 @@ func TestPasswordFileIsReadForEachLogin(t *testing.T) {
 
 	check(t, sql(direct, "ALTER ROLE CURRENT_USER PASSWORD ' rotated@/%'"))
 	wantPgError(t, try("orders"), "08004", "28P01")
-	check(t, os.WriteFile(file, []byte(" rotated@/%\n"), 0o600))
+	check(t, os.WriteFile(file, []byte(" rotated@/%\n  \n"), 0o600))
 	check(t, try("orders"))
 
 	check(t, os.WriteFile(file, []byte("rescue\nhunter2\n"), 0o600))

@@ -38,16 +38,16 @@ func (p Path) Certificates() (*x509.CertPool, error) {
 // Secret reads the one line in the file at p. It keeps any spaces in that line, and its errors show none of it.
 func (p Path) Secret() (string, error) {
 	content, err := text.ReadFile(string(p))
-	switch secret := strings.Trim(content, "\n"); {
+	lines := slices.DeleteFunc(strings.Split(content, "\n"), func(line string) bool { return strings.TrimSpace(line) == "" })
+	switch {
 	case err != nil:
 		return "", err
-	case strings.TrimSpace(secret) == "":
+	case len(lines) == 0:
 		return "", fmt.Errorf("%s is empty", p)
-	case strings.ContainsAny(secret, "\n\x00"):
+	case len(lines) > 1 || strings.Contains(lines[0], "\x00"):
 		return "", fmt.Errorf("%s must hold one line of text, and nothing else", p)
-	default:
-		return secret, nil
 	}
+	return lines[0], nil
 }
 
 // AdviseOnAuthority says where to name a private authority, if err is for want of one.
