@@ -84,7 +84,7 @@ func TestChangeOfPolicyIsToldAndShownToAuditors(t *testing.T) {
 
 	w.host("evidence", "--out", bundle, "--since", then).Want(t, 0)
 	report := read(t, filepath.Join(bundle, "report.html"))
-	_, callOut, _ := strings.Cut(report, "was undone on")
+	_, callOut, _ := strings.Cut(report, "was undone or replaced on")
 	callOut, _, _ = strings.Cut(callOut, "</div>")
 	contains(t, callOut, under.SessionID, "`eligible` gained `&lt;!channel&gt;`")
 	lacks(t, callOut, before.SessionID, "record_config")
@@ -131,6 +131,7 @@ func TestRolloutMakesOneMessageAndDoctorShowsWhoIsBehind(t *testing.T) {
 	ahead := []*harness.Process{w.Serve(events.API), w.Serve(events.API)}
 	w.Await(w.Postmark, "`watchers` gained `ops`")
 	w.AwaitMetrics(w.URL, `config_differs{role="api"} 1`, "notices_owed 0")
+	w.Reload(w.Main, "") // which must not put its older policy back on record
 	w.AwaitMetrics(ahead[1].URL, `config_differs{role="api"} 0`)
 	w.host("doctor").Want(t, 0, "api disagrees with what the copy on", "`watchers` lost `ops`", "alerter agrees")
 	newer := filepath.Join(w.Dir, "breakglass-"+ahead[1].URL[strings.LastIndexByte(ahead[1].URL, ':')+1:]+".toml")
@@ -165,4 +166,15 @@ func TestRecordFollowsOnceTheLogHasSpace(t *testing.T) {
 	must(admin.Revoke(t.Context(), access.SessionID, "done"))(t)
 	w.restart(`"1MiB"`, `"8MiB"`)
 	w.Await(w.Postmark, "`reviewers` gained `auditors`, and lost `security`")
+}
+
+func TestRemovedTargetLeavesTheRecordIfTheGateReloadsFirst(t *testing.T) {
+	w := start(t, options{Manual: true, Server: "record_config = true", Sections: targetAt(harness.Port(t), "app", "http", namedServer(t, "app"))})
+	api, gate := w.Serve(events.API, events.Alerter), w.Serve(events.Gate)
+	w.AwaitMetrics(api.URL, `config_differs{role="api"} 0`)
+	w.AwaitMetrics(gate.URL, `config_differs{role="gate"} 0`)
+	w.Reload(gate, "")
+	w.Reload(api, "")
+	w.Await(w.Postmark, "The target `app` was removed")
+	w.AwaitMetrics(gate.URL, `config_differs{role="gate"} 0`)
 }

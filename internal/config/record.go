@@ -34,7 +34,7 @@ var listItem = regexp.MustCompile(`^(.*)\[\d+\]\.(.*)$`)
 func (c *Config) Recorded(role events.Role, signer *events.Signer) grant.Settings {
 	r := recorder{grant.Settings{}, signer.Secret("config")}
 	// An item of a list is known by its first key. That may have several values, as a route's scopes do.
-	namesOfItems := map[string][]string{}
+	namesOfItems, served := map[string][]string{}, c.servedItems()
 	for leaf := range setting.Leaves(c) {
 		parts := listItem.FindStringSubmatch(leaf.Key)
 		if parts == nil {
@@ -50,23 +50,18 @@ func (c *Config) Recorded(role events.Role, signer *events.Signer) grant.Setting
 			if isName {
 				leaf.Value = reflect.ValueOf(name)
 			}
-			r.add(grant.Item{List: list, Name: name}.Key(field), treatments[role][list+"[]."+field], leaf)
+			// A gate has not checked the settings of a target that it does not serve.
+			if item := (grant.Item{List: list, Name: name}); role != events.Gate || served[item] {
+				r.add(item.Key(field), treatments[role][list+"[]."+field], leaf)
+			}
 		}
 	}
-	switch role {
-	case events.API:
+	if role == events.API {
 		var names []string
 		for _, t := range c.Targets {
 			names = append(names, string(t.Name))
 		}
 		r.settings.Add(confighistory.OfferedKey, true, names...)
-	case events.Gate:
-		own := c.servedItems()
-		maps.DeleteFunc(r.settings, func(key string, _ grant.Setting) bool {
-			item, _ := grant.ItemOf(key)
-			return !own[item]
-		})
-	default:
 	}
 	return r.settings
 }
@@ -113,7 +108,7 @@ type recorder struct {
 
 // A selfRedacting section has a key whose value is part secret.
 type selfRedacting interface {
-	// Redacted returns that value without the secret.
+	// Redacted returns that value without the secret, or "" if it cannot tell which part that is.
 	Redacted() string
 }
 
@@ -134,7 +129,7 @@ func (r recorder) add(key string, how treatment, leaf setting.Leaf) {
 				recorded = append(recorded, strings.ToLower(to.Address))
 			}
 		case asURL:
-			recorded = append(recorded, withoutSecrets(value, leaf.Section))
+			recorded = append(recorded, cmp.Or(withoutSecrets(value, leaf.Section), r.digest(value)))
 		case asDigestAndHost:
 			address, _ := url.Parse(strings.Split(value, "?")[0]) // checked on loading
 			r.settings.Add(key+"_host", false, cmp.Or(address, new(url.URL)).Host)
@@ -149,13 +144,20 @@ func (r recorder) add(key string, how treatment, leaf setting.Leaf) {
 	r.settings.Add(key, isList, recorded...)
 }
 
+// lateAtSign finds a URL whose password may have an unescaped / ? or #, so that parts of it pass for the host and the path.
+var lateAtSign = regexp.MustCompile(`://[^/?#]*[/?#].*@`)
+
+// withoutSecrets returns "" for an address in which a password may be anywhere.
 func withoutSecrets(address string, section reflect.Value) string {
+	if lateAtSign.MatchString(address) {
+		return ""
+	}
 	if own, ok := reflect.TypeAssert[selfRedacting](section.Addr()); ok {
 		return own.Redacted()
 	}
 	u, err := url.Parse(address)
 	if err != nil || u.Host == "" {
-		return "(not a URL)"
+		return ""
 	}
 	return strings.TrimRight((&url.URL{Scheme: u.Scheme, Host: strings.ToLower(u.Host), Path: u.Path}).String(), "/")
 }

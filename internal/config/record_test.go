@@ -229,3 +229,20 @@ func TestGateLeavesAnotherGatesTargetsOnRecord(t *testing.T) {
 		t.Errorf("the gates changed %s", got)
 	}
 }
+
+func TestMistypedUpstreamIsRecordedAsASecret(t *testing.T) {
+	r := newInstallation(t)
+	for _, upstream := range []string{"host=db user=rescue dbname= password=hunter2", "postgres://rescue:ab@hunter2/hunter2@db/orders", "postgres://hunter2:12/34@db/orders"} {
+		_, settings := r.of(strings.Replace(withSecrets, "host=db user=rescue password=hunter2 dbname=orders options=hunter2", upstream, 1), events.Gate)
+		if got := fmt.Sprint(settings); strings.Contains(got, "hunter2") || !strings.Contains(got, "targets[a].upstream:{[hmac:") {
+			t.Errorf("%s is recorded in %s", upstream, got)
+		}
+	}
+}
+
+func TestGateDoesNotLookAtATargetThatItDoesNotServe(t *testing.T) {
+	_, settings := newInstallation(t).of(strings.Replace(withSecrets, "sslmode=disable", "sslmode=verify-full&sslrootcert=/on/another/host.pem", 1), events.Gate, "a")
+	if got := fmt.Sprint(settings); strings.Contains(got, "targets[b]") || !strings.Contains(got, "targets[a]") {
+		t.Errorf("got %s", got)
+	}
+}

@@ -64,11 +64,11 @@ func (c *Config) keepRunningSettings() {
 
 // changedKeys names those that before's roles read, apart from the ones that a reload applies.
 func changedKeys(before, after *Config) []string {
-	needs := slices.DeleteFunc(Needs(before.roles...), isReloaded)
+	needs := slices.DeleteFunc(Needs(before.roles...), IsReloaded)
 	valuesOf := func(c *Config) map[string]reflect.Value {
 		values := map[string]reflect.Value{}
 		for leaf := range setting.Leaves(c) {
-			if !isReloaded(leaf.Key) && slices.ContainsFunc(needs, leaf.Under) {
+			if !IsReloaded(leaf.Key) && slices.ContainsFunc(needs, leaf.Under) {
 				values[leaf.Key] = leaf.Value
 			}
 		}
@@ -88,6 +88,7 @@ func changedKeys(before, after *Config) []string {
 	return changed
 }
 
-func isReloaded(key string) bool {
+// IsReloaded reports whether a reload applies a key.
+func IsReloaded(key string) bool {
 	return strings.HasPrefix(key, "targets") || strings.HasPrefix(key, "jumps")
 }

@@ -177,6 +177,14 @@ func (c *Config) serves(t *Target) bool {
 	return c.picked == nil || slices.Contains(c.picked, string(t.Name))
 }
 
+// JumpHost returns the account and the address of a target's jump host, or "" if it has none.
+func (c *Config) JumpHost(t *Target) string {
+	if i := slices.IndexFunc(c.Jumps, func(j ssh.Jump) bool { return j.Name == t.Via }); i >= 0 {
+		return c.Jumps[i].Login + "@" + c.Jumps[i].Address
+	}
+	return ""
+}
+
 // UsedJumps returns the jump hosts of the targets that are served.
 func (c *Config) UsedJumps() (jumps []*ssh.Jump) {
 	used := map[setting.Name]bool{}

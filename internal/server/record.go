@@ -3,6 +3,7 @@ package server
 import (
 	"context"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -16,7 +17,7 @@ import (
 )
 
 // A configRecorder puts the config of a process's roles on record, at its start and after each reload.
-// It writes at no other time, so that two copies which disagree do not take turns for ever. Nothing waits for it.
+// Otherwise it only takes back its own entries, so two copies that disagree do not take turns for ever. Nothing waits for it.
 type configRecorder struct {
 	*Server
 	roles []events.Role
@@ -66,22 +67,63 @@ func (r *configRecorder) set(cfg *config.Config) {
 	}
 }
 
+// A changeFilter picks the changes that are to be recorded now.
+type changeFilter func(*grant.State, events.ConfigChange) bool
+
+func everyChange(*grant.State, events.ConfigChange) bool { return true }
+
+// reloadedChange keeps a reload from undoing, on record, a policy that another copy has started with since.
+func reloadedChange(_ *grant.State, c events.ConfigChange) bool { return config.IsReloaded(c.Key) }
+
+// withdrawnByThisCopy picks the removal of a target that this gate had recorded. A gate that reloads before the api
+// cannot yet tell that from a target which has moved to another gate.
+func (r *configRecorder) withdrawnByThisCopy(st *grant.State, c events.ConfigChange) bool {
+	own := r.own.Load()
+	item, _ := grant.ItemOf(c.Key)
+	_, isServed := own.settings[events.Gate][item.Key("name")]
+	return !isServed && st.Config(events.Gate).Writers[item].Copy == own.CopyName()
+}
+
 func (r *configRecorder) run(ctx context.Context) {
-	for {
+	var withdrawing sync.WaitGroup
+	defer withdrawing.Wait()
+	if slices.Contains(r.roles, events.Gate) {
+		withdrawing.Go(func() { r.followOffers(ctx) })
+	}
+	for filter := everyChange; ; {
 		select {
 		case <-r.due:
 		case <-ctx.Done():
 			return
 		}
-		for _, role := range r.roles {
-			r.keepTrying(ctx, role)
+		var isWanted bool
+		r.ledger.View(func(st *grant.State) { isWanted = r.own.Load().isToBeRecorded(st) })
+		if !isWanted {
+			continue
 		}
+		for _, role := range r.roles {
+			r.keepTrying(ctx, role, filter)
+		}
+		filter = reloadedChange
 	}
 }
 
-func (r *configRecorder) keepTrying(ctx context.Context, role events.Role) {
+// followOffers looks again at the gate's record whenever the api's has changed.
+func (r *configRecorder) followOffers(ctx context.Context) {
+	var seen time.Time
+	hasChanged := func(st *grant.State) bool {
+		before := seen
+		seen = st.Config(events.API).Writers[grant.Item{}].At
+		return !seen.Equal(before) && st.Config(events.Gate).IsWhole
+	}
+	for r.ledger.Await(ctx, hasChanged) == nil {
+		r.keepTrying(ctx, events.Gate, r.withdrawnByThisCopy)
+	}
+}
+
+func (r *configRecorder) keepTrying(ctx context.Context, role events.Role, filter changeFilter) {
 	for reported := ""; ; {
-		more, err := r.recordNext(ctx, role)
+		more, err := r.recordNext(ctx, role, filter)
 		switch {
 		case err == nil && !more, ctx.Err() != nil:
 			return
@@ -96,17 +138,13 @@ func (r *configRecorder) keepTrying(ctx context.Context, role events.Role) {
 }
 
 // recordNext writes one event, unless the log already has the role's config. It reports whether more must follow.
-func (r *configRecorder) recordNext(ctx context.Context, role events.Role) (more bool, err error) {
+func (r *configRecorder) recordNext(ctx context.Context, role events.Role, filter changeFilter) (more bool, err error) {
 	own := r.own.Load()
-	var isWanted bool
-	r.ledger.View(func(st *grant.State) { isWanted = own.isToBeRecorded(st) })
-	if !isWanted {
-		return false, nil
-	}
 	_, subject := events.NewConfigEvent(role, events.ConfigChanges{})
 	err = r.ledger.Append(ctx, r.signers[role], subject, string(role), func(st *grant.State, _ time.Time) (events.Data, error) {
 		d := events.ConfigChanges{Copy: own.CopyName()}
-		d.Changes, d.More = grant.FirstChanges(own.Unrecorded(st, role, own.settings[role]))
+		changes := slices.DeleteFunc(own.Unrecorded(st, role, own.settings[role]), func(c events.ConfigChange) bool { return !filter(st, c) })
+		d.Changes, d.More = grant.FirstChanges(changes)
 		more = d.More
 		if len(d.Changes) == 0 && st.Config(role).IsWhole {
 			return nil, nil

@@ -36,7 +36,7 @@ func (f formerRecipient) wasTold() bool { return slices.Contains(f.notice.SentOn
 
 // formerRecipients finds those that some notices about the config leave out. Only the present token and address are
 // ever used, so that no secret goes to an address that an earlier config named.
-func formerRecipients(notices []grant.Notice) (former []formerRecipient) {
+func formerRecipients(st *grant.State, notices []grant.Notice) (former []formerRecipient) {
 	whyNot := map[string]string{}
 	for _, n := range notices {
 		d, _ := n.Data.(events.DestinationsRecorded)
@@ -51,7 +51,7 @@ func formerRecipients(notices []grant.Notice) (former []formerRecipient) {
 			case (key == "routing_key" || key == "url") && len(c.Removed) > 0 && !grant.IsIncomparable(c):
 				former = append(former, formerRecipient{name: "the earlier " + channel + " destination", whyNot: "its secret is not kept"})
 			default:
-				former = append(former, recipientsRemovedBy(c, n)...)
+				former = append(former, recipientsRemovedBy(c, n, st.Config(events.Alerter).Settings)...)
 			}
 		}
 	}
@@ -61,15 +61,24 @@ func formerRecipients(notices []grant.Notice) (former []formerRecipient) {
 	return former
 }
 
-func recipientsRemovedBy(c events.ConfigChange, n grant.Notice) (former []formerRecipient) {
-	_, field := grant.ItemOf(c.Key)
+func recipientsRemovedBy(c events.ConfigChange, n grant.Notice, now grant.Settings) (former []formerRecipient) {
+	route, field := grant.ItemOf(c.Key)
 	for _, to := range c.Removed {
+		f, mainKey := formerRecipient{channel: "postmark", to: to, name: to, notice: n}, confighistory.MailKey
 		switch field {
 		case confighistory.MailKey, "mail_to":
-			former = append(former, formerRecipient{channel: "postmark", to: to, name: to, notice: n})
 		case confighistory.SlackKey, "slack_channel":
-			former = append(former, formerRecipient{channel: "slack", to: to, name: "Slack channel " + to, notice: n})
+			f.channel, f.name, mainKey = "slack", "Slack channel "+to, confighistory.SlackKey
+		default:
+			continue
 		}
+		if route.Name != "" {
+			if slices.Contains(now[mainKey].Values, to) { // it still gets every alert
+				continue
+			}
+			f.name += " for the scope " + route.Name
+		}
+		former = append(former, f)
 	}
 	return former
 }
@@ -85,11 +94,11 @@ type formerTelling struct {
 func (a *alerter) tellFormerRecipients(ctx context.Context) {
 	a.former.mu.Lock()
 	defer a.former.mu.Unlock()
-	var notices []grant.Notice
-	a.Ledger.View(func(st *grant.State) { notices = configNotices(st) })
+	var former []formerRecipient
+	a.Ledger.View(func(st *grant.State) { former = formerRecipients(st, configNotices(st)) })
 	var telling sync.WaitGroup
 	defer telling.Wait()
-	for _, f := range formerRecipients(notices) {
+	for _, f := range former {
 		try := [2]string{f.notice.ID, f.mark()}
 		if f.whyNot != "" || f.wasTold() || a.former.tried[try] || a.Redirect == nil {
 			continue
@@ -97,6 +106,13 @@ func (a *alerter) tellFormerRecipients(ctx context.Context) {
 		a.former.tried[try] = true
 		telling.Go(func() { a.tellFormer(ctx, f) })
 	}
+}
+
+// allowAnotherTry is for when a channel has failed its present recipients too, so that the former ones hear once it is back.
+func (f *formerTelling) allowAnotherTry() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	clear(f.tried)
 }
 
 func configNotices(st *grant.State) []grant.Notice {

@@ -69,7 +69,7 @@ func (a *alerter) message(st *grant.State, ch *channel, notices []grant.Notice, 
 	case events.AskEvent:
 		a.askNotice(&d, st, st.Ask(e.Ask(), d.now), ch, n)
 	case events.ConfigEvent:
-		configNotice(&d, notices)
+		configNotice(&d, st, notices)
 		d.dated(st, n)
 	case events.TargetChecked:
 		targetsNotice(&d, notices)

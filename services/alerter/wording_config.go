@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/breakglass/breakglass/alerting"
 	"github.com/breakglass/breakglass/events"
@@ -19,7 +20,7 @@ const maxConfigSentences, maxConfigSentence = 15, 400
 var configParts = map[events.Role]string{events.API: "its policy or sign-in", events.Alerter: "who is alerted", events.Gate: "its targets"}
 
 // configNotice tells of each change in turn, so that one which has been undone still shows.
-func configNotice(d *messageBuilder, notices []grant.Notice) {
+func configNotice(d *messageBuilder, st *grant.State, notices []grant.Notice) {
 	var recorded []events.Event
 	for _, n := range notices {
 		recorded = append(recorded, n.Event)
@@ -45,7 +46,7 @@ func configNotice(d *messageBuilder, notices []grant.Notice) {
 	}
 	d.fact("Found by", strings.Join(distinct(copies), ", "))
 	var told, untold []string
-	for _, f := range formerRecipients(notices) {
+	for _, f := range formerRecipients(st, notices) {
 		if f.wasTold() {
 			told = append(told, f.name)
 		} else {
@@ -68,7 +69,11 @@ func partOffered(entry confighistory.Entry) string {
 
 func firstSentences(all []string) (lines []string) {
 	for _, sentence := range all[:min(len(all), maxConfigSentences)] {
-		lines = append(lines, text.Line(sentence, maxConfigSentence))
+		line := text.Line(sentence, maxConfigSentence)
+		if utf8.RuneCountInString(sentence) > maxConfigSentence {
+			line += " The rest of this change is NOT shown here."
+		}
+		lines = append(lines, line)
 	}
 	if more := len(all) - len(lines); more > 0 {
 		lines = append(lines, fmt.Sprintf("There are %d more changes, which are NOT shown here.", more))

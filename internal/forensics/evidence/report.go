@@ -143,7 +143,7 @@ func (r report) Exceptions() []exception {
 		signIns, restores, damage, faults,
 	}
 	if r.Config != nil {
-		exceptions = append(exceptions, sessions("Granted under a change of the config that was undone within a day", r.Config.wasUndoneAfter))
+		exceptions = append(exceptions, sessions("Granted under a change of the config that was undone or replaced within a day", r.Config.wasUndoneAfter))
 	}
 	return exceptions
 }
