@@ -310,7 +310,7 @@ func TestBrowserComesBackSignedIn(t *testing.T) {
 	b.Go(a.gate.URL() + "/users/7?tab=keys")
 	b.Sees("Ask for emergency access")
 	fillRequest(b)
-	b.Click("#request button")
+	b.Click("#request > button")
 	b.Sees("Go back to admin")
 	b.Inspect("token-application")
 	token := b.Text("#token-value")

@@ -142,4 +142,8 @@ func TestKeptAliveConnectionFollowsAReload(t *testing.T) {
 	contains(t, askHost(t, port, "localhost", "GET", client.TokenHeader, token).Body, "old")
 	w.Reload(w.Main, targetAt(port, "app", "http", namedServer(t, "new")))
 	contains(t, askHost(t, port, "localhost", "GET", client.TokenHeader, token).Body, "new")
+
+	w.Reload(w.Main, targetAt(port, "prod", "http", namedServer(t, "replacement"), fmt.Sprintf(`address = "prod.localhost:%d"`, port)))
+	lacks(t, askHost(t, port, "localhost", "DELETE", client.TokenHeader, token).Body, "replacement")
+	contains(t, askHost(t, port, "prod.localhost", "GET", client.TokenHeader, token).Body, "replacement")
 }

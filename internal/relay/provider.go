@@ -103,4 +103,6 @@ type Target struct {
 	// Certificate returns the current one for PublicHost. It is nil only on loopback, or for a [KeyHolder].
 	Certificate func() *tls.Certificate
 	PublicHost  string
+	// JumpHost is the account and the address of the one that Via names.
+	JumpHost string
 }

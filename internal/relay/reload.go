@@ -62,7 +62,7 @@ func (s *Server) stillAllows(c *Conn) bool {
 	if now == was {
 		return true
 	}
-	if now == nil || now.Kind != was.Kind || now.Via != was.Via || !c.Grant.Opens(string(now.Scope)) {
+	if now == nil || now.Kind != was.Kind || now.JumpHost != was.JumpHost || !c.Grant.Opens(string(now.Scope)) {
 		return false
 	}
 	return now.Provider.Reaches(c.shared.Host) == was.Provider.Reaches(c.shared.Host)

@@ -11,7 +11,7 @@ import (
 type roster struct {
 	targets []*Target
 	byKey   map[string]*Target
-	// needsKey is set once the address has had several targets. A client that names one which has been removed
+	// needsKey is set once the address has had several targets, at once or in turn. A client that names one which has been removed
 	// must not reach the one that is left.
 	needsKey bool
 
@@ -20,7 +20,10 @@ type roster struct {
 }
 
 func newRoster(targets []*Target, before *roster) *roster {
-	r := &roster{targets: targets, byKey: map[string]*Target{}, needsKey: len(targets) > 1 || (before != nil && before.needsKey)}
+	r := &roster{targets: targets, byKey: map[string]*Target{}, needsKey: len(targets) > 1}
+	if before != nil {
+		r.needsKey = r.needsKey || before.needsKey || before.targets[0].Name != targets[0].Name
+	}
 	for _, t := range targets {
 		if sharer, ok := t.Provider.(Sharer); ok {
 			r.byKey[sharer.RouteKey()] = t

@@ -51,7 +51,7 @@ func (s *Server) openTargets(cfg *config.Config, before *targetSet) (set *target
 }
 
 func (set *targetSet) add(c config.Target, env relay.Env, before *targetSet) (err error) {
-	t := relay.Target{Config: c.Config, Provider: c.Provider(), PublicHost: c.PublicHost(set.config.Server.PublicURL)}
+	t := relay.Target{Config: c.Config, Provider: c.Provider(), PublicHost: c.PublicHost(set.config.Server.PublicURL), JumpHost: set.config.JumpHost(&c)}
 	if c.TLSCert != "" {
 		t.Certificate, err = set.certificateFor(c, before)
 		if err != nil {

@@ -49,6 +49,16 @@ func (t *Tunnel) DialContext(ctx context.Context, network, address string) (net.
 	return withDeadlines(channel, farAddress{network, address}, func() { t.count(-1) }), nil
 }
 
+// LogOut ends the login, and every connection through it. The next connection logs in anew.
+func (t *Tunnel) LogOut() {
+	t.mu.Lock()
+	client := t.client
+	t.mu.Unlock()
+	if client != nil {
+		t.drop(client)
+	}
+}
+
 func (t *Tunnel) count(change int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -32,7 +32,7 @@ func targetNamed(parameters map[string]string) (name string, isPinned bool) {
 	if !isPinned {
 		name, _, _ = strings.Cut(cmp.Or(parameters["database"], parameters["user"]), "/")
 	}
-	return name, isPinned
+	return strings.ToLower(name), isPinned
 }
 
 // read returns the database even with a refusal, for the record.
@@ -40,7 +40,7 @@ func (t *target) read(parameters map[string]string) (startupOptions, error) {
 	named, only := parameters["database"], t.upstream.parsed.Database
 	o := startupOptions{named, map[string]string{}}
 	prefix, database, hasDatabase := strings.Cut(named, "/")
-	isTargets := prefix == t.name
+	isTargets := prefix == t.name || (strings.EqualFold(prefix, t.name) && only != "")
 	switch {
 	case isTargets && hasDatabase && database != "":
 		o.database = database

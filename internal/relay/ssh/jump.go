@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"sync/atomic"
 
 	gossh "golang.org/x/crypto/ssh"
 
@@ -25,6 +26,8 @@ type Jump struct {
 
 	to     destination
 	tunnel *tunnel.Tunnel
+	// hostKey is the one that the server showed at the last login.
+	hostKey *atomic.Pointer[gossh.PublicKey]
 }
 
 // Validate is called by the decoder.
@@ -38,6 +41,7 @@ func (j *Jump) Validate() error {
 		ps.Add("login", `must be one account's name, like "gate"`)
 	}
 	j.to, j.tunnel = destination{j.Login, host.name, host.port}, &tunnel.Tunnel{LogIn: j.logIn}
+	j.hostKey = new(atomic.Pointer[gossh.PublicKey])
 	return ps.Err()
 }
 
@@ -54,11 +58,28 @@ func (j *Jump) logIn() (*gossh.Client, error) {
 	if err := l.offerIdentity(j.IdentityFile); err != nil {
 		return nil, err
 	}
-	return l.run(context.Background())
+	client, err := l.run(context.Background())
+	if err == nil {
+		j.hostKey.Store(&l.hostKey)
+	}
+	return client, err
+}
+
+// isKeyRevoked looks again for each connection, since one login can last for months.
+func (j *Jump) isKeyRevoked() bool {
+	key := j.hostKey.Load()
+	if key == nil {
+		return false
+	}
+	known, err := readKnownHosts(j.KnownHosts)
+	return err == nil && errors.Is(known.verify(known.entryFor(j.to), new(net.TCPAddr), *key), errRevokedKey)
 }
 
 // DialContext implements [relay.Jump].
 func (j *Jump) DialContext(ctx context.Context, network, address string) (net.Conn, error) {
+	if j.isKeyRevoked() {
+		j.tunnel.LogOut()
+	}
 	conn, err := j.tunnel.DialContext(ctx, network, address)
 	if err == nil {
 		return conn, nil

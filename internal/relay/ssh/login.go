@@ -6,7 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"strings"
+	"sync"
 	"syscall"
 
 	gossh "golang.org/x/crypto/ssh"
@@ -30,6 +32,8 @@ type login struct {
 	// showBanner gets the banner, made harmless. Without it, the banner is quoted in the error.
 	showBanner func(string)
 
+	hostKey                 gossh.PublicKey
+	hostKeyOnce             sync.Once
 	banner                  string
 	wasOffered, wasAccepted bool
 }
@@ -82,8 +86,12 @@ func (l *login) run(ctx context.Context) (*gossh.Client, error) {
 		l.wasOffered = true
 		return l.keys, nil
 	})
+	verify := func(address string, remote net.Addr, key gossh.PublicKey) error {
+		l.hostKeyOnce.Do(func() { l.hostKey = key }) // it is called again for each new key exchange
+		return known.verify(address, remote, key)
+	}
 	conn, channels, requests, err := gossh.NewClientConn(raw, entry, &gossh.ClientConfig{
-		User: l.to.login, Auth: []gossh.AuthMethod{offer}, HostKeyCallback: known.verify, HostKeyAlgorithms: known.algorithms(entry),
+		User: l.to.login, Auth: []gossh.AuthMethod{offer}, HostKeyCallback: verify, HostKeyAlgorithms: known.algorithms(entry),
 		BannerCallback: l.noteBanner,
 	})
 	banner := text.Visible(strings.TrimSpace(strings.ReplaceAll(l.banner, "\r\n", "\n")))
