@@ -55,7 +55,7 @@ func TestSummarySaysWhatLasted(t *testing.T) {
 			equal(t, len(must(ops.Summary(t.Context(), r.SessionID, client.WithCommands))(t).Open), 1)
 			must(ops.Revoke(t.Context(), r.SessionID, "not expected"))(t)
 
-			const orders = "orders: 3 rows updated and 1 row deleted; rolled back: 640 rows updated and 1 row deleted"
+			const orders = "orders: 3 rows updated and 1 row deleted; rolled back: 640 rows updated with no WHERE and 1 row deleted"
 			awaitSummary(t, ops, r.SessionID, orders, "orders: 5 rows returned", "No WHERE", "Removed from the recording", "Cut off – "+bob)
 			closing := r.Await(r.Slack, "Revoked by "+bob, "Changed", "orders: 3 rows updated and 1 row deleted", "No WHERE", "Cut off").Text
 			lacks(t, closing, "private")

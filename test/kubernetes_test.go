@@ -303,6 +303,8 @@ func TestOnlyAQueryThatWasReadAndRecordedIsForwarded(t *testing.T) {
 	}
 	equal(t, exists(c.api.Path("ran")), false)
 
+	c.send("DELETE", pods+"/web-2?dryRun=All", "")
+	c.awaitSummaries("delete pod web-2 in shop, as a dry run → 200")
 	c.send("DELETE", pods+"?labelSelector=app%3Dcheckout", "")
 	c.send("PATCH", "/api/v1/namespaces/shop/secrets/db?fieldManager=me", `{"stringData":{"password":"hunter2"}}`, "Content-Type", "application/merge-patch+json")
 	recorded := c.admin.Recorded(c.SessionID)

@@ -18,6 +18,19 @@ type incidentPage struct {
 	Live       int
 }
 
+// Reasons returns the different ones, or none if there are too many to stand above the summary.
+func (p incidentPage) Reasons() (reasons []string) {
+	for _, s := range p.Sessions {
+		if !slices.Contains(reasons, s.Reason) {
+			reasons = append(reasons, s.Reason)
+		}
+		if len(reasons) > 3 {
+			return nil
+		}
+	}
+	return reasons
+}
+
 type excludedSession struct {
 	client.Session
 	Why string

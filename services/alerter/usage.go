@@ -60,17 +60,20 @@ func (d *messageBuilder) usage(s grant.Session, used *usage) {
 	if len(s.Reach.Destinations) > grant.NamedDestinations {
 		d.fact("Reached", reachCount(s))
 	}
-	d.summaryLines("Changed", sum.Changes, 3)
-	d.summaryLines("⚠️ Flag", sum.Flags, 5)
+	if rest := d.summaryLines("Changed", sum.Changes, 3); len(rest) > 0 {
+		d.fact("Further changes", summary.Overview(rest))
+	}
+	if rest := d.summaryLines("⚠️ Flag", sum.Flags, 5); len(rest) > 0 {
+		d.fact("⚠️ Further flags", summary.Titles(rest))
+	}
 }
 
-func (d *messageBuilder) summaryLines(label string, lines []client.SummaryLine, limit int) {
-	for _, l := range lines[:min(len(lines), limit)] {
+func (d *messageBuilder) summaryLines(label string, lines []client.SummaryLine, limit int) (rest []client.SummaryLine) {
+	limit = min(len(lines), limit)
+	for _, l := range lines[:limit] {
 		d.fact(label, text.Line(summary.Words(l), 200))
 	}
-	if len(lines) > limit {
-		d.fact(label, fmt.Sprintf("and %d more, which the session's page lists", len(lines)-limit))
-	}
+	return lines[limit:]
 }
 
 func (g *usage) counts(tally view.Tally) string {

@@ -34,13 +34,17 @@ func (c *call) content() (*relay.Content, error) {
 			return nil, err
 		}
 		c.noteCreatedName(body)
-		c.noteDryRun(body)
+		if c.R.Header.Get("Content-Type") == "application/json" && asksForDryRun(body) {
+			c.noteDryRun()
+		}
 		if c.hasSecretBody() {
 			body, c.Action.Redacted = []byte(withheldBody), true
 		}
 		line := relay.TextLine(client.LineStream, string(body))
 		line.Stream = "body"
 		bodyLine = relay.Line(line)
+	} else if slices.Equal(c.query["dryRun"], []string{"All"}) {
+		c.noteDryRun()
 	}
 	recording := c.Conn.NewRecording(false)
 	c.Action.RequestID = recording.ID()
@@ -59,8 +63,9 @@ func (c *call) noteCreatedName(body []byte) {
 	}
 }
 
-func (c *call) noteDryRun(body []byte) {
-	if c.verb == "delete" && c.subresource == "" && c.R.Header.Get("Content-Type") == "application/json" && asksForDryRun(body) {
+// noteDryRun is for a request whose options ask for one. Those of a delete are its body, or its query if it has no body.
+func (c *call) noteDryRun() {
+	if c.verb == "delete" && c.subresource == "" {
 		c.deletesAsDryRun = true
 		c.Action.Summary = c.summary()
 	}

@@ -19,7 +19,7 @@ type request struct {
 	query                                               url.Values
 	// badQuery says why query lacks some of what was sent.
 	badQuery error
-	// deletesAsDryRun is set once the body of a delete has been seen to say so.
+	// deletesAsDryRun is set once the options of a delete have been seen to say so.
 	deletesAsDryRun bool
 }
 

@@ -37,9 +37,9 @@ func (b *Builder) addFile(u client.Use) {
 	case "remove", "rmdir":
 		what.verb = "removed"
 	case "mkdir":
-		what.verb = "folder created"
+		what.verb = "created as a folder"
 	case "set":
-		what.verb = strings.TrimSpace("attributes set" + attributes)
+		what.verb = strings.TrimSpace("given new attributes" + attributes)
 	case "rename":
 		what.verb = "renamed to " + second
 	case "copy":
@@ -48,6 +48,9 @@ func (b *Builder) addFile(u client.Use) {
 		file, what.verb = second, "linked to "+file
 	default:
 		file, what = unattributed, deed{noun: "file operation", fate: what.fate}
+	}
+	if what.fate == failed && what.verb != "" && view.Bytes(u) == 0 {
+		what.verb = "not " + what.verb
 	}
 	into.add(objectOf(u, file), u, what, amount)
 	switch {

@@ -49,6 +49,9 @@ func (b *Builder) addKubernetes(u client.Use) {
 	verb, object, _ := strings.Cut(u.Summary, " ")
 	object, isDryRun := strings.CutSuffix(strings.TrimPrefix(object, "to "), ", as a dry run")
 	of, what := objectOf(u, object), deed{verb: cmp.Or(kubernetesVerbs[verb], verb), fate: fateOf(u)}
+	if what.fate == failed {
+		what.verb, what.noun = "", verb+" request"
+	}
 	switch {
 	case isDryRun && u.MayWrite:
 		what.fate = max(what.fate, dryRun)

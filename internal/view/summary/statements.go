@@ -82,10 +82,13 @@ func (b *Builder) addWrite(u client.Use, d sqltext.Description, tag view.Tag) {
 		case c.Kind == "table":
 			what.verb = "table " + what.verb
 		}
-		b.changes.add(objectOf(u, object), u, what, amount)
 		if f, isFlagged := flagOf(c); isFlagged {
 			b.flagged(f).add(objectOf(u, object), u, what, amount)
 		}
+		if c.LacksWhere {
+			what.verb = strings.TrimSpace(what.verb + " with no WHERE")
+		}
+		b.changes.add(objectOf(u, object), u, what, amount)
 	}
 }
 

@@ -61,7 +61,7 @@ func TestEachKindOfUseIsSummedUp(t *testing.T) {
 	late.Outcome, secret.Redacted = "grant_revoked", true
 	proxied := client.Use{Class: "request", Method: "DELETE", Host: "admin.example.com", Path: "/users/7?reason=private", MayWrite: true, Outcome: "allowed"}
 	for want, uses := range map[string][]client.Use{
-		"[lasted] db: orders: 3 rows updated and 1 row deleted; rolled back: 640 rows updated; failed: 1 INSERT statement\n" +
+		"[lasted] db: orders: 3 rows updated and 1 row deleted; rolled back: 640 rows updated with no WHERE; failed: 1 INSERT statement\n" +
 			"No WHERE – db: orders: rolled back: 640 rows updated": {
 			write("UPDATE orders SET a = ?", "UPDATE 640", events.RolledBack), write("UPDATE orders SET a = ? WHERE id = ?", "UPDATE 2", events.Committed),
 			write("BEGIN; UPDATE orders SET a = ? WHERE b; DELETE FROM orders WHERE c; COMMIT", "BEGIN; UPDATE 1; DELETE 1; COMMIT", events.Committed),
@@ -85,15 +85,15 @@ func TestEachKindOfUseIsSummedUp(t *testing.T) {
 		"[lasted] db: role eve: altered\nNew or changed access – db: role eve: altered\n" +
 			"Removed from the recording – db: 1 statement had a password, a token or a Secret\nUsed after the end – wiki: 1 attempt refused": {secret, late},
 		"[lasted] fleet: /etc/app.conf: written, 2 KiB\n[lasted] fleet: \"/root/a b\": renamed to /root/.ssh/authorized_keys\n" +
-			"[unknown] fleet: not attributed to any object: outcome unknown: 1 shell opened and 1 command run\n[none] fleet: /x: failed: removed\n" +
+			"[unknown] fleet: not attributed to any object: outcome unknown: 1 shell opened and 1 command run\n[none] fleet: /x: failed: not removed\n" +
 			"[read] fleet: /etc/shadow: read, 1 KiB\nNew or changed access – fleet: \"/root/a b\": renamed to /root/.ssh/authorized_keys\n" +
 			"New or changed access – fleet: useradd was run\nSecrets read – fleet: /etc/shadow: read, 1 KiB": {
 			use("file", "fleet", "start", "exit 0", false), use("file", "fleet", "write /etc/app.conf mode=0644", "ok, 2048 bytes written", true),
 			use("file", "fleet", `rename "/root/a b" to /root/.ssh/authorized_keys`, "ok", true), use("file", "fleet", "remove /x", "ERROR no such file", true),
 			use("file", "fleet", "read /etc/shadow", "ok, 1024 bytes read", false), use("shell", "fleet", "", "exit 0", true), use("command", "fleet", "/sbin/useradd", "exit 1", true),
 		},
-		"[lasted] prod: pod web-1 in shop: deleted\n[none] prod: clusterrolebinding mine: failed: created\n[read] prod: secrets in shop: listed\n" +
-			"New or changed access – prod: clusterrolebinding mine: failed: created\nSecrets read – prod: secrets in shop: listed": {
+		"[lasted] prod: pod web-1 in shop: deleted\n[none] prod: clusterrolebinding mine: failed: 1 create request\n[read] prod: secrets in shop: listed\n" +
+			"New or changed access – prod: clusterrolebinding mine: failed: 1 create request\nSecrets read – prod: secrets in shop: listed": {
 			kube("discovery", "200", false), kube("delete pod web-1 in shop", "200", true), kube("list secrets in shop", "200", false), kube("create clusterrolebinding mine", "403", true),
 		},
 		"[lasted] db: t: 500 rows inserted or updated; outcome unknown: an unknown number of rows updated\n[unknown] prod: pod a: outcome unknown: deleted\n" +
@@ -164,5 +164,16 @@ func TestTypedCommandsAreThoseThatWereEntered(t *testing.T) {
 		if strings.Join(got, "|") != want || err != nil {
 			t.Errorf("got %q, %v, want %q", got, err, want)
 		}
+	}
+}
+
+func TestOverviewCountsByEffectAndTarget(t *testing.T) {
+	var changes []client.SummaryLine
+	for line := range strings.FieldsSeq("lasted:db lasted:prod lasted:db unknown:fleet none:db none:prod") {
+		effect, target, _ := strings.Cut(line, ":")
+		changes = append(changes, client.SummaryLine{Effect: effect, Target: target})
+	}
+	if got := Overview(changes); got != "lasted: 2 on db and 1 on prod; unknown: 1 on fleet; no effect: 2" {
+		t.Errorf("got %q", got)
 	}
 }

@@ -2,6 +2,8 @@ package summary
 
 import (
 	"cmp"
+	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
@@ -33,17 +35,55 @@ func Words(l client.SummaryLine) string {
 	return words
 }
 
+// WithEffect returns the lines that have this effect.
+func WithEffect(lines []client.SummaryLine, effect string) []client.SummaryLine {
+	return slices.DeleteFunc(slices.Clone(lines), func(l client.SummaryLine) bool { return l.Effect != effect })
+}
+
+// Overview counts some changes by their effect and their target, as in "lasted: 5 on orders-db and 1 on prod; no effect: 2".
+func Overview(changes []client.SummaryLine) string {
+	var clauses []string
+	if lines := WithEffect(changes, client.EffectLasted); len(lines) > 0 {
+		clauses = append(clauses, "lasted: "+countByTarget(lines))
+	}
+	if lines := WithEffect(changes, client.EffectUnknown); len(lines) > 0 {
+		clauses = append(clauses, "unknown: "+countByTarget(lines))
+	}
+	if lines := WithEffect(changes, client.EffectNone); len(lines) > 0 {
+		clauses = append(clauses, fmt.Sprint("no effect: ", len(lines)))
+	}
+	return strings.Join(clauses, "; ")
+}
+
+func countByTarget(lines []client.SummaryLine) string {
+	const maxNamed = 6
+	var targets, counted []string
+	counts := map[string]int{}
+	for _, l := range lines {
+		target := cmp.Or(l.Target, l.Host, "an application")
+		if !slices.Contains(targets, target) && len(targets) >= maxNamed {
+			target = "other targets"
+		}
+		if counts[target] == 0 {
+			targets = append(targets, target)
+		}
+		counts[target]++
+	}
+	for _, target := range targets {
+		counted = append(counted, fmt.Sprint(counts[target], " on ", text.Line(target, 64)))
+	}
+	return text.List(counted)
+}
+
 // OneLine sums up the changes, for a list of many.
 func OneLine(s client.Summary) string {
-	var parts []string
 	switch {
-	case len(s.Changes) > 0:
-		parts = append(parts, text.Line(Words(s.Changes[0]), 120))
+	case len(s.Changes) > 1:
+		return fmt.Sprintf("%s · %d more (%s)", text.Line(Words(s.Changes[0]), 120), len(s.Changes)-1, Overview(s.Changes[1:]))
+	case len(s.Changes) == 1:
+		return text.Line(Words(s.Changes[0]), 120)
 	case len(s.Reads) > 0:
-		parts = append(parts, "Only reads")
+		return "Only reads"
 	}
-	if len(s.Changes) > 1 {
-		parts = append(parts, text.Plural(len(s.Changes)-1, "more object"))
-	}
-	return cmp.Or(strings.Join(parts, " · "), "Nothing was read or changed")
+	return "Nothing was read or changed"
 }
