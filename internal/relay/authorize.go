@@ -46,45 +46,83 @@ func (c *Conn) useOf(a Action) events.Use {
 // Authorize records an action, and returns a permit if the log allowed it. content may be nil.
 // While the log is unavailable, a connection's first action is refused, and a later one waits.
 func (c *Conn) Authorize(a Action, content *Content) (*Permit, error) {
-	p, use := &Permit{conn: c, class: a.Class, requestID: a.RequestID}, c.useOf(a)
+	permits, err := c.AuthorizeAll([]Action{a}, content)
+	if err != nil {
+		return nil, err
+	}
+	return permits[0], nil
+}
+
+// MaxLogSize is the most that the actions of one [Conn.AuthorizeAll] may take, by [Conn.LogSize].
+const MaxLogSize = 600 << 10
+
+// LogSize returns at least how many bytes an action with this path takes in the log. An escape may triple a byte.
+func (c *Conn) LogSize(path string) int {
+	const otherFields = 700
+	return otherFields + 3*(len(c.shared.Host)+len(path))
+}
+
+// AuthorizeAll is [Conn.Authorize] for several actions, which are recorded with one write and judged together.
+// content has the lines of them all.
+func (c *Conn) AuthorizeAll(actions []Action, content *Content) ([]*Permit, error) {
+	var (
+		recording *Recording
+		first     UseRef
+	)
+	uses := make([]events.Use, len(actions))
+	for i, a := range actions {
+		uses[i] = c.useOf(a)
+		if content != nil {
+			uses[i].RecordingID = content.Recording.ID()
+		}
+	}
 	decide := func(attached Attachment) error {
 		return c.retryWhileUnavailable(c.ctx, func() error {
 			return c.listener.results.carry(c.TokenRef, attached, func(attached Attachment) (err error) {
-				p.ref, err = c.listener.Gate.Decide(c.ctx, c.token, use, attached)
+				first, err = c.listener.Gate.Decide(c.ctx, c.token, uses, attached)
 				return err
 			})
 		})
 	}
 	write := func() error { return decide(Attachment{}) }
 	if content != nil {
-		r := content.Recording
-		if err := r.add(content.Lines); err != nil {
-			return nil, c.Refuse(a, err)
+		recording = content.Recording
+		if err := recording.add(content.Lines); err != nil {
+			return nil, c.Refuse(actions[0], err)
 		}
-		p.recording, use.RecordingID = r, r.ID()
-		write = func() error { return r.commit(r.storeUntil(c.ctx), decide) }
+		write = func() error { return recording.commit(recording.storeUntil(c.ctx), decide) }
 	}
 	if err := c.warnIfSlow(write); err != nil {
 		if content != nil && refusal.CodeOf(err) == refusal.Unavailable {
-			_ = c.Refuse(a, err) // the recordings may be full while the log still has room for the refusal
+			_ = c.Refuse(actions[0], err) // the recordings may be full while the log still has room for the refusal
 		}
 		return nil, err
 	}
 	c.authorizedOnce.Store(true)
-	if !c.track(p) {
-		p.abandon(context.Cause(c.ctx))
-		return nil, context.Cause(c.ctx)
+	permits := make([]*Permit, len(actions))
+	for i, a := range actions {
+		permits[i] = &Permit{conn: c, ref: UseRef{first.Seq, first.Index + i}, class: a.Class, requestID: a.RequestID, recording: recording}
 	}
-	return p, nil
+	return permits, c.track(permits)
 }
 
-func (c *Conn) track(p *Permit) bool {
-	return c.whileOpen(func() {
+// track has [Conn.Close] finish the permits that the protocol does not.
+func (c *Conn) track(permits []*Permit) error {
+	isOpen := c.whileOpen(func() {
 		if c.unfinished == nil {
 			c.unfinished = map[*Permit]bool{}
 		}
-		c.unfinished[p] = true
+		for _, p := range permits {
+			c.unfinished[p] = true
+		}
 	})
+	if isOpen {
+		return nil
+	}
+	for _, p := range permits {
+		p.abandon(context.Cause(c.ctx))
+	}
+	return context.Cause(c.ctx)
 }
 
 // Refuse records that the protocol refuses an action, and returns what to tell the client.

@@ -15,7 +15,7 @@
 //
 // # Invariants
 //
-//   - A client's input reaches an [Upstream] only with a [Permit], and only [Conn.Authorize] makes one.
+//   - A client's input reaches an [Upstream] only with a [Permit], and only [Conn.AuthorizeAll] makes one.
 //   - Authorizing covers what had arrived by then. Later input, such as keystrokes or COPY rows, waits for a check
 //     with the log that began after it arrived. So nothing that is sent after a revocation is forwarded.
 //   - When a token stops working, the context of each of its connections is cancelled. The protocol then stops the

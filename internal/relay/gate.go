@@ -24,8 +24,9 @@ type Gate interface {
 	// TargetsInUse names those that the active grants have used, through any gate.
 	TargetsInUse() []string
 
-	// Decide succeeds only if the use and its attachment are on disk, and the log allowed the use at that position.
-	Decide(ctx context.Context, token string, use events.Use, a Attachment) (UseRef, error)
+	// Decide succeeds only if the uses and their attachment are on disk, and the log allowed them at that position.
+	// They must be of one connection. They stand one after another in one batch, and it returns the position of the first.
+	Decide(ctx context.Context, token string, uses []events.Use, a Attachment) (UseRef, error)
 	// Refuse records that a use is refused. It returns why, or a reason that takes precedence, such as a revocation.
 	Refuse(ctx context.Context, token string, use events.Use, why error) error
 	// Store puts an attachment on disk without a use.

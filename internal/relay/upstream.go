@@ -38,6 +38,16 @@ func (u Upstream[T]) Forward(p *Permit, send func(T) error) error {
 	return send(u.held)
 }
 
+// ForwardAll is the first [Upstream.Forward] of each permit from one [Conn.AuthorizeAll].
+func (u Upstream[T]) ForwardAll(permits []*Permit, send func(T) error) error {
+	return u.Forward(permits[0], func(held T) error {
+		for _, p := range permits {
+			p.forwarded.Store(true)
+		}
+		return send(held)
+	})
+}
+
 // ForwardRecorded is [Upstream.Forward] for later input that must first be stored, as lines, in the use's recording.
 func (u Upstream[T]) ForwardRecorded(p *Permit, lines []byte, send func(T) error) error {
 	p.forwarded.Store(true)

@@ -18,6 +18,8 @@ const maxBatch = 900 << 10
 type entry struct {
 	session string
 	use     events.Use
+	// following stand right after the use, which the gate must not have refused.
+	following []events.Use
 	// refused is the gate's own reason to turn the use down.
 	refused  refusal.Code
 	attached relay.Attachment
@@ -25,16 +27,24 @@ type entry struct {
 
 // logSize allows for the names of the fields, and for each byte of text to triple when it is escaped.
 func (e *entry) logSize() int {
-	u := &e.use
+	size := 50 * (len(e.attached.Content) + len(e.attached.Index))
+	for _, r := range e.attached.Results {
+		size += 60 + len(r.Result)
+	}
+	size = 3*size + logSizeOf(&e.use)
+	for i := range e.following {
+		size += logSizeOf(&e.following[i])
+	}
+	return size
+}
+
+func logSizeOf(u *events.Use) int {
 	size := len(u.Scope) + len(u.RequestID) + len(u.Method) + len(u.Host) + len(u.Path) + len(u.ClientIP) + len(u.MadeUpHeader) + len(u.Target) + len(u.ConnectionID) + len(u.Summary)
 	size += len(u.Class) + len(u.RecordingID)
 	if u.Holder != nil {
 		size += len(*u.Holder)
 	}
-	for _, r := range e.attached.Results {
-		size += 60 + len(r.Result)
-	}
-	return 256 + 3*(size+50*(len(e.attached.Content)+len(e.attached.Index)))
+	return 256 + 3*size
 }
 
 func (e *entry) contentSize() (size int) {
@@ -75,7 +85,7 @@ func (b *batch) add(e *entry) (index int) {
 	case e.refused != "":
 		b.Refused = append(b.Refused, events.RefusedUse{Use: e.use, Code: string(e.refused)})
 	case e.use.Session != "":
-		b.Uses = append(b.Uses, e.use)
+		b.Uses = append(append(b.Uses, e.use), e.following...)
 	}
 	b.Results = append(b.Results, e.attached.Results...)
 	b.addPieces(e.session, recording.Index, e.attached.Index)

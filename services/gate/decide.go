@@ -101,7 +101,11 @@ func (g *gate) recordAndJudge(q useRequest, quota *quota) decision {
 	if q.use.Target != "" {
 		recorder = g.relayed
 	}
-	stored, err := recorder.record(entry{q.use.Session, q.use, refusal.CodeOf(q.refused), q.attached})
+	for i := range q.following {
+		u := &q.following[i]
+		u.Session, u.Token, u.At = q.use.Session, q.use.Token, q.use.At
+	}
+	stored, err := recorder.record(entry{q.use.Session, q.use, q.following, refusal.CodeOf(q.refused), q.attached})
 	if err != nil {
 		return decisionOnStoreError(err)
 	}

@@ -20,11 +20,16 @@ type relayGate struct {
 	stopFailures stopFailures
 }
 
-func (g *relayGate) Decide(ctx context.Context, token string, use events.Use, a relay.Attachment) (relay.UseRef, error) {
-	began := time.Now()
-	d := g.decide(ctx, useRequest{token: token, use: sanitizeUse(use), attached: a})
-	g.metrics.observe(d.outcome, began)
-	return d.ref, g.refusalOf(d, use.Scope)
+func (g *relayGate) Decide(ctx context.Context, token string, uses []events.Use, a relay.Attachment) (relay.UseRef, error) {
+	began, q := time.Now(), useRequest{token: token, use: sanitizeUse(uses[0]), attached: a}
+	for _, use := range uses[1:] {
+		q.following = append(q.following, sanitizeUse(use))
+	}
+	d := g.decide(ctx, q)
+	for range uses {
+		g.metrics.observe(d.outcome, began)
+	}
+	return d.ref, g.refusalOf(d, q.use.Scope)
 }
 
 func (g *relayGate) Authenticate(ctx context.Context, token, scope string) (ref relay.TokenRef, err error) {

@@ -49,6 +49,8 @@ type useRequest struct {
 	// A relay's request may have a refusal of its own, or something to store with the use.
 	refused  error
 	attached relay.Attachment
+	// following are further uses of the same connection. The rules look at nothing in which they differ, so they share its verdict.
+	following []events.Use
 }
 
 // describe returns the use of the request that a proxy asks about. unclear is the error of [originalOf].

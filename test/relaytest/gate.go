@@ -134,8 +134,8 @@ func (g *Gate) judge(token string) error {
 	return nil
 }
 
-// write stores one batch, which has a use unless use.Session is empty.
-func (g *Gate) write(use events.Use, a relay.Attachment, refused error) (relay.UseRef, error) {
+// write stores one batch. Its sequence is the number of its first use.
+func (g *Gate) write(token string, uses []events.Use, a relay.Attachment, refused error) (relay.UseRef, error) {
 	if !g.downSince.IsZero() {
 		return relay.UseRef{}, relay.ErrLogUnavailable
 	}
@@ -146,7 +146,7 @@ func (g *Gate) write(use events.Use, a relay.Attachment, refused error) (relay.U
 		g.record.Content[piece.Recording] = stored[:piece.Offset] + string(piece.Data)
 	}
 	for _, result := range a.Results {
-		u := &g.record.Uses[result.Seq-1]
+		u := &g.record.Uses[int(result.Seq)-1+result.Index]
 		outcome := cmp.Or(u.Result.Transaction, result.Transaction)
 		if u.Result.Result == "" {
 			u.Result = result
@@ -154,7 +154,9 @@ func (g *Gate) write(use events.Use, a relay.Attachment, refused error) (relay.U
 		u.Result.Transaction = outcome
 	}
 	var verdict error
-	if use.Session != "" {
+	first := relay.UseRef{Seq: uint64(len(g.record.Uses) + 1)}
+	for _, use := range uses {
+		use.Session, use.Token = token, 1
 		if verdict = g.judge(use.Session); verdict == nil {
 			verdict = refused
 		}
@@ -168,27 +170,26 @@ func (g *Gate) write(use events.Use, a relay.Attachment, refused error) (relay.U
 		g.lostAcks--
 		return relay.UseRef{}, relay.ErrLogUnavailable
 	}
-	return relay.UseRef{Seq: uint64(len(g.record.Uses))}, verdict
+	return first, verdict
 }
 
-func (g *Gate) writeUse(token string, use events.Use, a relay.Attachment, refused error) (relay.UseRef, error) {
+func (g *Gate) writeUses(token string, uses []events.Use, a relay.Attachment, refused error) (relay.UseRef, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if token != Token && token != OtherToken {
 		return relay.UseRef{}, ErrInvalid
 	}
-	use.Session, use.Token = token, 1
-	return g.write(use, a, refused)
+	return g.write(token, uses, a, refused)
 }
 
 // Decide implements [relay.Gate].
-func (g *Gate) Decide(_ context.Context, token string, use events.Use, a relay.Attachment) (relay.UseRef, error) {
-	return g.writeUse(token, use, a, nil)
+func (g *Gate) Decide(_ context.Context, token string, uses []events.Use, a relay.Attachment) (relay.UseRef, error) {
+	return g.writeUses(token, uses, a, nil)
 }
 
 // Refuse implements [relay.Gate].
 func (g *Gate) Refuse(_ context.Context, token string, use events.Use, why error) error {
-	_, err := g.writeUse(token, use, relay.Attachment{}, why)
+	_, err := g.writeUses(token, []events.Use{use}, relay.Attachment{}, why)
 	return err
 }
 
@@ -196,7 +197,7 @@ func (g *Gate) Refuse(_ context.Context, token string, use events.Use, why error
 func (g *Gate) Store(_ relay.TokenRef, a relay.Attachment) error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	_, err := g.write(events.Use{}, a, nil)
+	_, err := g.write("", nil, a, nil)
 	return err
 }
 

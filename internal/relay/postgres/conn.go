@@ -12,6 +12,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
+	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
@@ -145,8 +146,9 @@ func (s *conn) recordEnd(isStopped bool) {
 		st.leaveUnknown("the connection ended")
 	}
 	s.beginAnswer(st)
-	s.transaction.disconnect(true)
+	s.transaction.disconnect(!st.isAhead) // what was sent ahead cannot commit
 	s.recordResult(st)
+	s.finishUnrun(st.next, relay.Result{Status: events.ResultUnknown, Text: "unknown: the connection ended"})
 }
 
 // writeToClient passes on what the server said. midMessage means that b does not end with a whole message.

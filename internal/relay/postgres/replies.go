@@ -68,7 +68,8 @@ func (s *conn) relayReplies() error {
 
 // pass forwards the whole messages in b, and returns how many bytes it has dealt with. If b is all that fits, it takes the start of one too.
 func (r *replies) pass(b []byte, full bool) (taken int, err error) {
-	unsent := 0
+	// out gathers what the client is to get, in b's own memory, so that many answers take one write.
+	out, unsent := b[:0], 0
 	for {
 		if r.rest == 0 {
 			if len(b)-taken < headerSize {
@@ -86,9 +87,12 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 				return taken, err
 			}
 			if r.hidden {
-				r.writeToClient(b[unsent:taken], false)
+				out, unsent = append(out, b[unsent:taken]...), taken
+			}
+			if r.instead != nil {
+				r.writeToClient(out, false)
 				r.writeToClient(r.instead, false)
-				r.instead = nil
+				out, r.instead = b[:0], nil
 			}
 			taken += headerSize
 			r.rest, r.current = h.size, h.kind
@@ -105,25 +109,33 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 			break
 		}
 		if r.step != nil && len(r.step.expected) == 0 {
-			r.endStep(b[unsent:taken])
-			unsent = taken
+			out, unsent = r.endStep(append(out, b[unsent:taken]...)), taken
 		}
 	}
-	r.writeToClient(b[unsent:taken], r.rest > 0)
+	r.writeToClient(append(out, b[unsent:taken]...), r.rest > 0)
 	return taken, nil
 }
 
-// endStep lets the next step go only once the client has been sent all of this one's answer.
-func (r *replies) endStep(last []byte) {
-	st := r.step
+// endStep lets the next steps go only once the client has been sent all the answers to those that were sent together.
+// It returns what is left to send of out.
+func (r *replies) endStep(out []byte) (unsent []byte) {
+	st, next := r.step, r.step.next
 	r.step = nil
 	r.transaction.endMessage()
 	r.recordResult(st)
+	if st.failed {
+		r.finishUnrun(next, skipped)
+		next = nil
+	}
 	r.mu.Lock()
-	r.running = nil
+	r.running = next
 	r.mu.Unlock()
-	r.writeToClient(last, false)
-	close(st.done)
+	if next != nil {
+		return out
+	}
+	r.writeToClient(out, false)
+	close(st.last().done)
+	return out[:0]
 }
 
 // note takes in one message of the server's, and reports whether it is for the relay alone.

@@ -22,9 +22,13 @@ const ownStatement = "breakglass"
 
 // requests is the state of the goroutine that relays them.
 type requests struct {
-	// draft is being gathered, and sent is the last that went to the server, until its answer has been taken in.
+	// draft is being gathered. sent is the first of those that last went to the server, until their answers have been taken in.
 	draft, sent *step
-	statements  map[string]*prepared
+	// queued come before the draft, and wait to be sent together.
+	queued pipeline
+	// lastRead saves reading the same text again for each row of a batch.
+	lastRead   readText
+	statements map[string]*prepared
 	// preparedBytes is about how much memory those take.
 	preparedBytes int
 	count         int
@@ -50,6 +54,11 @@ type prepared struct {
 
 func (s *conn) relayRequests() error {
 	for {
+		if s.in.Buffered() == 0 { // nothing more may be coming
+			if err := s.sendQueued(); err != nil {
+				return err
+			}
+		}
 		s.relayConn.Holds(s.heldBytes())
 		h, err := s.in.peek()
 		if err != nil {
@@ -89,20 +98,32 @@ func (s *conn) awaitTurn() (copying bool, err error) {
 	case <-st.copyIn:
 		copying = true
 	case <-s.ctx.Done():
-	case <-st.done:
+	case <-st.last().done:
 	}
 	if err := stopNoticing(); err != nil || copying {
 		return copying, err
 	}
+	for s.takeIn(st); st.next != nil && !st.failed; {
+		st = st.next
+		s.takeIn(st)
+	}
+	s.sent = nil
+	return false, nil
+}
+
+// takeIn notes what the server's answer to a step means for the messages that follow.
+func (s *conn) takeIn(st *step) {
 	if !st.failed {
 		s.forgetDeallocated(st)
+	}
+	if st.parse != nil && st.parse.Name == "" { // the server drops the last one, even if this one fails
+		s.forget("")
 	}
 	if st.parsed {
 		s.remember(st.parse)
 	}
-	s.sent, s.skipping = nil, st.failed && !st.synced
+	s.skipping = st.failed && !st.synced
 	s.unreported = !st.synced && (s.unreported || st.bound || st.executes)
-	return false, nil
 }
 
 func nameOf(statement string) string { return statement[:min(len(statement), sqltext.MaxName)] }
@@ -122,7 +143,12 @@ func (s *conn) relayMessage(h header) error {
 		return err
 	}
 	if s.draft != nil && !s.draft.takes(m) {
-		if err := s.sendDraft(); err != nil {
+		if err := s.endDraft(m); err != nil {
+			return err
+		}
+	}
+	if s.needsAnswers(m) {
+		if err := s.sendQueued(); err != nil {
 			return err
 		}
 	}
@@ -152,17 +178,20 @@ func (s *conn) relayMessage(h header) error {
 		return err
 	}
 	// During a COPY the server passes over a Sync, unless the COPY has failed by then. So it is not sent one until that is known.
-	if s.draft.synced || (s.draft.executes && s.draft.mayCopy) {
-		return s.send()
+	if !s.draft.synced && (!s.draft.executes || !s.draft.mayCopy) {
+		return nil
 	}
-	return nil
+	if err := s.sendQueued(); err != nil || s.draft == nil {
+		return err
+	}
+	return s.send()
 }
 
 // sendDraft sends what has been gathered, if anything, and waits for the answer. That cannot be a request for rows,
 // since a step that may copy is sent as soon as it is complete.
 func (s *conn) sendDraft() error {
-	if s.draft == nil || len(s.draft.expected) == 0 {
-		return nil
+	if err := s.sendQueued(); err != nil || s.draft == nil || len(s.draft.expected) == 0 {
+		return err
 	}
 	if err := s.send(); err != nil {
 		return err
@@ -264,11 +293,7 @@ func (s *conn) send() (err error) {
 		err = s.server.Forward(permit, func(server net.Conn) error { return s.start(st, server) })
 	}
 	if err != nil && s.sent != st && st.requestID != "" {
-		result := relay.NotSent(err)
-		if st.message.write != nil {
-			result.Transaction = events.RolledBack
-		}
-		s.finish(st, result)
+		s.finishUnrun(st, relay.NotSent(err))
 	}
 	return err
 }
@@ -305,28 +330,36 @@ func writeToServer(server net.Conn, b []byte) error {
 }
 
 func (s *conn) authorize(st *step) (err error) {
+	action := s.actionOf(st)
+	st.permit, err = s.relayConn.Authorize(action, &relay.Content{Recording: s.recording, Lines: st.statement.line(action)})
+	s.noteRecorded(st, action)
+	return err
+}
+
+func (s *conn) actionOf(st *step) relay.Action {
+	statement := st.statement
+	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)
+	action.Redacted = statement.isRedacted()
+	return action
+}
+
+// noteRecorded readies a step for its answer. The step has a permit unless it was refused.
+func (s *conn) noteRecorded(st *step, action relay.Action) {
 	statement := st.statement
 	for _, name := range statement.Prepares {
 		s.forget(name)
-	}
-	if st.parse != nil && st.parse.Name == "" { // the server drops the last one, even if this one fails
-		s.forget("")
 	}
 	if st.executes {
 		st.deallocates = statement.Deallocates
 	}
 	s.portalMayWrite = s.portalMayWrite || (st.bind != nil && !st.executes && statement.Write)
-	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)
-	action.Redacted = statement.isRedacted()
-	st.requestID = action.RequestID
-	st.permit, err = s.relayConn.Authorize(action, &relay.Content{Recording: s.recording, Lines: statement.line(action)})
 	s.mayHaveWritten = s.mayHaveWritten || statement.Write
+	st.requestID = action.RequestID
 	if !statement.onlyPrepared {
 		st.message = message{commands: statement.Commands, opaque: statement.Opaque, endsInSync: !st.isSimple}
 	}
-	if err == nil && action.Write {
+	if st.permit != nil && action.Write {
 		st.message.write = &write{permit: st.permit}
 	}
 	st.statement, st.bound, st.bind = nil, st.bind != nil, nil // or an idle connection would keep its last statement's memory
-	return err
 }

@@ -48,13 +48,29 @@ func (s *conn) settings() reported {
 // readSQL can take an EXECUTE for a read only if it runs at once, before anything else can be prepared.
 func (s *conn) readSQL(sql string, runsAtOnce bool) (*statement, error) {
 	known := s.settings()
-	read, err := sqltext.Read(s.ctx, sql, sqltext.Dialect{
+	dialect := sqltext.Dialect{
 		Backslashes: known.backslashes, PlainEncoding: isPlain(known.encoding) && !s.unreported, PreparedOnlyRead: runsAtOnce && !s.mayHaveWritten,
-	})
+	}
+	if last := s.lastRead; sql != "" && sql == last.sql && dialect == last.dialect {
+		return &statement{Statement: last.Statement, encoding: known.encoding}, nil
+	}
+	read, err := sqltext.Read(s.ctx, sql, dialect)
 	if err != nil {
 		return nil, err
 	}
+	if len(sql) <= maxRemembered {
+		s.lastRead = readText{sql, dialect, read}
+	}
 	return &statement{Statement: read, encoding: known.encoding}, nil
+}
+
+// maxRemembered is the longest text that an idle connection keeps.
+const maxRemembered = 2 << 10
+
+type readText struct {
+	sql     string
+	dialect sqltext.Dialect
+	sqltext.Statement
 }
 
 // byName stands for what the relay knows only the name of.

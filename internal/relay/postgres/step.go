@@ -35,6 +35,9 @@ type step struct {
 	begun   bool
 	// refusal is set if the step stands in for a refused statement. The client gets it in place of the server's error.
 	refusal error
+	// isAhead marks a step of a [pipeline], and next is the one that was sent with it and follows it.
+	isAhead bool
+	next    *step
 
 	// The rest is what the server made of it. Only over, wantsRows and copyIn are for use before done is closed.
 	parsed, failed  bool
@@ -58,6 +61,14 @@ type expectedReply struct {
 
 func newStep() *step {
 	return &step{status: events.ResultOK, copyIn: make(chan struct{}, 1), done: make(chan struct{})}
+}
+
+// last returns the last of the steps that were sent together.
+func (st *step) last() *step {
+	for st.next != nil {
+		st = st.next
+	}
+	return st
 }
 
 func (st *step) leaveUnknown(why string) {

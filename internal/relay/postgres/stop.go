@@ -32,7 +32,7 @@ func (s *conn) stop(why error, replied <-chan struct{}) error {
 	}
 	endsWithin := func(d time.Duration) bool {
 		select {
-		case <-running.done:
+		case <-running.last().done:
 		case <-replied:
 		case <-time.After(d):
 			return false

@@ -1,7 +1,7 @@
 // Package postgres relays the Postgres protocol.
 //
-// It gives the server one statement at a time, and the next only once that has been answered and the log has
-// allowed the next. So nothing waits in the server's buffer when a grant ends, and each answer is known for whose it is.
+// Whatever can commit goes to the server by itself, once all that came before has been answered and the log has
+// allowed it. So no commit waits in the server's buffer when a grant ends. The rest of a client's pipeline is sent ahead.
 package postgres
 
 import (
@@ -74,6 +74,8 @@ func (c *Config) Validate() (err error) {
 func (c *Config) Redacted() string {
 	p, security := c.parsed, "with TLS, unverified or optional"
 	switch {
+	case strings.ContainsAny(p.User+p.Host+p.Database, "= "): // a key with no value takes the next pair for its value
+		return ""
 	case p.TLSConfig == nil && len(p.Fallbacks) == 0:
 		security = "without TLS"
 	case c.isVerified():
