@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/url"
 	"slices"
+	"strconv"
 	"time"
 )
 
@@ -50,6 +51,8 @@ type Passkey struct {
 // A PasskeyList is the answer to [Client.Passkeys].
 type PasskeyList struct {
 	Passkeys []Passkey `json:"passkeys"`
+	// More means that the limit has left some out.
+	More bool `json:"more,omitempty"`
 }
 
 // An EnrolmentStart begins an enrolment with an invite, or else with a step-up.
@@ -101,6 +104,11 @@ func (c *Client) Enrol(ctx context.Context, device Authenticator, name, invite s
 func (c *Client) Passkeys(ctx context.Context, user string) ([]Passkey, error) {
 	list, err := get[PasskeyList](ctx, c, "/v1/passkeys?"+url.Values{"user": {user}}.Encode())
 	return list.Passkeys, err
+}
+
+// FindPasskeys lists at most limit passkeys of the people whose names contain part. Only an admin finds other people's.
+func (c *Client) FindPasskeys(ctx context.Context, part string, limit int) (PasskeyList, error) {
+	return get[PasskeyList](ctx, c, "/v1/passkeys?"+url.Values{"q": {part}, "limit": {strconv.Itoa(limit)}}.Encode())
 }
 
 // RemovePasskey removes one of the caller's passkeys, or for an admin anyone's.

@@ -109,3 +109,34 @@ func BenchmarkHistory(b *testing.B) {
 		report(b, fmt.Sprintf("list-%s-10x/1x", name), took, small.filters[name])
 	}
 }
+
+// measureCrowd returns the memory of an idle process that owes 50 follow-ups for each person, and the time of each page.
+func measureCrowd(b *testing.B, people int) (idle float64, pages map[string]time.Duration) {
+	w := harness.Start(b, options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true, Policy: fourEyes("")})
+	askID := w.FillUntold(people)
+	process := w.Spawn(events.Roles()...)
+	w.AwaitMetrics(w.URL, "projector_lag 0")
+	must(w.SQL().Exec(b.Context(), "VACUUM ANALYZE"))(b)
+	time.Sleep(20 * time.Second) // as in measureHistory
+	idle, pages = memory(b, process.Cmd.Process, "VmRSS"), map[string]time.Duration{}
+
+	visitor := w.User("person-0@example.com", "platform-admins", "security", "leads")
+	for name, path := range map[string]string{
+		"sessions": "/sessions", "request": "/request", "reviews": "/reviews", "passkeys": "/passkeys", "admin": "/admin",
+		"session": "/sessions/" + must(visitor.List(b.Context(), client.Filter{}))(b).Sessions[0].SessionID, "incident": "/incidents/INC-500", "ask": "/asks/" + askID,
+	} {
+		pages[name] = medianOf(101, func() { equal(b, visitor.Send("GET", path, "").Status, 200) })
+	}
+	process.Kill()
+	return idle, pages
+}
+
+// 10,000 sessions, 10,000 asks, 1,000 people and 50,000 follow-ups owed, beside a tenth of that.
+func BenchmarkHistoryOfACrowd(b *testing.B) {
+	_, small := measureCrowd(b, 100)
+	idle, large := measureCrowd(b, 1000)
+	report(b, "idle/256MiB", idle, 256*mebibyte)
+	for name, took := range large {
+		report(b, name+"-page-10x/1x", took, small[name])
+	}
+}

@@ -152,8 +152,10 @@ func (v *visit) nextPage(cursor string) string {
 func passkeys(v *visit) ([]client.Passkey, error) { return v.api.Passkeys(v.r.Context(), v.Me.User) }
 
 type adminPage struct {
-	Status      client.SignInStatus
-	Passkeys    []client.Passkey
+	Status client.SignInStatus
+	client.PasskeyList
+	// Person is the part of a name that the passkeys are searched for.
+	Person      string
 	Credentials []client.Credential
 	PasswordsOn bool
 }
@@ -163,7 +165,8 @@ func admin(v *visit) (p adminPage, err error) {
 	if p.Status, err = v.api.SignInStatus(ctx); err != nil {
 		return p, err
 	}
-	if p.Passkeys, err = v.api.Passkeys(ctx, ""); err != nil {
+	p.Person = v.r.URL.Query().Get("person")
+	if p.PasskeyList, err = v.api.FindPasskeys(ctx, p.Person, 50); err != nil {
 		return p, err
 	}
 	p.Credentials, err = v.api.Credentials(ctx)

@@ -1,9 +1,6 @@
 package grant
 
 import (
-	"cmp"
-	"slices"
-
 	"github.com/breakglass/breakglass/internal/base/text"
 )
 
@@ -12,12 +9,13 @@ func IncidentKey(ref string) string { return text.Searchable(ref) }
 
 // Incident returns the sessions with this reference, oldest first.
 func (st *State) Incident(ref string) (sessions []Session) {
-	key := IncidentKey(ref)
-	for _, s := range st.sessions {
-		if IncidentKey(s.IncidentRef) == key {
-			sessions = append(sessions, s)
-		}
+	for _, id := range st.incidents[IncidentKey(ref)] {
+		sessions = append(sessions, st.Session(id))
 	}
-	slices.SortFunc(sessions, func(a, b Session) int { return cmp.Compare(a.Requested.Seq, b.Requested.Seq) })
 	return sessions
+}
+
+func (st *State) noteIncident(requested Session) {
+	key := IncidentKey(requested.IncidentRef)
+	st.incidents[key] = append(st.incidents[key], requested.ID)
 }

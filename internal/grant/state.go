@@ -32,7 +32,11 @@ type State struct {
 	live            map[string]bool
 	// revokedByOthers has, for each grantee, the sessions that someone else has revoked, in that order.
 	revokedByOthers map[string][]string
-	people          map[events.Subject]Person
+	// incidents has the ids of each incident's sessions, oldest first, by [IncidentKey].
+	incidents map[string][]string
+	people    map[events.Subject]Person
+	// peopleByName has the subjects of people, in the order of their names.
+	peopleByName []events.Subject
 	// askers has the subject of each ask.
 	askers       map[string]events.Subject
 	unclosedAsks map[string]bool
@@ -64,7 +68,7 @@ func NewState() *State {
 		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, repeats: map[string]repeat{}, failing: map[string]bool{}, failingTargets: map[string]bool{},
 		channels: map[string]channelRecord{}, signIns: map[string]signInRun{}, counter: counter{byScope: map[string]ScopeCounts{}},
 		liveAccounts: map[string]bool{}, unclosedAsks: map[string]bool{}, revokedByOthers: map[string][]string{},
-		config: map[events.Role]ConfigRecord{},
+		config: map[events.Role]ConfigRecord{}, incidents: map[string][]string{},
 	}
 }
 
@@ -111,6 +115,7 @@ func (st *State) apply(e events.Event) error {
 		st.putSession(s)
 		switch d := e.Data.(type) {
 		case events.GrantRequested:
+			st.noteIncident(s)
 			st.notePasskeyUse(e, d.Caller, d.StepUp)
 		case events.ExtensionRequested:
 			st.notePasskeyUse(e, d.Caller, d.StepUp)
@@ -128,7 +133,7 @@ func (st *State) apply(e events.Event) error {
 		if err != nil {
 			return err
 		}
-		st.people[e.Subject] = p
+		st.putPerson(e.Subject, p)
 		if isAsk {
 			st.askers[made.AskID], st.unclosedAsks[made.AskID] = e.Subject, true
 		}
@@ -184,6 +189,14 @@ func (st *State) putSession(s Session) {
 	} else {
 		delete(st.live, s.ID)
 	}
+}
+
+func (st *State) putPerson(subject events.Subject, p Person) {
+	if st.people[subject].Name == "" && p.Name != "" {
+		i, _ := slices.BinarySearchFunc(st.peopleByName, p.Name, func(other events.Subject, name string) int { return cmp.Compare(st.people[other].Name, name) })
+		st.peopleByName = slices.Insert(st.peopleByName, i, subject)
+	}
+	st.people[subject] = p
 }
 
 func (st *State) reachRecordLimit(e events.Event, d events.RecordLimitReached) error {
@@ -287,8 +300,17 @@ func (st *State) PersonOn(subject events.Subject) Person {
 }
 
 // People returns everyone whom the log knows, by name.
-func (st *State) People() []Person {
-	return slices.SortedFunc(maps.Values(st.people), func(a, b Person) int { return cmp.Compare(a.Name, b.Name) })
+func (st *State) People() []Person { return slices.Collect(st.EachPerson()) }
+
+// EachPerson yields the same as [State.People], without making a copy of them all.
+func (st *State) EachPerson() iter.Seq[Person] {
+	return func(yield func(Person) bool) {
+		for _, subject := range st.peopleByName {
+			if !yield(st.people[subject]) {
+				return
+			}
+		}
+	}
 }
 
 // Owner returns the person who holds a usable passkey with this credential id.

@@ -45,8 +45,9 @@ type alerter struct {
 	// fingerprint is that of the keys which this process trusts.
 	fingerprint string
 	// counts has a slot for each grant whose uses are being counted.
-	counts chan struct{}
-	former formerTelling
+	counts    chan struct{}
+	former    formerTelling
+	reminders ledger.Lane
 }
 
 // New returns the alerter's loop, which runs until its context ends.

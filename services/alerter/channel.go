@@ -16,6 +16,7 @@ import (
 
 	"github.com/breakglass/breakglass/alerting"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/store/ledger"
 )
 
 type channel struct {
@@ -23,6 +24,8 @@ type channel struct {
 	alerting.Profile
 	name      string
 	scheduler *scheduler
+	// lanes keep a long backlog of notices cheap. Each rank has its own, so that no alarm waits behind follow-ups.
+	lanes [ranks]ledger.Lane
 	// account is an HMAC of the provider's account, if receipts count only once that is known to be live.
 	account string
 	// targetNews paces the messages about targets, so that one which flaps cannot use up a mail quota in minutes.

@@ -18,7 +18,7 @@
 // # Goroutines
 //
 // One loop plans the work (see [ledger.Ledger.Reconcile]), and each alert or topic on each channel is a job with
-// a goroutine of its own. An alert's job starts one more for each attempt, so that a provider which hangs can be
+// a goroutine of its own, though a backlog waits in the channel's lanes without one. An alert's job starts one more for each attempt, so that a provider which hangs can be
 // tried again alongside. Others announce this copy to the rest, check each channel, watch the log's size, and report
 // damage to the log, or a log that stores nothing.
 //

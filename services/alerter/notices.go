@@ -11,6 +11,7 @@ import (
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
+	"github.com/breakglass/breakglass/internal/store/ledger"
 )
 
 const (
@@ -25,6 +26,7 @@ const (
 type notification struct {
 	*alerter
 	channel *channel
+	lane    *ledger.Lane
 	subject events.Subject
 	topic   topic
 
@@ -65,8 +67,14 @@ func (j *notification) run(ctx context.Context) error {
 			return j.recordWithRetry(ctx, j.channel, func() error { return j.markAll(ctx, messageID, j.outgoing.liveAccount()) })
 		}
 		failure := failureIn(err)
+		if j.topic == configTopic && !failure.Permanent && !j.channel.isListed() {
+			j.former.allowAnotherTry()
+		}
 		if failure.RetryAfter == 0 {
 			failedAt = time.Now()
+			if j.lane.HasBacklog() && !j.outgoing.wasAccepted() {
+				return nil
+			}
 		}
 		pause := pauseAfter(failure, pauses)
 		if j.rank == alarmRank && time.Since(j.notices[0].At) < eagerFor {

@@ -135,7 +135,10 @@ func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 			n := notices[0]
 			since := latest(n.At, sendableAt(st, ch, n, plan.Now))
 			if a.isToSend(plan, ch, notices, since.Add(takeoverDelay(n))) {
-				plan.Do("tell "+ch.name+" of "+string(t), (&notification{alerter: a, channel: ch, subject: plan.Subject, topic: t}).run)
+				lane, subject := &ch.lanes[rankOf(st, ch, n)], plan.Subject
+				plan.DoIn(lane, "tell "+ch.name+" of "+string(t), func(ctx context.Context) error {
+					return (&notification{alerter: a, channel: ch, lane: lane, subject: subject, topic: t}).run(ctx)
+				})
 			}
 		}
 	}
@@ -178,7 +181,7 @@ func takeoverDelay(n grant.Notice) time.Duration {
 
 func (a *alerter) planReminder(st *grant.State, plan *ledger.Plan) {
 	if s := st.SessionOn(plan.Subject); s.Remind(plan.Now) != nil {
-		plan.Do("remind", func(ctx context.Context) error {
+		plan.DoIn(&a.reminders, "remind", func(ctx context.Context) error {
 			return a.record(ctx, plan.Subject, func(st *grant.State, now time.Time) events.Data { return st.Session(s.ID).Remind(now) })
 		})
 	} else if s.AwaitsReview() && !s.Reminded {

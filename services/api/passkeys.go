@@ -2,6 +2,7 @@ package api
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 	"time"
 
@@ -81,7 +82,9 @@ func (a *api) finishEnrolment(c *call, in client.EnrolmentFinish) (out client.Pa
 }
 
 type passkeyQuery struct {
-	User string `query:"user" doc:"Whose passkeys; only an admin may list someone else's."`
+	User  string `query:"user" doc:"Whose passkeys; only an admin may list someone else's."`
+	Query string `query:"q" doc:"Only those of people whose name contains this."`
+	Limit int    `query:"limit" doc:"At most so many, by the name of their owner. With none, all."`
 }
 
 func (a *api) passkeys(c *call, in passkeyQuery) (list client.PasskeyList, err error) {
@@ -95,12 +98,22 @@ func (a *api) passkeys(c *call, in passkeyQuery) (list client.PasskeyList, err e
 	if err := a.Ledger.Sync(c, events.KindPerson.All()); err != nil {
 		return list, err
 	}
+	part := text.Fold(in.Query)
 	a.Ledger.View(func(st *grant.State) {
-		for _, p := range st.People() {
+		people := st.EachPerson()
+		if user != "" {
+			people = slices.Values([]grant.Person{st.Person(user)})
+		}
+		for p := range people {
+			if !strings.Contains(p.Name, part) {
+				continue
+			}
 			for _, key := range p.Passkeys() {
-				if user == "" || user == p.Name {
-					list.Passkeys = append(list.Passkeys, view.Passkey(p, key))
+				if in.Limit > 0 && len(list.Passkeys) == in.Limit {
+					list.More = true
+					return
 				}
+				list.Passkeys = append(list.Passkeys, view.Passkey(p, key))
 			}
 		}
 	})

@@ -69,7 +69,7 @@ func (*Method) Status() []client.SignInMethod {
 // Accounts implements [identity.Fallback].
 func (m *Method) Accounts() (accounts []grant.Identity) {
 	m.env.Ledger.View(func(st *grant.State) {
-		for _, p := range st.People() {
+		for p := range st.EachPerson() {
 			if p.Password.Set.Happened() {
 				accounts = append(accounts, account(p))
 			}

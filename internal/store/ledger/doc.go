@@ -20,12 +20,12 @@
 // # Goroutines
 //
 // [Ledger.Run] is the only one that changes the state. It starts one more, which writes the bookmark. Each call of
-// [Ledger.Reconcile] plans on its caller's goroutine, and runs each job on a new one. Everything else runs on its
+// [Ledger.Reconcile] plans on its caller's goroutine, and runs each job on a new one, or in a [Lane]. Everything else runs on its
 // caller's.
 //
 // # Locks
 //
-// The order is: a subject's writer.lock, then Ledger.mu, then reconciler.mu. Only the first is held during I/O.
+// The order is: a subject's writer.lock, then Ledger.mu, then reconciler.mu or Lane.mu. Only the first is held during I/O.
 // Decisions, plans and the functions given to [Ledger.View] run under Ledger.mu, so they must be quick and must not
 // call the ledger, apart from [Ledger.Damaged] and [Ledger.Unreported].
 package ledger

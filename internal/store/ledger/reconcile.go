@@ -3,6 +3,8 @@ package ledger
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
@@ -21,7 +23,8 @@ type Plan struct {
 
 type job struct {
 	jobKey
-	run func(context.Context) error
+	run  func(context.Context) error
+	lane *Lane
 }
 
 type jobKey struct {
@@ -30,8 +33,11 @@ type jobKey struct {
 }
 
 // Do asks for a job to run, unless the subject has one of that name running.
-func (p *Plan) Do(name string, run func(context.Context) error) {
-	p.jobs = append(p.jobs, job{jobKey{p.Subject, name}, run})
+func (p *Plan) Do(name string, run func(context.Context) error) { p.DoIn(nil, name, run) }
+
+// DoIn is [Plan.Do] for a job that first waits for room in a lane. It counts as running meanwhile.
+func (p *Plan) DoIn(lane *Lane, name string, run func(context.Context) error) {
+	p.jobs = append(p.jobs, job{jobKey{p.Subject, name}, run, lane})
 }
 
 // WakeAt asks for a new plan at t, even if the subject has not changed.
@@ -73,7 +79,7 @@ func (l *Ledger) Reconcile(ctx context.Context, plan func(*grant.State, *Plan)) 
 		case <-ctx.Done():
 			return
 		}
-		for subject := range r.take() {
+		for _, subject := range r.take() {
 			p := Plan{Subject: subject, Now: events.Now()}
 			l.View(func(st *grant.State) { plan(st, &p) })
 			r.schedule(p)
@@ -123,13 +129,14 @@ func (r *reconciler) mark(subject events.Subject, ended ...jobKey) {
 }
 
 // take forgets ended jobs before the state is read, so that no job is started again from a state older than its end.
-func (r *reconciler) take() map[events.Subject]bool {
+// It sorts the subjects, which puts the oldest sessions first.
+func (r *reconciler) take() []events.Subject {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	for _, key := range r.ended {
 		delete(r.running, key)
 	}
-	stale := r.stale
+	stale := slices.Sorted(maps.Keys(r.stale))
 	r.stale, r.ended = map[events.Subject]bool{}, nil
 	return stale
 }
@@ -151,14 +158,23 @@ func (l *Ledger) launch(ctx context.Context, r *reconciler, j job) {
 		return
 	}
 	r.running[j.jobKey] = true
+	if !j.lane.enter(j) {
+		return
+	}
 	r.jobs.Go(func() {
-		err := j.run(ctx)
-		if _, damaged := errors.AsType[damageError](err); damaged {
-			_ = l.Await(ctx, func(*grant.State) bool { return l.Damaged() == nil }) // it fails only when ctx ends
-		} else if err != nil && ctx.Err() == nil {
-			l.logger.Warn("a job failed and will be tried again", "job", j.name, "subject", j.subject, "error", err)
-			wait.For(ctx, retryPause)
+		for more := true; more && ctx.Err() == nil; j, more = j.lane.next() {
+			l.runJob(ctx, j)
+			r.mark(j.subject, j.jobKey)
 		}
-		r.mark(j.subject, j.jobKey)
 	})
+}
+
+func (l *Ledger) runJob(ctx context.Context, j job) {
+	err := j.run(ctx)
+	if _, damaged := errors.AsType[damageError](err); damaged {
+		_ = l.Await(ctx, func(*grant.State) bool { return l.Damaged() == nil }) // it fails only when ctx ends
+	} else if err != nil && ctx.Err() == nil {
+		l.logger.Warn("a job failed and will be tried again", "job", j.name, "subject", j.subject, "error", err)
+		wait.For(ctx, retryPause)
+	}
 }
