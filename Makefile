@@ -34,13 +34,17 @@ CGO_ENABLED=0 go build -C test/kube -o /dev/null ./apiserver
 scripts/have-kubectl || CGO_ENABLED=0 go build -C test/kube -o /dev/null ./kubectl
 endef
 
+# The race detector makes pure arithmetic ten times as slow, and can find nothing in it.
+ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/nistec/... crypto/internal/fips140/bigmod golang.org/x/crypto/argon2
+RACE := -race $(ARITHMETIC:%=-gcflags=%=-race=false)
+
 # One after the other, so that compiling takes no time from an installation that has a deadline.
 # The second is never cached, since Go cannot see that it depends on cmd/ and on other programs.
 test:
 	@scripts/need cc postgres nginx caddy promtool slapd pgbouncer chromium sshd ssh rsync ansible sshpass asciinema vim top zsh fish plink haproxy dropbear
 	$(BUILD_CLUSTER)
-	go test -race $(PACKAGES)
-	go test -race -count 1 -parallel 8 -timeout 40m ./test
+	go test $(RACE) $(PACKAGES)
+	go test $(RACE) -count 1 -parallel 8 -timeout 40m ./test
 
 test-short:
 	go test $(PACKAGES)

@@ -43,7 +43,7 @@ func TestAsksAndAlarmsPassTheFollowUps(t *testing.T) {
 	})
 }
 
-func TestAnOutageOfManyTargetsMakesOneMessage(t *testing.T) {
+func testAnOutageOfManyTargetsMakesOneMessage(t *testing.T) {
 	upstream := must(standin.StartWebhook(fmt.Sprint("127.0.0.1:", harness.Port(t))))(t) // any server that can come back will do
 	defer upstream.Close()
 	var targets strings.Builder

@@ -120,7 +120,7 @@ func measureCrowd(b *testing.B, people int) (idle float64, pages map[string]time
 	time.Sleep(20 * time.Second) // as in measureHistory
 	idle, pages = memory(b, process.Cmd.Process, "VmRSS"), map[string]time.Duration{}
 
-	visitor := w.User("person-0@example.com", "platform-admins", "security", "leads")
+	visitor := w.User("person-0@example.com", "platform-admins", "security", "leads", "key-admins")
 	for name, path := range map[string]string{
 		"sessions": "/sessions", "request": "/request", "reviews": "/reviews", "passkeys": "/passkeys", "admin": "/admin",
 		"session": "/sessions/" + must(visitor.List(b.Context(), client.Filter{}))(b).Sessions[0].SessionID, "incident": "/incidents/INC-500", "ask": "/asks/" + askID,

@@ -24,7 +24,7 @@ func awaitNothingOwed(t testing.TB, w *harness.World) {
 	eventually(t, func() error {
 		st, subjects := grant.NewState(), []events.Subject{events.ChannelsSubject}
 		for _, m := range w.Messages(events.Everything) {
-			e, err := w.Keys.Open(m)
+			e, err := w.Open(m)
 			_, subjects = st.Admit(m, e, err), append(subjects, m.Subject)
 		}
 		i := slices.IndexFunc(subjects, func(s events.Subject) bool { return len(st.Notices(s)) > 0 })

@@ -91,13 +91,17 @@ func (s *storm) loadWithRelays(ctx context.Context, wg *sync.WaitGroup, targets 
 	marks := targets.host.Path("marks")
 	for i, db := range targets.databases {
 		again(func(access client.Access) {
-			conn, err := pgx.Connect(ctx, db.URL(access.Token)+"&connect_timeout=5")
+			conn, err := pgx.Connect(ctx, db.URL(access.Token)+"&connect_timeout=5"+unprepared)
 			if err != nil {
 				return
 			}
 			defer conn.Close(ctx)
 			s.send(ctx, access, false, 200*time.Millisecond, func(mark string) error {
-				return conn.PgConn().Exec(ctx, fmt.Sprintf("INSERT INTO marks AS %s VALUES ('%[1]s')", mark)).Close()
+				insert := fmt.Sprintf("INSERT INTO marks AS %s VALUES ('%[1]s')", mark)
+				if isPipelined := mark[len(mark)-1]%2 == 0; isPipelined {
+					return conn.SendBatch(ctx, batchOf("SELECT 1", insert, "SELECT 2", "SELECT 3")).Close()
+				}
+				return conn.PgConn().Exec(ctx, insert).Close()
 			})
 		})
 		again(func(access client.Access) {

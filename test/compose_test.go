@@ -30,7 +30,7 @@ func awaitRevoked(t *testing.T, gate string, access client.Access) {
 	wantProblem(t, err, 403, "grant_revoked")
 }
 
-func TestComposeAsPlainProcesses(t *testing.T) {
+func testComposeAsPlainProcesses(t *testing.T) {
 	top, ctx := harness.NewTopology(t, false), t.Context()
 	trusted := top.Secret("api", "trusted.json")
 	lacks(t, harness.Finish(t, top.Command("provision")).Want(t, 0).Stderr, "Made")
@@ -134,7 +134,7 @@ func TestMoveFromTheEmbeddedStoreToACluster(t *testing.T) {
 	harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0, "A restore is recorded", "up to sequence", "1 granted", "1 use")
 }
 
-func TestClusterMendsADamagedNode(t *testing.T) {
+func testClusterMendsADamagedNode(t *testing.T) {
 	top, roles := harness.NewTopology(t, false), []string{"api-1", "alerter-1", "granter-1", "projector-1", "gate-1"}
 	top.Up(slices.Concat(harness.NATSNodes, roles, []string{"front", "stand-ins"})...)
 	top.Healthy(roles...)

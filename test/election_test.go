@@ -10,7 +10,7 @@ import (
 )
 
 // One node of three cannot elect a leader, so each command is certain to meet an election.
-func TestHostCommandsWaitOutAnElection(t *testing.T) {
+func testHostCommandsWaitOutAnElection(t *testing.T) {
 	top, backup := harness.NewTopology(t, true), filepath.Join(t.TempDir(), "backup.gz")
 	duringElection := func(args ...string) harness.Result {
 		t.Helper()

@@ -42,6 +42,31 @@ func startAlone(t *testing.T, o options) *harness.World {
 	return harness.Start(t, o)
 }
 
+// These mostly wait for timers, and would miss their deadlines on a busy machine. So only they run beside each other.
+func TestOnAQuietMachine(t *testing.T) {
+	room := make(chan struct{}, 3)
+	for _, test := range []struct {
+		name string
+		run  func(*testing.T)
+	}{
+		{"HostCommandsWaitOutAnElection", testHostCommandsWaitOutAnElection},
+		{"GateWithACutOffLeaderPassesNothingAfterARevoke", testGateWithACutOffLeaderPassesNothingAfterARevoke},
+		{"ClusterMendsADamagedNode", testClusterMendsADamagedNode},
+		{"RevokeJustAfterAnElectionOutlastsTheOldLeadersLease", testRevokeJustAfterAnElectionOutlastsTheOldLeadersLease},
+		{"ConnectionSurvivesAnElection", testConnectionSurvivesAnElection},
+		{"ShellSurvivesAnElection", testShellSurvivesAnElection},
+		{"ComposeAsPlainProcesses", testComposeAsPlainProcesses},
+		{"AnOutageOfManyTargetsMakesOneMessage", testAnOutageOfManyTargetsMakesOneMessage},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			t.Parallel()
+			room <- struct{}{}
+			t.Cleanup(func() { <-room })
+			test.run(t)
+		})
+	}
+}
+
 func must[T any](v T, err error) func(testing.TB) T { return harness.Must(v, err) }
 
 func errOf[T any](_ T, err error) error { return err }

@@ -78,7 +78,7 @@ func TestDoctor(t *testing.T) {
 	w.Host("doctor", "--send").Want(t, 0, "one passed on")
 	w.Await(w.Postmark, "TEST of the break-glass alerts")
 	eventually(t, func() error {
-		return errIf(strings.Contains(w.Scrape(w.URL), "timestamp_seconds 0\n"), "no test is on record")
+		return errIf(strings.Contains(w.Scrape(w.URL), "last_test_alert_timestamp_seconds 0\n"), "no test is on record")
 	})
 
 	const noAdmins = "put a group in policy.admins"

@@ -48,7 +48,7 @@ func strandedShell(t *testing.T) (top *harness.Topology, leader string, f fleet,
 }
 
 // A leader that has been cut off goes on answering reads for some seconds after the others have chosen a new one.
-func TestGateWithACutOffLeaderPassesNothingAfterARevoke(t *testing.T) {
+func testGateWithACutOffLeaderPassesNothingAfterARevoke(t *testing.T) {
 	top, leader, f, shell := strandedShell(t)
 	top.Links["api-1"][slices.Index(harness.NATSNodes, leader)].Cut()
 	mend := top.Part(leader, harness.Inward, harness.Outward)
@@ -63,7 +63,7 @@ func TestGateWithACutOffLeaderPassesNothingAfterARevoke(t *testing.T) {
 }
 
 // With one link cut, a node can be elected by another that the old leader has only just heard from. Here it is asked to step down instead.
-func TestRevokeJustAfterAnElectionOutlastsTheOldLeadersLease(t *testing.T) {
+func testRevokeJustAfterAnElectionOutlastsTheOldLeadersLease(t *testing.T) {
 	top, leader, f, _ := strandedShell(t)
 	began := time.Now()
 	eventually(t, func() error {

@@ -177,3 +177,18 @@ func TestAssertionsAreRateLimited(t *testing.T) {
 	wantProblem(t, errOf(admin.Start(t.Context(), ask)), 429, "rate_limited")
 	other.Granted()
 }
+
+func TestAdminFindsAPasskeyAmongMany(t *testing.T) {
+	w := start(t, options{Manual: true, Unchecked: true})
+	w.FillPeople(51)
+	w.Serve(events.API)
+	admin := w.User(alice, "key-admins")
+	equal(t, len(must(admin.Passkeys(t.Context(), ""))(t)), 51)
+	first := admin.Send("GET", "/admin", "").Body
+	contains(t, first, "These are the first 50", "person-0@")
+	lacks(t, first, "person-9@")
+	found := admin.Send("GET", "/admin?person=SON-9", "").Body
+	contains(t, found, "person-9@")
+	lacks(t, found, "These are the first", "person-0@")
+	equal(t, len(must(w.User(bob).FindPasskeys(t.Context(), "person", 50))(t).Passkeys), 0)
+}

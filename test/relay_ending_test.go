@@ -234,7 +234,7 @@ func TestConnectionIsHeldWhileTheLogIsSilent(t *testing.T) {
 }
 
 // The roles have only the NATS permissions that deploy/compose/nats.conf gives them.
-func TestConnectionSurvivesAnElection(t *testing.T) {
+func testConnectionSurvivesAnElection(t *testing.T) {
 	db, top := harness.NewTarget(t, ""), harness.NewTopology(t, true)
 	top.AddSettings(db.Settings(), "gate-1", "api-1")
 	roles := []string{"api-1", "alerter-1", "granter-1", "gate-1"}

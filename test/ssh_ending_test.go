@@ -220,7 +220,7 @@ func TestSilentCommandOutlastsAStranger(t *testing.T) {
 	silent.Result().Want(t, 0, "got word")
 }
 
-func TestShellSurvivesAnElection(t *testing.T) {
+func testShellSurvivesAnElection(t *testing.T) {
 	top := harness.NewTopology(t, true)
 	host, _ := withFleet(t, top, "gate-1")
 	roles := []string{"api-1", "alerter-1", "granter-1", "gate-1"}

@@ -12,6 +12,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/breakglass/breakglass/client"
@@ -114,7 +115,7 @@ func parse(name string) *template.Template {
 }
 
 func page[T any](c *console, name, title string, signedIn bool, load func(*visit) (T, error)) http.HandlerFunc {
-	t := parse(name)
+	t := sync.OnceValue(func() *template.Template { return parse(name) }) // most processes never show most pages
 	return func(w http.ResponseWriter, r *http.Request) {
 		var (
 			data T
@@ -131,7 +132,7 @@ func page[T any](c *console, name, title string, signedIn bool, load func(*visit
 			c.fail(v, err)
 			return
 		}
-		render(c, t, http.StatusOK, pageData[T]{v, data})
+		render(c, t(), http.StatusOK, pageData[T]{v, data})
 	}
 }
 

@@ -7,10 +7,24 @@ import (
 	"github.com/breakglass/breakglass/events"
 )
 
+// A liveSession is as much of one as [State.LiveSessionsOf] needs, since each alert has that look at them all.
+type liveSession struct {
+	grantee string
+	// endsAt is zero while a verdict is pending.
+	endsAt time.Time
+}
+
+func liveSessionOf(s Session) liveSession {
+	if _, isPending := s.PendingRound(); isPending {
+		return liveSession{grantee: s.Grantee}
+	}
+	return liveSession{s.Grantee, s.ExpiresAt}
+}
+
 // LiveSessionsOf returns the ids of the sessions that are pending or active for a grantee, newest first.
 func (st *State) LiveSessionsOf(grantee string, now time.Time) (ids []string) {
-	for id := range st.live {
-		if s := st.sessions[id]; s.Grantee == grantee && s.CanBeEnded(now) {
+	for id, s := range st.live {
+		if s.grantee == grantee && (s.endsAt.IsZero() || now.Before(s.endsAt)) {
 			ids = append(ids, id)
 		}
 	}

@@ -29,7 +29,7 @@ type State struct {
 	lastGrantEndSeq uint64
 	chain           *Chain
 	sessions        map[string]Session
-	live            map[string]bool
+	live            map[string]liveSession
 	// revokedByOthers has, for each grantee, the sessions that someone else has revoked, in that order.
 	revokedByOthers map[string][]string
 	// incidents has the ids of each incident's sessions, oldest first, by [IncidentKey].
@@ -64,7 +64,7 @@ type State struct {
 // NewState returns the state of an empty log.
 func NewState() *State {
 	return &State{
-		chain: NewChain(), sessions: map[string]Session{}, live: map[string]bool{}, askers: map[string]events.Subject{},
+		chain: NewChain(), sessions: map[string]Session{}, live: map[string]liveSession{}, askers: map[string]events.Subject{},
 		people: map[events.Subject]Person{}, notices: map[events.Subject][]Notice{}, repeats: map[string]repeat{}, failing: map[string]bool{}, failingTargets: map[string]bool{},
 		channels: map[string]channelRecord{}, signIns: map[string]signInRun{}, counter: counter{byScope: map[string]ScopeCounts{}},
 		liveAccounts: map[string]bool{}, unclosedAsks: map[string]bool{}, revokedByOthers: map[string][]string{},
@@ -185,7 +185,7 @@ func (st *State) putSession(s Session) {
 	st.counter.replace(before, s)
 	st.sessions[s.ID] = s
 	if s.Live() {
-		st.live[s.ID] = true
+		st.live[s.ID] = liveSessionOf(s)
 	} else {
 		delete(st.live, s.ID)
 	}

@@ -139,5 +139,6 @@ func Mount(mux *http.ServeMux, o Options) error {
 		serve(a, "POST "+credentials+"/{actor_id}/unlock", admins, 204, a.unlockCredential, "Lift a password's lockout")
 		serve(a, "POST "+credentials+"/{actor_id}/remove", admins, 204, a.removeCredential, "Remove a break-glass password")
 	}
-	return a.serveSpec()
+	a.serveSpec()
+	return nil
 }

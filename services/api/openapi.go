@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 
 	"github.com/danielgtaylor/huma/v2"
 
@@ -67,8 +68,15 @@ func describe[In, Out any](spec *huma.OpenAPI, route string, status int, summary
 	spec.AddOperation(op)
 }
 
-func (a *api) serveSpec() error {
-	spec, err := json.Marshal(a.spec)
-	a.mux.HandleFunc("GET /openapi.json", func(w http.ResponseWriter, _ *http.Request) { web.JSON(w, http.StatusOK, json.RawMessage(spec)) })
-	return err
+// serveSpec encodes it only when it is first asked for, since that takes as long as all the rest of a start.
+func (a *api) serveSpec() {
+	encoded := sync.OnceValues(func() ([]byte, error) { return json.Marshal(a.spec) })
+	a.mux.HandleFunc("GET /openapi.json", func(w http.ResponseWriter, _ *http.Request) {
+		spec, err := encoded()
+		if err != nil {
+			http.Error(w, "the description of the API cannot be encoded", http.StatusInternalServerError)
+			return
+		}
+		web.JSON(w, http.StatusOK, json.RawMessage(spec))
+	})
 }

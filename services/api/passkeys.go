@@ -84,7 +84,7 @@ func (a *api) finishEnrolment(c *call, in client.EnrolmentFinish) (out client.Pa
 type passkeyQuery struct {
 	User  string `query:"user" doc:"Whose passkeys; only an admin may list someone else's."`
 	Query string `query:"q" doc:"Only those of people whose name contains this."`
-	Limit int    `query:"limit" doc:"At most so many, by the name of their owner. With none, all."`
+	Limit *int   `query:"limit" minimum:"1" maximum:"1000" doc:"At most so many, by the name of their owner. With none, all."`
 }
 
 func (a *api) passkeys(c *call, in passkeyQuery) (list client.PasskeyList, err error) {
@@ -94,6 +94,10 @@ func (a *api) passkeys(c *call, in passkeyQuery) (list client.PasskeyList, err e
 			return list, err
 		}
 		user = c.who.User
+	}
+	limit, err := pageSize(in.Limit)
+	if err != nil {
+		return list, err
 	}
 	if err := a.Ledger.Sync(c, events.KindPerson.All()); err != nil {
 		return list, err
@@ -109,7 +113,7 @@ func (a *api) passkeys(c *call, in passkeyQuery) (list client.PasskeyList, err e
 				continue
 			}
 			for _, key := range p.Passkeys() {
-				if in.Limit > 0 && len(list.Passkeys) == in.Limit {
+				if in.Limit != nil && len(list.Passkeys) == limit {
 					list.More = true
 					return
 				}

@@ -11,6 +11,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -54,6 +55,7 @@ type World struct {
 	// PagerDuty and Webhook are set if the options ask for them.
 	PagerDuty, Webhook *standin.Server
 	Keys               *events.Keyring
+	opened             sync.Map // of openedMessage, by messageKey
 	// URL reaches the first process, and Origin is its public_url.
 	URL, Origin string
 	// Main is the process that Start started.
@@ -174,13 +176,17 @@ func Eventually(t testing.TB, condition func() error) {
 // Poll is [Eventually] for a test that can go on without the condition.
 func Poll(pause time.Duration, condition func() error) error {
 	deadline := time.Now().Add(Patience)
-	for err := condition(); err != nil; err = condition() {
+	for began := time.Now(); ; {
+		err := condition()
+		if err == nil {
+			return nil
+		}
 		if time.Now().After(deadline) {
 			return fmt.Errorf("after %v: %w", Patience, err)
 		}
-		time.Sleep(pause)
+		// A long wait asks less often, which leaves the processor to what it is waiting for.
+		time.Sleep(max(pause, min(time.Since(began)/10, 200*time.Millisecond)))
 	}
-	return nil
 }
 
 // Context ends after [Patience]. Unlike the test's own, it also serves during clean-up.

@@ -114,13 +114,24 @@ func (p *Person) Fill(sessions int) {
 	log.finish()
 }
 
+func (w *World) numbered(i int) *Person { return w.User(fmt.Sprintf("person-%d@example.com", i)) }
+
+// FillPeople writes the enrolment of so many people.
+func (w *World) FillPeople(people int) {
+	log := w.newPast(true)
+	for i := range people {
+		log.enrol(w.numbered(i), events.Now())
+	}
+	log.finish()
+}
+
 // FillUntold writes the past of many people, with ten sessions and ten asks each. Ops is owed five follow-ups for
 // each session and ask together. It returns the id of the last ask.
 func (w *World) FillUntold(people int) (askID string) {
 	const each = 10
 	log, at := w.newPast(false), events.Now().Add(time.Duration(-people*each)*sessionGap)
 	for i := range people {
-		who := w.User(fmt.Sprintf("person-%d@example.com", i))
+		who := w.numbered(i)
 		log.enrol(who, at)
 		for j := range each {
 			log.session(who, i*each+j, at, 0)

@@ -40,11 +40,35 @@ func (w *World) Messages(filter events.Subject) (messages []events.Message) {
 func (w *World) Events(filter events.Subject) (valid []events.Event) {
 	chain := events.Chain{}
 	for _, m := range w.Messages(filter) {
-		if e, err := w.Keys.Open(m); chain.Admit(e, err) == nil {
+		if e, err := w.Open(m); chain.Admit(e, err) == nil {
 			valid = append(valid, e)
 		}
 	}
 	return valid
+}
+
+type openedMessage struct {
+	event events.Event
+	err   error
+}
+
+type messageKey struct {
+	keys                  *events.Keyring
+	seq                   uint64
+	subject               events.Subject
+	hash, keyID, signedAs string
+}
+
+// Open is [events.Keyring.Open] with a memory, since a test that waits for the log reads all of it again and again.
+func (w *World) Open(m events.Message) (events.Event, error) {
+	key := messageKey{w.Keys, m.Seq, m.Subject, m.Hash(), m.KeyID, m.Signature}
+	found, isKnown := w.opened.Load(key)
+	if !isKnown {
+		e, err := w.Keys.Open(m)
+		found = openedMessage{e, err}
+		w.opened.Store(key, found)
+	}
+	return found.(openedMessage).event, found.(openedMessage).err
 }
 
 // Types returns the types of a session's events, less the marks for follow-ups, whose timing is free.

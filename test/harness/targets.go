@@ -125,7 +125,7 @@ func (w *World) Relayed() (uses []grant.JudgedUse) {
 	var joiner grant.ResultJoiner
 	st := grant.NewState()
 	for _, m := range w.Messages(events.Everything) {
-		e, err := w.Keys.Open(m)
+		e, err := w.Open(m)
 		if batch, ok := e.Data.(events.GrantUsed); st.Admit(m, e, err) == nil && ok {
 			complete, _ := joiner.Add(m.Seq, st.Judge(m.Seq, batch), batch.Results)
 			uses = append(uses, complete...)

@@ -125,6 +125,8 @@ func setQuery(target reflect.Value, value string) (err error) {
 		}
 	case *time.Time:
 		*p, err = text.ParseTime(value, time.UTC)
+	default:
+		return errors.New("has a type that this server cannot read")
 	}
 	return err
 }
