@@ -41,7 +41,7 @@ RACE := -race $(ARITHMETIC:%=-gcflags=%=-race=false)
 # One after the other, so that compiling takes no time from an installation that has a deadline.
 # The second is never cached, since Go cannot see that it depends on cmd/ and on other programs.
 test:
-	@scripts/need cc postgres nginx caddy promtool slapd pgbouncer chromium sshd ssh rsync ansible sshpass asciinema vim top zsh fish plink haproxy dropbear
+	@scripts/need cc postgres nginx caddy promtool slapd pgbouncer chromium sshd ssh rsync ansible sshpass asciinema vim top zsh fish plink haproxy dropbear mariadbd sysbench pymysql
 	$(BUILD_CLUSTER)
 	go test $(RACE) $(PACKAGES)
 	go test $(RACE) -count 1 -parallel 8 -timeout 40m ./test
@@ -86,12 +86,12 @@ $(LINT):
 	mv bin/golangci-lint $@
 
 bench:
-	@scripts/need postgres pgbouncer sshd ssh nginx
+	@scripts/need postgres pgbouncer sshd ssh nginx haproxy mariadbd sysbench
 	go test -v -run '^$$' -bench '$(or $(BENCH),.)' -benchtime 1x -timeout 60m ./test
 
 # A seed replays the same faults. ONLY=leader picks kinds by a pattern, and PACE=4 quarters the load.
 chaos:
-	@scripts/need postgres caddy
+	@scripts/need postgres caddy sshd mariadbd
 	go test -v -run 'TestChaos$$' -timeout 0 ./test -args -only '$(ONLY)' -pace $(or $(PACE),1) -faults $(or $(FAULTS),60) -seed $(or $(SEED),$(shell date +%s))
 
 # The README's picture is a page of the console's own test.

@@ -1,6 +1,8 @@
 package test
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,7 +15,6 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/relay/postgres"
 	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/test/harness"
 )
@@ -108,7 +109,7 @@ func TestStatementIsRecordedWholeOrRefused(t *testing.T) {
 	first, bystander := r.open(), r.open()
 	equal(t, valueOf(t, first, text), fmt.Sprint(16<<20))
 	header := []byte{'Q', 0, 0, 0, 0}
-	header[1] = postgres.MaxMessage>>24 + 1
+	header[1] = sqlrecord.MaxMessage>>24 + 1
 	must(first.PgConn().Conn().Write(header))(t) // the rest need never come
 	told := must(first.PgConn().ReceiveMessage(r.Context()))(t).(*pgproto3.ErrorResponse)
 	wantPgError(t, pgconn.ErrorResponseToPgError(told), "54000", "the limit is 20 MiB")

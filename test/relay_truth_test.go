@@ -1,6 +1,8 @@
 package test
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"context"
 	"errors"
 	"fmt"
@@ -13,7 +15,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/breakglass/breakglass/internal/base/sqltext"
-	"github.com/breakglass/breakglass/internal/relay/postgres"
 	"github.com/breakglass/breakglass/test/harness"
 )
 
@@ -144,7 +145,7 @@ func TestADumpIsNoWrite(t *testing.T) {
 
 func TestARefusedStatementIsAnOrdinaryError(t *testing.T) {
 	r := startRelayed(t, options{})
-	tooLong := strings.Repeat("x", postgres.MaxMessage+1)
+	tooLong := strings.Repeat("x", sqlrecord.MaxMessage+1)
 	psql := harness.PostgresTool(t, "psql", r.url(), "-At")
 	psql.Stdin = strings.NewReader("SELECT '" + tooLong + "';\nSELECT 'still ' || 'connected';")
 	told := harness.Finish(t, psql).Want(t, 0, "ERROR:  breakglass: ", "the limit is 20 MiB", "still connected")

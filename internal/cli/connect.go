@@ -48,7 +48,7 @@ type terminalWay interface{ opensTerminal(usual bool) bool }
 
 // ways finds the way to each kind of target. It may keep files in dir, none of them secret.
 var ways = map[string]func(ctx context.Context, t client.Target, c Connection, dir string) (way, error){
-	"postgres": findPostgres, "ssh": findSSH, "kubernetes": findCluster, "http": findApplication,
+	"postgres": findPostgres, "mysql": findMySQL, "ssh": findSSH, "kubernetes": findCluster, "http": findApplication,
 }
 
 // Connect gets or joins a grant for a target, runs its client, and returns that one's exit code.

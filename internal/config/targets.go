@@ -14,6 +14,7 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/application"
 	"github.com/breakglass/breakglass/internal/relay/kubernetes"
+	"github.com/breakglass/breakglass/internal/relay/mysql"
 	"github.com/breakglass/breakglass/internal/relay/postgres"
 	"github.com/breakglass/breakglass/internal/relay/ssh"
 	"github.com/breakglass/breakglass/webauthn"
@@ -23,6 +24,7 @@ import (
 type Target struct {
 	relay.Config
 	Postgres   *postgres.Config    `kind:"postgres"`
+	MySQL      *mysql.Config       `kind:"mysql"`
 	SSH        *ssh.Config         `kind:"ssh"`
 	Kubernetes *kubernetes.Config  `kind:"kubernetes"`
 	HTTP       *application.Config `kind:"http"`
@@ -79,7 +81,11 @@ func (c *Config) checkTargets(ps *setting.Problems) {
 		if keyed == nil && t.TLSCert == "" && t.TLSKey == "" {
 			t.TLSCert, t.TLSKey = c.Server.TLSCert, c.Server.TLSKey
 		}
-		if keyed == nil && t.TLSCert == "" && !t.OnLoopback() {
+		switch {
+		case keyed != nil || t.TLSCert != "":
+		case kindAs[relay.TLSOnly](t) != nil:
+			ps.Add(key+"tls_cert", "is required, here or in [server], even on loopback: this kind's clients send the token only inside TLS")
+		case !t.OnLoopback():
 			ps.Add(key+"tls_cert", "is required, here or in [server], unless listen is on loopback: clients send the token in the clear without it")
 		}
 		if scopes != nil && !slices.ContainsFunc(scopes, func(s grant.Scope) bool { return s.Opens(string(t.Scope)) }) {

@@ -24,6 +24,12 @@ func TokenSession(token string) (string, bool) {
 	return id, ok && isSessionID(id) && len(secret) == 2*TokenSecretSize
 }
 
+// IsCutToken reports whether s is the start of a token, and lacks its end.
+func IsCutToken(s string) bool {
+	id, isWhole := TokenSession(s)
+	return !isWhole && isSessionID(id) && strings.HasPrefix(s, "bg_") && len(s) < len(FormatToken(id, [TokenSecretSize]byte{}))
+}
+
 var tokenSecret = regexp.MustCompile(`(bg_[0-9A-Z]{26}_)[0-9a-f]+`)
 
 // WithoutTokens cuts the secret out of any token in s, such as one in a pasted command line.

@@ -42,6 +42,9 @@ type Sharer interface {
 	RouteKey() string
 }
 
+// A TLSOnly provider needs a certificate even on loopback.
+type TLSOnly interface{ NeedsCertificate() }
+
 // An Inspector is a provider that can look for trouble which its check does not show.
 type Inspector interface {
 	Inspect(ctx context.Context) ([]Concern, error)

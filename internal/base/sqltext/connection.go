@@ -21,7 +21,8 @@ var (
 	afterAPort  = regexp.MustCompile(`^\d+[/?#]`)
 	inAQuery    = regexp.MustCompile(`(?i)[?&;]\w*password=([^&;\s]+)`)
 
-	passwordInAComment = regexp.MustCompile(`(?i)^passw(?:or)?d"?(?:[ \t]*[=:]+[ \t]*|[ \t]+(?:to[ \t]+)?(?:e|u&)?['"$])`)
+	identifiedInAComment = regexp.MustCompile(`(?i)identified\s+(?:by|via|with)\s`)
+	passwordInAComment   = regexp.MustCompile(`(?i)^passw(?:or)?d"?(?:[ \t]*[=:]+[ \t]*|[ \t]+(?:to[ \t]+)?(?:e|u&)?['"$])`)
 )
 
 // inConnectionString looks only at a text that is nothing else. Within any other, such as a function's body, the same patterns could hide code.

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// A Description says what one statement of a shape is about, as far as its words show.
+// A Description says what one statement of a shape is about, as far as its words show. The shape may be of either dialect.
 // It is for a person's summary. No decision about access or the record depends on it.
 type Description struct {
 	// Verb is its first word in lower case, or "" if that is no verb of SQL.
@@ -49,7 +49,7 @@ func Describe(shape string) (statements []Description, isCut bool) {
 		depth   int
 	)
 	for {
-		t := l.next()
+		t := l.nextInShape()
 		text := l.text(t)
 		if t.kind == end || t.open || (text == ";" && depth == 0 && !does.hasBody) {
 			if len(current) > 0 {
@@ -65,6 +65,7 @@ func Describe(shape string) (statements []Description, isCut bool) {
 			t.kind = quotedText
 		}
 		does.add(t.kind, text, text)
+		does.hasBody = does.hasBody || (t.kind == word && current.startsBody(nameOf(text)))
 		if text == ")" {
 			depth = max(depth-1, 0)
 		}
@@ -73,6 +74,28 @@ func Describe(shape string) (statements []Description, isCut bool) {
 			depth++
 		}
 	}
+}
+
+// nextInShape also takes MySQL's quoted names.
+func (l *lexer) nextInShape() token {
+	t := l.next()
+	if l.text(t) == "`" {
+		l.at = t.from
+		l.quotedName(&t)
+		t.to = l.at
+	}
+	return t
+}
+
+// startsBody reports whether the next word begins a compound statement of MySQL's, which holds others.
+func (ws words) startsBody(next string) bool {
+	if len(ws) == 0 {
+		return slices.Contains([]string{"if", "case", "loop", "while", "repeat", "for"}, next)
+	}
+	isRoutine := func(w describedWord) bool {
+		return slices.Contains([]string{"procedure", "function", "trigger", "event"}, w.keyword)
+	}
+	return (next == "not" && ws.is(len(ws)-1, "begin") && len(ws) == 1) || (next == "begin" && ws.is(0, "create") && slices.ContainsFunc(ws, isRoutine))
 }
 
 // A describedWord is a token. A bracket has the depth of what is around it.
@@ -141,15 +164,24 @@ func (ws words) namesAt(i int) (names []string) {
 }
 
 func (ws words) describe(does effect, isCut bool) Description {
-	d := Description{Write: does.command(false).Write, IsCut: isCut}
-	if verbs[does.verb] {
+	d := Description{Write: does.hasBody || (does.command(false).Write && !ws.is(0, "use", "desc", "describe", "unlock")), IsCut: isCut}
+	if verbs[does.verb] || mysqlVerbs[does.verb] {
 		d.Verb = does.verb
 	}
 	switch d.Verb {
-	case "select", "with", "table", "values", "insert", "update", "delete", "merge", "declare":
+	case "select", "with", "table", "values", "insert", "replace", "update", "delete", "merge", "declare":
 		d.Changes, d.Reads = ws.rowChanges(isCut), ws.reads()
 	case "copy":
 		d.Changes, d.Reads = ws.copied(does, isCut)
+	case "load":
+		if into := slices.IndexFunc(ws, func(w describedWord) bool { return w.keyword == "into" }); into > 0 {
+			d.Changes = changesOf("copy", "table", ws.namesAt(ws.skip(into+1, "table")))
+		}
+	case "rename":
+		d.Changes = ws.renamed()
+	case "set":
+		d.Changes = ws.globalChanges()
+		d.Write = d.Write || d.Changes != nil
 	case "truncate":
 		d.Changes = changesOf(d.Verb, "table", ws.namesAt(ws.skip(1, "table")))
 	case "create", "alter", "drop":
@@ -160,10 +192,46 @@ func (ws words) describe(does effect, isCut bool) Description {
 	case "grant", "revoke":
 		to := slices.IndexFunc(ws, func(w describedWord) bool { return w.depth == 0 && (w.keyword == "to" || w.keyword == "from") })
 		if to > 0 {
-			d.Changes = changesOf(d.Verb, "role", ws.namesAt(ws.skip(to+1, "group")))
+			d.Changes = changesOf(d.Verb, "role", ws.rolesAt(ws.skip(to+1, "group")))
 		}
 	}
 	return d
+}
+
+// UnnamedAccount stands for one whose name is a literal, as MySQL's usually are.
+const UnnamedAccount = "(its name is only in the recording)"
+
+func (ws words) rolesAt(i int) []string {
+	if ws.is(i, "?") {
+		return []string{UnnamedAccount}
+	}
+	return ws.namesAt(i)
+}
+
+func (ws words) renamed() []Change {
+	if ws.is(1, "user") {
+		return changesOf("alter", "role", ws.rolesAt(2))
+	}
+	var tables []string
+	for i := range ws {
+		if name, next := ws.nameAt(i + 1); ws.is(i, "table", ",") && ws.is(next, "to") {
+			tables = append(tables, name)
+		}
+	}
+	return changesOf("alter", "table", tables)
+}
+
+// globalChanges finds what a SET of MySQL's changes beyond its own connection.
+func (ws words) globalChanges() (changes []Change) {
+	if ws.is(1, "password") {
+		return changesOf("alter", "role", []string{UnnamedAccount})
+	}
+	for i := range ws {
+		if name := ws.at(ws.skip(i+1, ".")).name; name != "" && ws.is(i, "global", "persist", "persist_only") && ws.is(ws.skip(i+1, ".")+1, "=") {
+			changes = append(changes, Change{Verb: "alter", Kind: "setting", Object: name})
+		}
+	}
+	return changes
 }
 
 func changesOf(verb, kind string, objects []string) (changes []Change) {
@@ -176,20 +244,35 @@ func changesOf(verb, kind string, objects []string) (changes []Change) {
 // rowChanges finds an insert, update, delete or merge at the start, after a WITH, or inside one.
 func (ws words) rowChanges(isCut bool) (changes []Change) {
 	for i, w := range ws {
-		if !ws.is(i, "insert", "update", "delete", "merge") || (i > 0 && !ws.is(i-1, "(", ")")) {
+		if !ws.is(i, "insert", "replace", "update", "delete", "merge") || (i > 0 && !ws.is(i-1, "(", ")")) {
 			continue
 		}
-		name, next := ws.nameAt(ws.skip(i+1, "into", "from"))
-		if name != "" {
-			lacksWhere := ws.is(i, "update", "delete") && !isCut && !ws.has(next, w.depth, "where")
-			verb := w.keyword
-			if verb == "insert" && ws.has(next, w.depth, "do", "update") {
-				verb = "upsert"
-			}
-			changes = append(changes, Change{Verb: verb, Kind: "table", Object: name, IsCounted: w.depth == 0, LacksWhere: lacksWhere})
+		first := ws.skip(i+1, "low_priority", "high_priority", "delayed", "quick", "ignore")
+		name, next := ws.nameAt(ws.skip(first, "into", "from"))
+		// MySQL can change several tables at once, and may know them only by an alias there.
+		if name == "" || (ws.is(i, "delete") && !ws.is(first, "from")) || (ws.is(i, "update", "delete") && ws.joinsBeforeItsClauses(next)) {
+			continue
 		}
+		c := Change{Verb: w.keyword, Kind: "table", Object: name, IsCounted: w.depth == 0}
+		c.LacksWhere = ws.is(i, "update", "delete") && !isCut && !ws.has(next, w.depth, "where")
+		switch {
+		case c.Verb == "replace" || (c.Verb == "insert" && ws.has(next, w.depth, "duplicate", "key")):
+			c.Verb, c.IsCounted = "upsert", false // MySQL counts a row twice if it was there
+		case c.Verb == "insert" && ws.has(next, w.depth, "do", "update"):
+			c.Verb = "upsert"
+		}
+		changes = append(changes, c)
 	}
 	return changes
+}
+
+// joinsBeforeItsClauses reports whether another table follows the one that ends at i, and any alias of it.
+func (ws words) joinsBeforeItsClauses(i int) bool {
+	joins := func(i int) bool {
+		return ws.is(i, ",", "join", "inner", "left", "right", "cross", "natural", "straight_join")
+	}
+	i = ws.skip(i, "as")
+	return joins(i) || (!ws.is(i, "set", "where", "using", "returning") && joins(i+1))
 }
 
 // has reports whether one keyword, or two in a row, stand in the rest of a clause at this depth.
@@ -233,6 +316,9 @@ func (ws words) definitions() []Change {
 	i = ws.skip(i+1, "concurrently", "if", "not", "exists")
 	if table, _ := ws.nameAt(i + 1); ws.is(i, "on") { // an index needs no name
 		return changesOf(ws[0].keyword, kind, []string{"on " + table})
+	}
+	if kind == "role" {
+		return changesOf(ws[0].keyword, kind, ws.rolesAt(i))
 	}
 	return changesOf(ws[0].keyword, kind, ws.namesAt(i))
 }

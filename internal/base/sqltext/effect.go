@@ -131,11 +131,11 @@ const unreadableName = `""`
 const MaxName = 63
 
 func nameOf(token string) string {
-	if len(token) > 1 && token[1] == '&' {
+	if len(token) > 1 && token[0]|0x20 == 'u' && token[1] == '&' {
 		return unreadableName
 	}
-	if token[0] == '"' {
-		token = strings.ReplaceAll(token[1:len(token)-1], `""`, `"`)
+	if quote := token[:1]; len(token) > 1 && (quote == `"` || quote == "`") {
+		token = strings.ReplaceAll(token[1:len(token)-1], quote+quote, quote)
 		return token[:min(len(token), MaxName)]
 	}
 	name := []byte(token[:min(len(token), MaxName)])

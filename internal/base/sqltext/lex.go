@@ -159,8 +159,8 @@ func (l *lexer) number(t *token) {
 
 func (l *lexer) quotedName(t *token) {
 	t.kind = quotedName
-	for l.sees(`"`) {
-		length := strings.IndexByte(l.sql[l.at+1:], '"')
+	for quote := l.peek(0); l.peek(0) == quote; {
+		length := strings.IndexByte(l.sql[l.at+1:], quote)
 		if length < 0 {
 			l.at, t.open = len(l.sql), true
 			return

@@ -283,17 +283,23 @@ func (s *search) searchWithin(ctx context.Context, t token) error {
 	case s.previous == "program":
 		return errInProgram
 	}
+	s.eachByte(t, s.addWithin(spans))
+	return nil
+}
+
+// addWithin returns a function that must be given each byte of a quoted text's value. It adds the parts of the SQL
+// that stand for these spans of that value.
+func (s *secrets) addWithin(spans []Span) func(written Span, b byte) {
 	at := 0
-	s.eachByte(t, func(source Span, _ byte) {
+	return func(written Span, _ byte) {
 		if len(spans) > 0 && at == spans[0].From {
-			s.spans = append(s.spans, source)
+			s.spans = append(s.spans, written)
 		}
 		at++
 		if len(spans) > 0 && at == spans[0].To {
-			s.spans[len(s.spans)-1].To, spans = source.To, spans[1:]
+			s.spans[len(s.spans)-1].To, spans = written.To, spans[1:]
 		}
-	})
-	return nil
+	}
 }
 
 // eachByte calls f for each byte of a quoted text's value.

@@ -21,6 +21,36 @@ type shape struct {
 	writesCut []string
 }
 
+// addToken adds a token of sql, and returns it as the shape has it.
+func (s *shape) addToken(sql string, t, previous token) (kind, string) {
+	// In 'O'Brien', 'x' the quotes pair up wrongly, and what is meant as a value reads as a name.
+	const misquoted = "a quote seems to be out of place"
+	text, kind := sql[t.from:t.to], t.kind
+	switch {
+	case s.afterQuote > 0 && (t.open || isApostrophe(sql, t, previous)):
+		s.cutBack(misquoted)
+	case previous.kind == quotedText && t.kind == word && !t.spaced && !mayFollowAValue[nameOf(text)]:
+		s.cut(misquoted)
+	}
+	if kind == quotedText || kind == number || t.open {
+		text, kind = "?", quotedText
+	}
+	s.add(text, t.spaced)
+	if t.kind == quotedText && s.afterQuote == 0 {
+		s.afterQuote = len(s.text)
+	}
+	return kind, text
+}
+
+// isApostrophe reports whether a quoted text begins right after a word that is no keyword or type, as in "the cats' toy".
+func isApostrophe(sql string, t, previous token) bool {
+	if t.kind != quotedText || t.spaced || previous.kind != word {
+		return false
+	}
+	name := nameOf(sql[previous.from:previous.to])
+	return !mayFollowAValue[name] && !readers[name] && !verbs[name]
+}
+
 func (s *shape) add(token string, spaced bool) {
 	if s.whyCut != "" {
 		return

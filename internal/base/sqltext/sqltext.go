@@ -1,6 +1,6 @@
 // Package sqltext reads SQL for the record: its shape without literals, its text without passwords, and what its
 // statements may do. It does not parse. Where the server might read a text differently, it says so and assumes the worst.
-// Its time and memory are linear in the length of the text.
+// [Read] is for Postgres, and [ReadMySQL] for MySQL and MariaDB. Its time and memory are linear in the length of the text.
 package sqltext
 
 import (
@@ -96,22 +96,7 @@ func (r *reading) readUntil(ctx context.Context, unclearAt int) bool {
 }
 
 func (r *reading) add(t, previous token) {
-	// In 'O'Brien', 'x' the quotes pair up wrongly, and what is meant as a value reads as a name.
-	const misquoted = "a quote seems to be out of place"
-	switch {
-	case r.shape.afterQuote > 0 && (t.open || r.isApostrophe(t, previous)):
-		r.shape.cutBack(misquoted)
-	case previous.kind == quotedText && t.kind == word && !t.spaced && !mayFollowAValue[nameOf(r.text(t))]:
-		r.shape.cut(misquoted)
-	}
-	text, kind := r.text(t), t.kind
-	if kind == quotedText || kind == number || t.open {
-		text, kind = "?", quotedText
-	}
-	r.shape.add(text, t.spaced)
-	if t.kind == quotedText && r.shape.afterQuote == 0 {
-		r.shape.afterQuote = len(r.shape.text)
-	}
+	kind, text := r.shape.addToken(r.sql, t, previous)
 	if text != ";" {
 		r.current.add(kind, text, r.text(t))
 		return
@@ -119,15 +104,6 @@ func (r *reading) add(t, previous token) {
 	// A rule or a function can hold statements of its own, and the server then counts them as one.
 	r.Opaque = r.Opaque || r.current.depth > 0 || r.current.hasBody
 	r.endStatement()
-}
-
-// isApostrophe reports whether a quoted text begins right after a word that is no keyword or type, as in "the cats' toy".
-func (r *reading) isApostrophe(t, previous token) bool {
-	if t.kind != quotedText || t.spaced || previous.kind != word {
-		return false
-	}
-	name := nameOf(r.text(previous))
-	return !mayFollowAValue[name] && !readers[name] && !verbs[name]
 }
 
 func (r *reading) endStatement() {

@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"context"
 	"errors"
 	"maps"
@@ -127,7 +129,7 @@ func (s *conn) run() {
 	s.terminator.remove(s)
 	s.conns.CompareAndDelete(s.key, s)
 	s.recordEnd(isStopped)
-	linger(s.client)
+	sqlrecord.Linger(s.client)
 	c.Close(nil)
 }
 
@@ -136,7 +138,7 @@ func (s *conn) recordEnd(isStopped bool) {
 	st := s.running
 	if st == nil {
 		s.transaction.disconnect(false)
-		s.recordOutcomes(s.transaction.takeDecided())
+		s.transaction.decided.Report(s.recording)
 		return
 	}
 	switch {

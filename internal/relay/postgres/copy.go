@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"fmt"
 	"io"
 	"net"
@@ -51,7 +53,7 @@ func (s *conn) relayCopy(st *step) error {
 		case 'c', 'f':
 			return s.endCopy(st, h, flush)
 		default:
-			return fmt.Errorf("%w: it sent %q during a COPY", errMalformed, h.kind)
+			return fmt.Errorf("%w: it sent %q during a COPY", sqlrecord.ErrMalformed, h.kind)
 		}
 		if err != nil {
 			return err
@@ -62,7 +64,7 @@ func (s *conn) relayCopy(st *step) error {
 // endCopy reads the last message before the check with the log, since it is the one that lets the rows commit.
 func (s *conn) endCopy(st *step, h header, flush func(net.Conn) error) error {
 	if h.size > maxStartup {
-		return fmt.Errorf("%w: the end of its COPY is too long", errMalformed)
+		return fmt.Errorf("%w: the end of its COPY is too long", sqlrecord.ErrMalformed)
 	}
 	last, err := s.in.read(h)
 	if err != nil {

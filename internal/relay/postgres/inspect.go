@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"context"
 	"fmt"
 
@@ -28,7 +30,7 @@ func (c *Config) Inspect(ctx context.Context) (concerns []relay.Concern, err err
 		return nil, explain(err)
 	}
 	if len(results) != 2 || len(results[0].Rows) != 1 || len(results[1].Rows) != 1 {
-		return nil, fmt.Errorf("%w: it does not answer as Postgres does", errRefused)
+		return nil, fmt.Errorf("%w: it does not answer as Postgres does", sqlrecord.ErrRefused)
 	}
 	role, filtered, hasSlot := c.parsed.User, results[0].Rows[0], string(results[1].Rows[0][0]) == "t"
 	if string(filtered[0]) != "0" {

@@ -88,8 +88,8 @@ func (s *conn) sendQueued() error {
 	var lines, wire []byte
 	actions := make([]relay.Action, len(steps))
 	for i, st := range steps {
-		actions[i] = s.actionOf(st)
-		lines, wire = append(lines, st.statement.line(actions[i])...), append(wire, st.wire...)
+		actions[i] = st.statement.record.Action(s.nextRequestID())
+		lines, wire = append(lines, st.statement.record.Line(actions[i])...), append(wire, st.wire...)
 		if i > 0 {
 			steps[i-1].next = st
 		}

@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"fmt"
 
 	"github.com/jackc/pgx/v5/pgproto3"
@@ -19,7 +21,7 @@ func (s *conn) refuse(kind byte, path string, why error) error {
 	if err := s.sendDraft(); err != nil || s.skipping {
 		return err
 	}
-	told := s.relayConn.Refuse(s.nextAction(path, true), refusal.New(refusal.Unrecordable, "the statement cannot be recorded, so it was not sent: %v", why))
+	told := s.relayConn.Refuse(sqlrecord.Action(s.nextRequestID(), path, true), sqlrecord.Unrecordable(why))
 	if refusal.CodeOf(told) != refusal.Unrecordable {
 		return told
 	}
@@ -38,7 +40,7 @@ func (s *conn) refuse(kind byte, path string, why error) error {
 // refuseUnread answers before it reads a message that is too long, and keeps none of it.
 func (s *conn) refuseUnread(h header, why error) error {
 	if h.kind != 'Q' && h.kind != 'F' && h.kind != 'P' && h.kind != 'B' {
-		return fmt.Errorf("%w: its %q message is too long", errMalformed, h.kind)
+		return fmt.Errorf("%w: its %q message is too long", sqlrecord.ErrMalformed, h.kind)
 	}
 	if err := s.refuse(h.kind, "[too long]", why); err != nil {
 		return err

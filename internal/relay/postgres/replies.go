@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"bytes"
 	"fmt"
 	"strings"
@@ -9,7 +11,6 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/events"
-	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // An idle connection holds only the small buffer. A message that fits in neither is passed on as it comes, and known by its start.
@@ -19,8 +20,6 @@ var largeBuffers = sync.Pool{New: func() any { return new([largeBuffer]byte) }}
 
 // These are SQLSTATEs. The second is the class of a cancelled statement and of a terminated backend.
 const syntaxError, operatorIntervention = "42601", "57"
-
-const errOutOfStep relay.EndReason = "the upstream's answers did not fit what it was asked"
 
 // replies is the state of the goroutine that relays them.
 type replies struct {
@@ -58,7 +57,7 @@ func (s *conn) relayReplies() error {
 		case err != nil:
 			return err
 		case readErr != nil:
-			return errServerLeft
+			return sqlrecord.ErrServerLeft
 		case large != nil && held == 0 && r.step == nil:
 			largeBuffers.Put(large)
 			large, buffer = nil, small
@@ -77,7 +76,7 @@ func (r *replies) pass(b []byte, full bool) (taken int, err error) {
 			}
 			h, ok := parseHeader(b[taken:])
 			if !ok {
-				return taken, errOutOfStep
+				return taken, sqlrecord.ErrOutOfStep
 			}
 			body := b[taken+headerSize:]
 			if len(body) < h.size && (taken > 0 || !full) {
@@ -156,13 +155,13 @@ func (r *replies) note(kind byte, body []byte) (hidden bool, err error) {
 	case kind == 'E':
 		return r.noteError(sqlState(body)), nil
 	case st == nil:
-		return false, fmt.Errorf("%w: %q came unasked", errOutOfStep, kind)
+		return false, fmt.Errorf("%w: %q came unasked", sqlrecord.ErrOutOfStep, kind)
 	case kind == 'D' || kind == 'd':
 		return false, nil
 	}
 	a := st.expected[0]
 	if kind == 'W' || (kind == 'G' && !st.mayCopy) || (kind == 'Z' && (!a.ends(kind) || len(body) != 1)) {
-		return false, fmt.Errorf("%w: %q came out of turn", errOutOfStep, kind)
+		return false, fmt.Errorf("%w: %q came out of turn", sqlrecord.ErrOutOfStep, kind)
 	}
 	r.noteProgress(a, kind, body)
 	if a.ends(kind) {
@@ -189,12 +188,12 @@ func (r *replies) noteProgress(a expectedReply, kind byte, body []byte) {
 		}
 	case kind == 'C':
 		tag := string(bytes.TrimSuffix(body, []byte{0}))
-		st.tags.add(tag)
+		st.tags.Add(tag)
 		r.transaction.complete(tag)
 	case kind == 'V': // a function call has no tag
 		r.transaction.complete("SELECT")
 	case kind == 's':
-		st.tags.add("suspended")
+		st.tags.Add("suspended")
 		r.transaction.leaveOpen()
 	case kind == '2' && !st.executes:
 		r.transaction.leaveOpen()
@@ -240,7 +239,7 @@ func (st *step) fail(code string, connectionHasEnded bool) {
 		st.status = events.ResultCut
 	}
 	st.over.Store(true)
-	st.tags.add("ERROR " + code)
+	st.tags.Add("ERROR " + code)
 	last := st.expected[len(st.expected)-1:]
 	st.expected = nil
 	if st.synced {

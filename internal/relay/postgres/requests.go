@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"context"
 	"errors"
 	"fmt"
@@ -9,7 +11,6 @@ import (
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/base/text"
@@ -71,8 +72,8 @@ func (s *conn) relayRequests() error {
 			err = s.relayCopy(s.sent)
 		case h.kind == 'd' || h.kind == 'c' || h.kind == 'f':
 			err = s.in.skip(h) // the rest of a COPY that has failed
-		case h.size > MaxMessage:
-			err = s.refuseUnread(h, fmt.Errorf("its size is %s, and the limit is %s; use COPY for bulk data", text.Size(uint64(h.size)), text.Size(MaxMessage)))
+		case h.size > sqlrecord.MaxMessage:
+			err = s.refuseUnread(h, fmt.Errorf("its size is %s, and the limit is %s; use COPY for bulk data", text.Size(uint64(h.size)), text.Size(sqlrecord.MaxMessage)))
 		default:
 			err = s.relayMessage(h)
 		}
@@ -82,9 +83,9 @@ func (s *conn) relayRequests() error {
 	}
 }
 
-func (s *conn) nextAction(path string, write bool) relay.Action {
+func (s *conn) nextRequestID() string {
 	s.count++
-	return relay.Action{Class: events.ClassStatement, RequestID: strconv.Itoa(s.count), Method: events.MethodSQL, Path: path, Write: write}
+	return strconv.Itoa(s.count)
 }
 
 // awaitTurn returns once the server has answered the last step, or wants its rows.
@@ -93,14 +94,15 @@ func (s *conn) awaitTurn() (copying bool, err error) {
 	if st == nil {
 		return false, nil
 	}
-	stopNoticing := s.watchForDisconnect()
+	stopWatching := sqlrecord.WatchForDisconnect(s.relayConn, s.client, s.in.Reader)
 	select {
 	case <-st.copyIn:
 		copying = true
 	case <-s.ctx.Done():
 	case <-st.last().done:
 	}
-	if err := stopNoticing(); err != nil || copying {
+	stopWatching() // which may lift the deadline that the connection's end has set
+	if err := context.Cause(s.ctx); err != nil || copying {
 		return copying, err
 	}
 	for s.takeIn(st); st.next != nil && !st.failed; {
@@ -219,7 +221,7 @@ func (s *conn) gather(st *step, m pgproto3.FrontendMessage) (err error) {
 			return err
 		}
 		st.parse = &prepared{m, *st.statement, m.ParameterOIDs, preparedSize(m)}
-		st.statement.onlyPrepared = true
+		st.statement.record.OnlyPrepared = true
 		st.add(m, expectedReply{kinds: "1"})
 	case *pgproto3.Bind:
 		return s.gatherBind(st, m)
@@ -324,23 +326,16 @@ func (s *conn) markRunning(st *step) error {
 
 func writeToServer(server net.Conn, b []byte) error {
 	if _, err := server.Write(b); err != nil {
-		return errServerLeft
+		return sqlrecord.ErrServerLeft
 	}
 	return nil
 }
 
 func (s *conn) authorize(st *step) (err error) {
-	action := s.actionOf(st)
-	st.permit, err = s.relayConn.Authorize(action, &relay.Content{Recording: s.recording, Lines: st.statement.line(action)})
+	action := st.statement.record.Action(s.nextRequestID())
+	st.permit, err = s.relayConn.Authorize(action, &relay.Content{Recording: s.recording, Lines: st.statement.record.Line(action)})
 	s.noteRecorded(st, action)
 	return err
-}
-
-func (s *conn) actionOf(st *step) relay.Action {
-	statement := st.statement
-	action := s.nextAction(statement.path(), statement.Write && !statement.onlyPrepared)
-	action.Redacted = statement.isRedacted()
-	return action
 }
 
 // noteRecorded readies a step for its answer. The step has a permit unless it was refused.
@@ -355,11 +350,11 @@ func (s *conn) noteRecorded(st *step, action relay.Action) {
 	s.portalMayWrite = s.portalMayWrite || (st.bind != nil && !st.executes && statement.Write)
 	s.mayHaveWritten = s.mayHaveWritten || statement.Write
 	st.requestID = action.RequestID
-	if !statement.onlyPrepared {
+	if !statement.record.OnlyPrepared {
 		st.message = message{commands: statement.Commands, opaque: statement.Opaque, endsInSync: !st.isSimple}
 	}
 	if st.permit != nil && action.Write {
-		st.message.write = &write{permit: st.permit}
+		st.message.write = &sqlrecord.Write{Permit: st.permit}
 	}
 	st.statement, st.bound, st.bind = nil, st.bind != nil, nil // or an idle connection would keep its last statement's memory
 }

@@ -1,8 +1,9 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"bufio"
-	"bytes"
 	"crypto/tls"
 	"encoding/binary"
 	"errors"
@@ -73,7 +74,7 @@ func (t *target) Serve(client *relay.Client) {
 		s.run()
 	case err != nil && !errors.Is(err, relay.ErrClientLeft):
 		_, _ = g.Write(fatal(err)) // the client may have gone
-		linger(g.Conn)
+		sqlrecord.Linger(g.Conn)
 	}
 }
 
@@ -133,7 +134,7 @@ func (g *handshake) negotiate(config *tls.Config) (pgproto3.FrontendMessage, err
 		}
 		// What is already behind the request came in the clear, and must not pass for part of what follows.
 		if answered[code] || g.secure || g.in.Buffered() > 0 {
-			return nil, fmt.Errorf("%w: it asked for encryption out of turn", errMalformed)
+			return nil, fmt.Errorf("%w: it asked for encryption out of turn", sqlrecord.ErrMalformed)
 		}
 		answered[code] = true
 		if code == gssCode || config == nil {
@@ -153,7 +154,7 @@ func (g *handshake) packet() ([]byte, error) {
 		return nil, relay.ErrClientLeft
 	}
 	if length < 8 || length > maxStartup {
-		return nil, fmt.Errorf("%w: this port speaks Postgres", errMalformed)
+		return nil, fmt.Errorf("%w: this port speaks Postgres", sqlrecord.ErrMalformed)
 	}
 	packet := make([]byte, length-4)
 	if _, err := io.ReadFull(g.in, packet); err != nil {
@@ -173,26 +174,17 @@ func decodeFirst(packet []byte) (m pgproto3.FrontendMessage, err error) {
 		err = startup.Decode(append(binary.BigEndian.AppendUint32(nil, pgproto3.ProtocolVersion30), packet[4:]...))
 		startup.ProtocolVersion, m = code, startup
 	default:
-		return nil, fmt.Errorf("%w: it speaks version %d, and not 3", errMalformed, code>>16)
+		return nil, fmt.Errorf("%w: it speaks version %d, and not 3", sqlrecord.ErrMalformed, code>>16)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: its first message cannot be read", errMalformed)
+		return nil, fmt.Errorf("%w: its first message cannot be read", sqlrecord.ErrMalformed)
 	}
 	return m, nil
 }
 
-// A replayed connection gives back what was read from it too early.
-type replayed struct {
-	net.Conn
-	rest io.Reader
-}
-
-func (r replayed) Read(b []byte) (int, error) { return r.rest.Read(b) }
-
 // startTLS holds a client that begins with TLS to name the protocol, so that another's connection cannot be turned to this port.
 func (g *handshake) startTLS(config *tls.Config, direct bool) error {
-	early, _ := g.in.Peek(g.in.Buffered()) // they are there
-	conn := tls.Server(replayed{g.Conn, io.MultiReader(bytes.NewReader(slices.Clone(early)), g.Conn)}, config)
+	conn := tls.Server(sqlrecord.Replayed(g.Conn, g.in.Reader), config)
 	if conn.Handshake() != nil || (direct && conn.ConnectionState().NegotiatedProtocol != alpn) {
 		return relay.ErrClientLeft
 	}
@@ -213,7 +205,7 @@ func (g *handshake) askForToken(startup *pgproto3.StartupMessage) (string, error
 		return "", err
 	}
 	if h.kind != 'p' || h.size > maxStartup {
-		return "", fmt.Errorf("%w: it sent no password of a token's size", errMalformed)
+		return "", fmt.Errorf("%w: it sent no password of a token's size", sqlrecord.ErrMalformed)
 	}
 	message, err := g.in.read(h)
 	if err != nil {

@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"fmt"
 	"maps"
 	"slices"
@@ -14,14 +16,16 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// A statement is what goes on record before a step is sent.
+// A statement is the reading of a step's SQL, and what goes on record of it.
 type statement struct {
 	sqltext.Statement
-	encoding     string
-	onlyPrepared bool
-	parameters   []client.Parameter
+	record sqlrecord.Statement
+}
 
-	hasRedactedParameter bool
+func newStatement(read sqltext.Statement, encoding string) *statement {
+	return &statement{read, sqlrecord.Statement{
+		Text: read.Text, Shape: read.Shape, Encoding: encodingNamed(encoding), Write: read.Write, Redacted: len(read.Secrets) > 0,
+	}}
 }
 
 // reported holds the settings that change how the server reads a text.
@@ -52,7 +56,7 @@ func (s *conn) readSQL(sql string, runsAtOnce bool) (*statement, error) {
 		Backslashes: known.backslashes, PlainEncoding: isPlain(known.encoding) && !s.unreported, PreparedOnlyRead: runsAtOnce && !s.mayHaveWritten,
 	}
 	if last := s.lastRead; sql != "" && sql == last.sql && dialect == last.dialect {
-		return &statement{Statement: last.Statement, encoding: known.encoding}, nil
+		return newStatement(last.Statement, known.encoding), nil
 	}
 	read, err := sqltext.Read(s.ctx, sql, dialect)
 	if err != nil {
@@ -61,7 +65,7 @@ func (s *conn) readSQL(sql string, runsAtOnce bool) (*statement, error) {
 	if len(sql) <= maxRemembered {
 		s.lastRead = readText{sql, dialect, read}
 	}
-	return &statement{Statement: read, encoding: known.encoding}, nil
+	return newStatement(read, known.encoding), nil
 }
 
 // maxRemembered is the longest text that an idle connection keeps.
@@ -76,7 +80,8 @@ type readText struct {
 // byName stands for what the relay knows only the name of.
 func (s *conn) byName(verb, name string, write bool) *statement {
 	sql := verb + ` "` + strings.ReplaceAll(nameOf(name), `"`, `""`) + `"`
-	return &statement{Statement: sqltext.Statement{Text: sql, Shape: sql, Write: write, Copies: true, Commands: []sqltext.Command{{Kind: sqltext.Unknown, Write: write}}}, encoding: s.settings().encoding}
+	commands := []sqltext.Command{{Kind: sqltext.Unknown, Write: write}}
+	return newStatement(sqltext.Statement{Text: sql, Shape: sql, Write: write, Copies: true, Commands: commands}, s.settings().encoding)
 }
 
 // The functions that clients call by number: those for large objects.
@@ -87,7 +92,7 @@ var (
 
 func (s *conn) functionCall(m *pgproto3.FunctionCall) *statement {
 	call := strings.TrimSpace(fmt.Sprint("FUNCTION ", m.Function, " ", readingFunctions[m.Function], writingFunctions[m.Function]))
-	st := &statement{Statement: sqltext.Statement{Text: call, Shape: call, Write: readingFunctions[m.Function] == ""}, encoding: s.settings().encoding}
+	st := newStatement(sqltext.Statement{Text: call, Shape: call, Write: readingFunctions[m.Function] == ""}, s.settings().encoding)
 	st.Commands = []sqltext.Command{{Kind: sqltext.Ordinary, Write: st.Write}}
 	var formats []int16
 	for _, format := range m.ArgFormatCodes {
@@ -95,29 +100,6 @@ func (s *conn) functionCall(m *pgproto3.FunctionCall) *statement {
 	}
 	st.setParameters(m.Arguments, formats, nil)
 	return st
-}
-
-func (st *statement) path() string {
-	shape, _ := toUTF8(st.Shape, st.encoding)
-	if st.onlyPrepared {
-		return "PREPARE AS " + shape
-	}
-	return shape
-}
-
-// isRedacted reports whether the recording lacks a password or a token that was sent.
-func (st *statement) isRedacted() bool {
-	return len(st.Secrets) > 0 || st.hasRedactedParameter || grant.WithoutTokens(st.Text) != st.Text
-}
-
-func (st *statement) line(a relay.Action) []byte {
-	l := client.RecordedLine{Type: client.LineStatement, RequestID: a.RequestID, Write: a.Write, OnlyPrepared: st.onlyPrepared, Parameters: st.parameters}
-	sql := grant.WithoutTokens(st.Text)
-	var same bool
-	if l.Text, same = toUTF8(sql, st.encoding); !same {
-		l.Raw, l.Encoding = []byte(sql), st.encoding
-	}
-	return relay.Line(l)
 }
 
 func connectLine(asked startupOptions) []byte {

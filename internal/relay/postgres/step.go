@@ -1,6 +1,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"strings"
 	"sync/atomic"
 
@@ -42,7 +44,7 @@ type step struct {
 	// The rest is what the server made of it. Only over, wantsRows and copyIn are for use before done is closed.
 	parsed, failed  bool
 	status          events.ResultStatus
-	tags            commandTags
+	tags            sqlrecord.Tags
 	in, out         relay.StreamDigest
 	over, wantsRows atomic.Bool
 	copyIn          chan struct{}
@@ -73,7 +75,7 @@ func (st *step) last() *step {
 
 func (st *step) leaveUnknown(why string) {
 	st.status = events.ResultUnknown
-	st.tags.add("unknown: " + why)
+	st.tags.Add("unknown: " + why)
 }
 
 func (st *step) add(m pgproto3.FrontendMessage, a expectedReply) {
@@ -87,7 +89,7 @@ func (st *step) takes(m pgproto3.FrontendMessage) bool {
 	if _, syncs := m.(*pgproto3.Sync); syncs || len(st.expected) == 0 {
 		return true
 	}
-	if st.executes || len(st.expected) >= maxMessages || len(st.wire) > 2*MaxMessage {
+	if st.executes || len(st.expected) >= maxMessages || len(st.wire) > 2*sqlrecord.MaxMessage {
 		return false
 	}
 	switch m := m.(type) {

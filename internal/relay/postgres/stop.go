@@ -1,7 +1,6 @@
 package postgres
 
 import (
-	"context"
 	"errors"
 	"time"
 
@@ -62,25 +61,5 @@ func (s *conn) sendFatal(why error) {
 	defer s.writing.Unlock()
 	if !s.midMessage && !errors.Is(why, relay.ErrClientLeft) {
 		_, _ = s.client.Write(fatal(why)) // it may have gone
-	}
-}
-
-// watchForDisconnect ends the connection if the client closes it while its next message waits its turn.
-// It sees no further ahead than the reader's buffer, and nobody else may read until it is stopped.
-func (s *conn) watchForDisconnect() (stop func() error) {
-	ended := make(chan struct{})
-	begin := time.AfterFunc(100*time.Millisecond, s.relayConn.Guard(func() {
-		defer close(ended)
-		if s.in.awaitClose() {
-			s.relayConn.End(relay.ErrClientLeft)
-		}
-	}))
-	return func() error {
-		if !begin.Stop() {
-			_ = s.client.SetReadDeadline(time.Now()) // what is closed needs none
-			<-ended
-			_ = s.client.SetReadDeadline(time.Time{})
-		}
-		return context.Cause(s.ctx) // the deadline that its end set may just have been lifted
 	}
 }

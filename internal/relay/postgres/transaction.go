@@ -1,13 +1,13 @@
 package postgres
 
 import (
-	"cmp"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"slices"
 	"strings"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/sqltext"
-	"github.com/breakglass/breakglass/internal/relay"
 )
 
 // A transaction follows the server's transaction from its command tags, its errors and the status in ReadyForQuery,
@@ -29,20 +29,11 @@ type transaction struct {
 
 	// current is the message that the server is answering.
 	current message
-	// decided are the writes whose outcome has become known since [transaction.takeDecided] was called.
-	decided []*write
-}
-
-// A write is a use that may write. It may hold several statements, each with an outcome of its own.
-type write struct {
-	permit *relay.Permit
-	// open counts its statements in transaction.pending, and one more while its message is being answered.
-	open    int
-	outcome events.TransactionOutcome
+	decided sqlrecord.Decided
 }
 
 type pendingWrite struct {
-	*write
+	*sqlrecord.Write
 	// runsLater marks a cursor or a portal. It may run after a savepoint that is then rolled back.
 	runsLater bool
 }
@@ -56,7 +47,7 @@ type savepoint struct {
 // A message is what one step has the server run.
 type message struct {
 	// write is nil if none of it may write.
-	write *write
+	write *sqlrecord.Write
 	// commands have yet to complete. If opaque is set, nobody knows how many there are.
 	commands []sqltext.Command
 	opaque   bool
@@ -67,7 +58,7 @@ type message struct {
 func (t *transaction) begin(m message) {
 	t.current = m
 	if m.write != nil {
-		m.write.open = 1
+		m.write.Hold()
 	}
 }
 
@@ -193,7 +184,7 @@ func (t *transaction) ready(status byte) {
 func (t *transaction) endMessage() {
 	t.skipRest(events.TransactionUnknown) // there is a rest only if the server split the text differently
 	if w := t.current.write; w != nil {
-		t.release(w)
+		t.decided.Release(w)
 	}
 	t.current = message{}
 }
@@ -223,7 +214,7 @@ func mayCommit(c sqltext.Command) bool {
 
 func (t *transaction) add(c sqltext.Command, runsLater bool) {
 	if w := t.current.write; w != nil && c.Write {
-		w.open++
+		w.Hold()
 		t.pending = append(t.pending, pendingWrite{w, runsLater})
 	}
 }
@@ -232,7 +223,7 @@ func (t *transaction) add(c sqltext.Command, runsLater bool) {
 func (t *transaction) skipRest(outcome events.TransactionOutcome) {
 	m := &t.current
 	if m.write != nil && slices.ContainsFunc(m.commands, func(c sqltext.Command) bool { return c.Write }) {
-		m.write.note(outcome)
+		m.write.Note(outcome)
 	}
 	m.commands = nil
 }
@@ -268,37 +259,11 @@ func (t *transaction) settleFrom(from int, outcome events.TransactionOutcome) {
 		p := t.pending[i]
 		mayBeUndone, mayBeKept := i < t.maybeUndone || p.runsLater, i < t.maybeKept
 		if t.lost || (outcome == events.Committed && mayBeUndone) || (outcome == events.RolledBack && mayBeKept) {
-			p.note(events.TransactionUnknown)
+			p.Note(events.TransactionUnknown)
 		} else {
-			p.note(outcome)
+			p.Note(outcome)
 		}
-		t.release(p.write)
+		t.decided.Release(p.Write)
 	}
 	t.pending, t.maybeUndone, t.maybeKept = t.pending[:from], min(t.maybeUndone, from), min(t.maybeKept, from)
-}
-
-func (t *transaction) release(w *write) {
-	w.open--
-	if w.open == 0 {
-		w.outcome = cmp.Or(w.outcome, events.TransactionUnknown)
-		t.decided = append(t.decided, w)
-	}
-}
-
-func (t *transaction) takeDecided() []*write {
-	decided := t.decided
-	t.decided = nil
-	return decided
-}
-
-// note adds the outcome of one more of its statements.
-func (w *write) note(outcome events.TransactionOutcome) {
-	switch {
-	case w.outcome == "" || w.outcome == outcome:
-		w.outcome = outcome
-	case w.outcome == events.TransactionUnknown || outcome == events.TransactionUnknown:
-		w.outcome = events.TransactionUnknown
-	default:
-		w.outcome = events.Mixed
-	}
 }

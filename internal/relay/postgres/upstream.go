@@ -5,6 +5,8 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -18,7 +20,6 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/breakglass/breakglass/client"
-	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 )
@@ -97,11 +98,8 @@ func (c *Config) defaultDatabase() string { return cmp.Or(c.parsed.Database, "po
 
 // Warning implements [relay.Provider].
 func (c *Config) Warning() string {
-	if disk.IsOpenToAll(string(c.PasswordFile)) {
-		return string(c.PasswordFile) + " holds the gate's credential, and is open to every user; chmod 600 it"
-	}
-	if c.isLocal() || c.isVerified() {
-		return ""
+	if warning := sqlrecord.PasswordWarning(c.PasswordFile); warning != "" || c.isLocal() || c.isVerified() {
+		return warning
 	}
 	return "its upstream's certificate is not verified, so anyone on the network path can steal the role's password; use sslmode=verify-full"
 }
@@ -147,21 +145,15 @@ func (c *Config) CheckFiles() error {
 	return err
 }
 
-// loginConfig returns the settings for one login. It reads the password anew, since that may have been rotated.
+// loginConfig returns the settings for one login.
 func (c *Config) loginConfig() (config *pgconn.Config, err error) {
 	config = c.parsed.Copy()
 	config.DialFunc = c.site.Dialer.DialContext
 	if c.site.Dialer.Via != nil { // only the jump host may know the name
 		config.LookupFunc = func(_ context.Context, host string) ([]string, error) { return []string{host}, nil }
 	}
-	if c.PasswordFile == "" {
-		return config, nil
-	}
-	config.Password, err = c.PasswordFile.Secret()
-	if err != nil {
-		return nil, fmt.Errorf("%w of target %s: %w", errNoPassword, c.site.Name, err)
-	}
-	return config, nil
+	config.Password, err = sqlrecord.Password(c.site.Name, c.PasswordFile, config.Password)
+	return config, err
 }
 
 func (c *Config) connect(ctx context.Context, database string, settings map[string]string) (*pgconn.PgConn, error) {
@@ -192,26 +184,19 @@ func refusesASetting(err error) bool {
 	return ok && slices.Contains([]string{featureNotSupported, protocolViolation, undefinedObject, invalidParameterValue}, refused.Code)
 }
 
-// Endings for the log. The error around each has the detail.
-const (
-	errUnreachable relay.EndReason = "the upstream cannot be reached"
-	errRefused     relay.EndReason = "the upstream refused the gate"
-	errNoPassword  relay.EndReason = "the gate cannot read the password_file"
-)
-
 func explain(err error) error {
-	if err == nil || errors.Is(err, errNoPassword) {
+	if err == nil || errors.Is(err, sqlrecord.ErrNoPassword) {
 		return err
 	}
 	if jump, ok := errors.AsType[relay.JumpError](err); ok {
-		return fmt.Errorf("%w: %w", errUnreachable, jump)
+		return fmt.Errorf("%w: %w", sqlrecord.ErrUnreachable, jump)
 	}
 	if refused, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return fmt.Errorf("%w: %s (SQLSTATE %s)", errRefused, refused.Message, refused.Code)
+		return fmt.Errorf("%w: %s (SQLSTATE %s)", sqlrecord.ErrRefused, refused.Message, refused.Code)
 	}
 	if failed, ok := errors.AsType[*pgconn.ConnectError](err); ok {
 		err = failed.Unwrap()
 	}
 	first, _, _ := strings.Cut(err.Error(), "\n") // it has a line for each attempt
-	return fmt.Errorf("%w: %s", errUnreachable, first)
+	return fmt.Errorf("%w: %s", sqlrecord.ErrUnreachable, first)
 }

@@ -1,6 +1,10 @@
 package postgres
 
 import (
+	"cmp"
+
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -11,35 +15,27 @@ import (
 	"unicode/utf8"
 
 	"github.com/jackc/pgx/v5/pgtype"
-	"golang.org/x/text/encoding/htmlindex"
 
 	"github.com/breakglass/breakglass/client"
-	"github.com/breakglass/breakglass/internal/base/sqltext"
-	"github.com/breakglass/breakglass/internal/grant"
 )
 
 func (st *statement) setParameters(values [][]byte, formats []int16, types []uint32) {
-	st.parameters = make([]client.Parameter, len(values))
+	r := &st.record
+	r.Parameters = make([]client.Parameter, 0, len(values))
 	for i, value := range values {
 		isBinary := len(formats) > 0 && formats[min(i, len(formats)-1)] != 0
 		_, isSecret := slices.BinarySearch(st.SecretParameters, i+1)
 		switch {
 		case value == nil:
-			st.parameters[i].Null = true
+			r.Parameters = append(r.Parameters, client.Parameter{Null: true})
 		case isSecret:
-			st.parameters[i].Text, st.hasRedactedParameter = sqltext.Removed, true
+			r.AddPassword()
 		case isBinary && i < len(types) && readBinary(value, types[i]) != "":
-			st.parameters[i] = client.Parameter{Text: readBinary(value, types[i]), Raw: value}
+			r.Parameters = append(r.Parameters, client.Parameter{Text: readBinary(value, types[i]), Raw: value})
 		case isBinary && (!utf8.Valid(value) || slices.Contains(value, 0)):
-			st.parameters[i].Raw = value
+			r.Parameters = append(r.Parameters, client.Parameter{Raw: value})
 		default:
-			kept := grant.WithoutTokens(sqltext.ValueWithoutPassword(string(value)))
-			st.hasRedactedParameter = st.hasRedactedParameter || kept != string(value)
-			readable, same := toUTF8(kept, st.encoding)
-			st.parameters[i].Text = readable
-			if !same || isBinary {
-				st.parameters[i].Raw = []byte(kept)
-			}
+			r.AddText(value, isBinary)
 		}
 	}
 }
@@ -79,18 +75,11 @@ var webNames = map[string]string{
 	"KOI8R": "koi8-r", "KOI8U": "koi8-u", "UHC": "euc-kr", "EUC_CN": "gbk", "SHIFT_JIS_2004": "sjis", "EUC_JIS_2004": "euc-jp",
 }
 
-// toUTF8 returns s for people to read, and whether that is s itself.
-func toUTF8(s, encoding string) (readable string, same bool) {
-	readable = s
-	if strings.ContainsFunc(s, func(r rune) bool { return r >= utf8.RuneSelf }) && encoding != "UTF8" {
-		name, renamed := webNames[encoding]
-		if !renamed {
-			name = strings.NewReplacer("WIN", "windows-", "_", "-").Replace(encoding)
-		}
-		if known, err := htmlindex.Get(name); err == nil {
-			readable, _ = known.NewDecoder().String(s) // it replaces what it cannot read
-		}
+var toWebName = strings.NewReplacer("WIN", "windows-", "_", "-")
+
+func encodingNamed(name string) sqlrecord.Encoding {
+	if name == "UTF8" {
+		return sqlrecord.Encoding{Name: name}
 	}
-	readable = strings.ToValidUTF8(readable, "\uFFFD")
-	return readable, readable == s
+	return sqlrecord.Encoding{Name: name, WebName: cmp.Or(webNames[name], toWebName.Replace(name))}
 }

@@ -1,14 +1,13 @@
 package postgres
 
 import (
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
+
 	"bufio"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
-	"net"
-	"os"
-	"time"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
@@ -17,15 +16,7 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// MaxMessage is the most that a statement's text may take, and apart from that its parameters.
-const MaxMessage = 20 << 20
-
 const headerSize = 5
-
-const (
-	errMalformed  relay.EndReason = "the client broke the protocol"
-	errServerLeft relay.EndReason = "the upstream closed the connection"
-)
 
 // A header is a message's kind, and the size of its body.
 type header struct {
@@ -53,19 +44,9 @@ func (r reader) peek() (header, error) {
 	}
 	h, ok := parseHeader(b)
 	if !ok {
-		return h, errMalformed
+		return h, sqlrecord.ErrMalformed
 	}
 	return h, nil
-}
-
-// awaitClose reports whether the client closed the connection. It returns false once the buffer is full, or at a deadline.
-func (r reader) awaitClose() bool {
-	for r.Buffered() < r.Size() {
-		if _, err := r.Peek(r.Buffered() + 1); err != nil {
-			return !errors.Is(err, os.ErrDeadlineExceeded)
-		}
-	}
-	return false
 }
 
 // read takes the whole message's memory at once, which the caller has reserved.
@@ -109,10 +90,10 @@ func decode(message []byte) (pgproto3.FrontendMessage, error) {
 	case 'X':
 		m = new(pgproto3.Terminate)
 	default:
-		return nil, fmt.Errorf("%w: no message here is of kind %q", errMalformed, message[0])
+		return nil, fmt.Errorf("%w: no message here is of kind %q", sqlrecord.ErrMalformed, message[0])
 	}
 	if m.Decode(message[headerSize:]) != nil {
-		return nil, fmt.Errorf("%w: its %q message cannot be read", errMalformed, message[0])
+		return nil, fmt.Errorf("%w: its %q message cannot be read", sqlrecord.ErrMalformed, message[0])
 	}
 	return m, nil
 }
@@ -152,21 +133,12 @@ func codeOf(why error) string {
 		code = "57P03"
 	case errors.Is(why, relay.ErrStopping), errors.Is(why, relay.ErrTargetChanged):
 		code = "57P01" // admin_shutdown
-	case errors.Is(why, errRefused):
+	case errors.Is(why, sqlrecord.ErrRefused):
 		code = "08004" // sqlserver_rejected_establishment_of_sqlconnection
-	case errors.Is(why, errMalformed):
+	case errors.Is(why, sqlrecord.ErrMalformed):
 		code = "08P01" // protocol_violation
 	}
 	return code
 }
 
 func say(words string) string { return "breakglass: " + text.Line(words, 1000) }
-
-// linger lets a client that is still sending read what it was told. Closing at once would reset the connection, and lose that.
-func linger(conn net.Conn) {
-	_ = conn.SetDeadline(time.Now().Add(500 * time.Millisecond)) // one that is closed needs none
-	if half, ok := conn.(interface{ CloseWrite() error }); ok {
-		_ = half.CloseWrite()
-	}
-	_, _ = io.Copy(io.Discard, conn)
-}

@@ -96,7 +96,7 @@ func flagOf(c sqltext.Change) (_ flag, found bool) {
 	switch {
 	case c.LacksWhere:
 		return noWhere, true
-	case c.Kind == "role" && c.Verb != "drop" && c.Verb != "revoke":
+	case c.Kind == "role" && c.Verb != "drop" && c.Verb != "revoke", c.Kind == "table" && holdsSecrets(c.Object):
 		return newAccess, true
 	case c.Verb == "truncate" || (c.Verb == "drop" && slices.Contains([]string{"table", "schema", "database"}, c.Kind)):
 		return dropped, true
@@ -105,7 +105,7 @@ func flagOf(c sqltext.Change) (_ flag, found bool) {
 }
 
 func (b *Builder) addRead(u client.Use, d sqltext.Description, tag view.Tag) {
-	returnsRows := len(d.Changes) == 0 && slices.Contains([]string{"select", "with", "table", "values", "copy", "fetch", "show"}, d.Verb)
+	returnsRows := len(d.Changes) == 0 && slices.Contains([]string{"select", "with", "table", "values", "copy", "fetch", "show", "describe", "desc"}, d.Verb)
 	what, amount := deed{verb: "returned", noun: rows, fate: lasted}, tag.Rows
 	switch {
 	case tag.IsError:
@@ -128,9 +128,11 @@ func (b *Builder) addRead(u client.Use, d sqltext.Description, tag view.Tag) {
 
 // isCatalogue goes by the name alone, which a grantee can imitate. Such a read is still counted, and is in the full list.
 func isCatalogue(table string) bool {
-	return (strings.HasPrefix(table, "pg_") || strings.HasPrefix(table, "information_schema.")) && !holdsSecrets(table)
+	isOwn := func(prefix string) bool { return strings.HasPrefix(table, prefix) }
+	return slices.ContainsFunc([]string{"pg_", "information_schema.", "performance_schema."}, isOwn) && !holdsSecrets(table)
 }
 
 func holdsSecrets(table string) bool {
-	return slices.Contains([]string{"pg_authid", "pg_shadow", "pg_user_mapping", "pg_user_mappings"}, strings.TrimPrefix(table, "pg_catalog."))
+	secrets := []string{"pg_authid", "pg_shadow", "pg_user_mapping", "pg_user_mappings", "mysql.user", "mysql.global_priv", "mysql.servers"}
+	return slices.Contains(secrets, strings.TrimPrefix(table, "pg_catalog."))
 }
