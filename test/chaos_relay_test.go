@@ -21,9 +21,10 @@ import (
 	"github.com/breakglass/breakglass/test/harness"
 )
 
-// stormTargets are a database and a host behind both gates. Whatever runs on them leaves its mark there.
+// stormTargets are two databases and a host behind both gates. Whatever runs on them leaves its mark there.
 type stormTargets struct {
 	databases []*harness.Target
+	mysql     []*harness.MySQL
 	host      *harness.Fleet
 	hostPorts []int
 }
@@ -34,8 +35,13 @@ func addTargets(t *testing.T, top *harness.Topology) (targets stormTargets) {
 	first := harness.NewTarget(t, "")
 	check(t, sql(first.Direct(), "CREATE TABLE marks (mark text)"))
 	targets.databases = []*harness.Target{first, harness.NewTarget(t, first.Upstream)}
+	billing := harness.NewMySQL(t)
+	check(t, runSQL(billing.Direct(), "CREATE TABLE marks (mark text)"))
+	atSecondGate := *billing
+	atSecondGate.Port = harness.Port(t)
+	targets.mysql = []*harness.MySQL{billing, &atSecondGate}
 	for i, db := range targets.databases {
-		top.AddSettings(db.Settings(), fmt.Sprint("gate-", i+1))
+		top.AddSettings(db.Settings()+targets.mysql[i].Settings(), fmt.Sprint("gate-", i+1))
 	}
 	targets.host, targets.hostPorts = withFleet(t, top, "gate-1", "gate-2")
 	return targets
@@ -105,6 +111,16 @@ func (s *storm) loadWithRelays(ctx context.Context, wg *sync.WaitGroup, targets 
 			})
 		})
 		again(func(access client.Access) {
+			conn, err := targets.mysql[i].Dial(access.Token)
+			if err != nil {
+				return
+			}
+			defer conn.Close()
+			s.send(ctx, access, false, 400*time.Millisecond, func(mark string) error {
+				return errOf(conn.ExecContext(ctx, fmt.Sprintf("INSERT INTO marks SELECT '%s' AS %[1]s", mark)))
+			})
+		})
+		again(func(access client.Access) {
 			conn, err := targets.host.TryDial(targets.hostPorts[i], access.Token)
 			if err != nil {
 				return
@@ -140,7 +156,11 @@ func (s *storm) typeAt(ctx context.Context, conn *ssh.Client, access client.Acce
 }
 
 func (targets stormTargets) observe(t *testing.T, top *harness.Topology, o *harness.Observed) {
-	for _, marks := range []string{harness.Value(t, targets.databases[0].Direct(), "SELECT string_agg(mark, ' ') FROM marks"), read(t, targets.host.Path("marks")), read(t, targets.host.Path("typed"))} {
+	for _, marks := range []string{
+		harness.Value(t, targets.databases[0].Direct(), "SELECT string_agg(mark, ' ') FROM marks"),
+		targets.mysql[0].Value("SET group_concat_max_len = 60000000; SELECT group_concat(mark) FROM marks"),
+		read(t, targets.host.Path("marks")), read(t, targets.host.Path("typed")),
+	} {
 		contains(t, marks, "mark_")
 		o.Ran = append(o.Ran, mark.FindAllString(marks, -1)...)
 	}

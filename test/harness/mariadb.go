@@ -10,7 +10,6 @@ import (
 	"strings"
 	"sync"
 	"testing"
-	"time"
 
 	"github.com/go-sql-driver/mysql"
 
@@ -93,13 +92,15 @@ func (m *MySQL) Dial(token string, edits ...func(*mysql.Config)) (*sql.Conn, err
 	config := mysql.NewConfig()
 	config.User, config.Passwd, config.Addr = "anyone", token, fmt.Sprint("127.0.0.1:", m.Port)
 	config.TLS = &tls.Config{ServerName: "127.0.0.1", RootCAs: Must(setting.Path(m.Authority).Certificates())(m.t)}
-	config.MultiStatements, config.Timeout, config.Logger = true, 5*time.Second, &mysql.NopLogger{}
+	config.MultiStatements, config.Logger = true, &mysql.NopLogger{}
 	for _, edit := range edits {
 		edit(config)
 	}
 	pool := sql.OpenDB(Must(mysql.NewConnector(config))(m.t))
 	pool.SetMaxIdleConns(0)
-	conn, err := pool.Conn(context.Background())
+	ctx, cancel := context.WithTimeout(m.t.Context(), Patience)
+	defer cancel()
+	conn, err := pool.Conn(ctx)
 	m.t.Cleanup(func() {
 		if conn != nil {
 			conn.Close()
