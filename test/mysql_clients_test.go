@@ -126,7 +126,7 @@ func sysbench(t testing.TB, db *harness.MySQL, port int, password string, args .
 		"--mysql-host=127.0.0.1", fmt.Sprint("--mysql-port=", port), "--mysql-user=" + db.Database, "--mysql-db=" + db.Database, "--mysql-password=" + password, "--mysql-ssl",
 	}, args...)...)
 	authority := map[bool]string{true: db.Authority, false: db.ServerAuthority}[port == db.Port]
-	for name, path := range map[string]string{"cacert.pem": authority, "client-cert.pem": db.Authority, "client-key.pem": db.Key} {
+	for name, path := range map[string]string{"cacert.pem": authority, "client-cert.pem": db.ServerAuthority, "client-key.pem": db.ServerKey} {
 		check(t, syscall.Symlink(path, filepath.Join(cmd.Dir, name)))
 	}
 	return harness.Finish(t, cmd).Want(t, 0).Stdout
@@ -166,6 +166,7 @@ func TestPreparedValuesReachMariaDBAndTheRecord(t *testing.T) {
 		equal(t, got == value, true)
 	}
 	wantMySQLError(t, runSQL(conn, "SELECT '"+strings.Repeat("x", sqlrecord.MaxMessage)+"'"), 1235, "larger than the limit of 20 MiB")
+	wantMySQLError(t, runSQL(b.Connect(b.Token, func(c *mysql.Config) { c.MaxAllowedPacket = 32 << 20 }), insert, 2, 0, nil, strings.Repeat("x", 21<<20), ""), 1235, "larger than the limit")
 	check(t, runSQL(conn, "DO 1"))
 	b.AwaitRelayed("PREPARE AS "+insert+" → prepared", insert+" → INSERT 1", "[too long] → unrecordable")
 	b.revoke()
@@ -248,7 +249,7 @@ func TestConnectOpensMariaDB(t *testing.T) {
 	equal(t, b.Value("SELECT count(*) FROM `my orders`"), "2")
 }
 
-// Both sides of both paths use TLS only toward the client, as with an upstream on the same machine.
+// Each client uses TLS. The gate uses none to its upstream, which is on the same machine.
 func BenchmarkMySQL(b *testing.B) {
 	const rounds = 3
 	db := newBilling(b, harness.NewMySQL(b), options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true})

@@ -64,7 +64,7 @@ func TestRevokeEndsMySQLStatementsAndRollsThemBack(t *testing.T) {
 	db.AwaitThreads("STATE IN ('User sleep', 'Updating')", 5)
 	r.Revoke(relaytest.Token)
 	running.Wait()
-	db.AwaitThreads("true", 3) // the direct one, the other grant's, and the gate's own
+	db.AwaitThreads("DB IS NOT NULL", 2) // the direct one, and the other grant's
 	wantMySQLError(t, runSQL(idle, "COMMIT"), 1927, "revoked")
 	check(t, runSQL(other, "DO 1"))
 	equal(t, db.Value("SELECT concat((SELECT count(*) FROM t), (SELECT id FROM held), (SELECT count(*) FROM plain))"), "001")

@@ -103,6 +103,39 @@ func TestNothingInAPipelineCommitsAfterARevoke(t *testing.T) {
 	}
 }
 
+func TestRevokeAfterAPipelinesCommitUndoesOnlyWhatFollows(t *testing.T) {
+	t.Parallel()
+	db := harness.NewTarget(t, "")
+	db.Plain = true
+	r, direct := serveProtocol(t, db.Port, &postgres.Config{Upstream: db.Upstream}, relay.Env{Name: harness.TargetName}), db.Direct()
+	check(t, sql(direct, "CREATE TABLE t (id int); SELECT pg_advisory_lock(7)"))
+	conn, ended := db.Connect(relaytest.Token), make(chan error, 1)
+	batch := batchOf("INSERT INTO t VALUES (1)", "COMMIT", "INSERT INTO t VALUES (2)", "INSERT INTO t SELECT 3 FROM pg_advisory_xact_lock(7)", "INSERT INTO t VALUES (4)")
+	go func() { ended <- conn.SendBatch(t.Context(), batch).Close() }()
+	awaitValue(t, direct, "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'", "1")
+	r.RevokeUnseen(relaytest.Token)
+	check(t, sql(direct, "SELECT pg_advisory_unlock(7)"))
+	wantPgError(t, <-ended, "28000", "revoked")
+	awaitValue(t, direct, relayedBackends, "0")
+	equal(t, valueOf(t, direct, "SELECT array_agg(id) FROM t"), "{1}")
+}
+
+func TestPipelineThatRepeatsALongTextIsRecordedInParts(t *testing.T) {
+	t.Parallel()
+	db := harness.NewTarget(t, "")
+	db.Plain = true
+	r := serveProtocol(t, db.Port, &postgres.Config{Upstream: db.Upstream}, relay.Env{Name: harness.TargetName})
+	conn := db.Connect(relaytest.Token).PgConn()
+	must(conn.Prepare(t.Context(), "", "SELECT 1 -- "+strings.Repeat("x", 100<<10), nil))(t)
+	r.LimitContent(1 << 20)
+	batch := new(pgconn.Batch)
+	for range 100 {
+		batch.ExecPrepared("", nil, nil, nil)
+	}
+	results, _ := conn.ExecBatch(t.Context(), batch).ReadAll()
+	equal(t, len(results) > 5 && len(results) < 15, true) // as one part, none would have fitted
+}
+
 func TestRevokeRollsBackWhatWasSentAhead(t *testing.T) {
 	r := startRelayed(t, options{})
 	direct, conn, ended := r.Direct(), r.open(), make(chan error, 1)

@@ -116,6 +116,11 @@ func endStatus(reason string) events.ResultStatus {
 	return events.ResultFailed
 }
 
+// WasNotRun reports whether a statement that was allowed is known never to have begun.
+func WasNotRun(u client.Use) bool {
+	return strings.HasPrefix(u.Result, "not run") || strings.HasPrefix(u.Result, "not sent")
+}
+
 // A Tag is what the server answered to one SQL statement.
 type Tag struct {
 	Verb string

@@ -135,7 +135,7 @@ func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 			n := notices[0]
 			since := latest(n.At, sendableAt(st, ch, n, plan.Now))
 			if a.isToSend(plan, ch, notices, since.Add(takeoverDelay(n))) {
-				lane, subject := &ch.lanes[rankOf(st, ch, n)], plan.Subject
+				lane, subject := laneOf(st, ch, n), plan.Subject
 				plan.DoIn(lane, "tell "+ch.name+" of "+string(t), func(ctx context.Context) error {
 					return (&notification{alerter: a, channel: ch, lane: lane, subject: subject, topic: t}).run(ctx)
 				})
@@ -143,6 +143,15 @@ func (a *alerter) planNotices(st *grant.State, plan *ledger.Plan) {
 		}
 	}
 	a.planClosing(st, plan)
+}
+
+// laneOf returns nil for what is of the moment, and so must not wait behind a backlog. There is never much of that.
+func laneOf(st *grant.State, ch *channel, n grant.Notice) *ledger.Lane {
+	made, _ := n.Data.(events.AskMade)
+	if t := topicOf(n); t == configTopic || t == targetsTopic || st.SessionOn(n.Subject).Live() || st.Ask(made.AskID, events.Now()).Status == grant.AskOpen {
+		return nil
+	}
+	return &ch.lanes[rankOf(st, ch, n)]
 }
 
 // isToSend reports whether this alerter should send the notices now, rather than leave them to another copy.

@@ -22,9 +22,9 @@ const MySQLName = "billing-db"
 
 // A mariaDB is the real server that the tests of one package share. It offers TLS, and its root has no password.
 type mariaDB struct {
-	port      int
-	authority string
-	root      *sql.DB
+	port           int
+	authority, key string
+	root           *sql.DB
 }
 
 var (
@@ -41,11 +41,12 @@ func mariaDBFor(t testing.TB) *mariaDB {
 	home, m := Must(child.NewHome("mariadb"))(t), &mariaDB{port: Port(t)}
 	certificate, key := Certificate(t)
 	m.authority = Must(home.WriteFile("tls.crt", certificate))(t)
+	m.key = Must(home.WriteFile("tls.key", key))(t)
 	shared := []string{"--no-defaults", "--datadir=" + home.Dir + "/data", "--innodb-log-file-size=32M"}
 	Check(t, home.Run(Program(t, "mariadb-install-db"), append(shared, "--skip-test-db", "--auth-root-authentication-method=normal")...))
 	process := Must(home.Start("KILL", Program(t, "mariadbd"), append(shared, fmt.Sprint("--port=", m.port), "--bind-address=127.0.0.1", "--socket=socket",
 		"--skip-name-resolve", "--max-connections=500", "--max-allowed-packet=64M", "--innodb-flush-log-at-trx-commit=2",
-		"--ssl-cert="+m.authority, "--ssl-key="+Must(home.WriteFile("tls.key", key))(t))...))(t)
+		"--ssl-ca="+m.authority, "--ssl-cert="+m.authority, "--ssl-key="+m.key)...))(t)
 	cleanups.Store("mariadb", func() { process.Stop(); home.Remove() })
 	m.root = Must(sql.Open("mysql", fmt.Sprintf("root@tcp(127.0.0.1:%d)/?multiStatements=true", m.port)))(t)
 	Eventually(t, func() error {
@@ -63,9 +64,9 @@ type MySQL struct {
 	t testing.TB
 	// Database is also the name of its account, whose password is "test".
 	Database, Upstream string
-	// Authority and Key are the files of the gate's certificate. ServerAuthority is that of the server's.
-	Authority, Key, ServerAuthority string
-	Port, ServerPort                int
+	// Authority and Key are the files of the gate's certificate. The other two are the server's.
+	Authority, Key, ServerAuthority, ServerKey string
+	Port, ServerPort                           int
 	// Root is the server's administrator.
 	Root *sql.DB
 }
@@ -77,7 +78,7 @@ func NewMySQL(t testing.TB) *MySQL {
 	certificate, key := Certificate(t)
 	return &MySQL{
 		t: t, Database: name, Upstream: fmt.Sprintf("mysql://%s:test@127.0.0.1:%d/%[1]s", name, server.port), Root: server.root,
-		Authority: File(t, certificate), Key: File(t, key), ServerAuthority: server.authority, Port: Port(t), ServerPort: server.port,
+		Authority: File(t, certificate), Key: File(t, key), ServerAuthority: server.authority, ServerKey: server.key, Port: Port(t), ServerPort: server.port,
 	}
 }
 

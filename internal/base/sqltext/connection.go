@@ -21,7 +21,7 @@ var (
 	afterAPort  = regexp.MustCompile(`^\d+[/?#]`)
 	inAQuery    = regexp.MustCompile(`(?i)[?&;]\w*password=([^&;\s]+)`)
 
-	identifiedInAComment = regexp.MustCompile(`(?i)identified\s+(?:by|via|with)\s`)
+	identifiedInAComment = regexp.MustCompile(`(?i)identified\s+(?:by|via|with)\s|set\s+password\s+for\s`)
 	passwordInAComment   = regexp.MustCompile(`(?i)^passw(?:or)?d"?(?:[ \t]*[=:]+[ \t]*|[ \t]+(?:to[ \t]+)?(?:e|u&)?['"$])`)
 )
 

@@ -136,7 +136,7 @@ func nameOf(token string) string {
 	}
 	if quote := token[:1]; len(token) > 1 && (quote == `"` || quote == "`") {
 		token = strings.ReplaceAll(token[1:len(token)-1], quote+quote, quote)
-		return token[:min(len(token), MaxName)]
+		return strings.Clone(token[:min(len(token), MaxName)]) // or a name that is kept would keep the whole text
 	}
 	name := []byte(token[:min(len(token), MaxName)])
 	for i, b := range name {

@@ -194,7 +194,7 @@ func (e *mysqlEffect) add(k kind, text string, spaced bool, comment int) {
 	e.tokens++
 	opens := k == symbol && text == "("
 	switch {
-	case opens && e.lastKind == quotedName, opens && e.lastKind == word && !e.callsReader(spaced):
+	case opens && (e.lastKind == quotedName || e.lastKind == quotedText), opens && e.lastKind == word && !e.callsReader(spaced):
 		e.writes = true
 	case e.afterWritingWord && !opens, k == word && mysqlWritingWords[text] && e.verb() != "show":
 		e.writes = true
@@ -258,8 +258,12 @@ func (e *mysqlEffect) command() MySQLCommand {
 
 func (e *mysqlEffect) classify() (_ MySQLKind, mayWrite bool) {
 	switch verb, second := e.verb(), e.opening[1]; verb {
-	case "select", "with", "values", "table", "show", "describe", "desc", "explain", "help", "use", "do", "handler", "checksum", "prepare", "deallocate":
+	case "select", "with", "values", "table", "show", "describe", "desc", "explain", "help", "use", "handler", "checksum", "prepare", "deallocate":
 		return MySQLOrdinary, e.writes
+	case "do":
+		if !e.writes { // MariaDB hides its errors
+			return MySQLOrdinary, false
+		}
 	case "insert", "replace", "update", "delete":
 		return MySQLOrdinary, true
 	case "load":
@@ -302,9 +306,9 @@ func (e *mysqlEffect) classifySet() (_ MySQLKind, mayWrite bool) {
 	switch isGlobal := e.has("global", "persist", "persist_only"); {
 	case e.opening[1] == "statement": // it runs another statement
 		return MySQLUnknown, true
-	case e.has("password") || e.opening[1] == "default":
+	case e.opening[1] == "password" || e.opening[1] == "default":
 		return MySQLDefinition, true
-	case e.writes:
+	case e.writes || e.has("password"):
 		return MySQLUnknown, true
 	case e.has("autocommit"):
 		return MySQLDefinition, isGlobal

@@ -59,7 +59,7 @@ func (l *mysqlLexer) next() (t token) {
 	case l.sees(`\N`):
 		t.kind = number
 		l.at += 2
-	case isDigit(b) || (b == '.' && isDigit(l.peek(1))):
+	case isDigit(b) || (b == '.' && isDigit(l.peek(1)) && !l.followsName()):
 		l.number(&t)
 	case isWordByte(b):
 		l.word(&t)
@@ -74,6 +74,10 @@ func (l *mysqlLexer) next() (t token) {
 		t.unclear = true
 	}
 	return t
+}
+
+func (l *mysqlLexer) followsName() bool {
+	return l.at > 0 && (isWordByte(l.sql[l.at-1]) || l.sql[l.at-1] == '`')
 }
 
 // followsHigh reports whether b stands anywhere in s right after a byte that is not ASCII.

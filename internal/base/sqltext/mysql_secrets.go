@@ -37,6 +37,8 @@ type mysqlSearch struct {
 	// previous is the last word or symbol. isCredential is set after IDENTIFIED or SET PASSWORD, until the statement ends.
 	previous     string
 	isCredential bool
+	// isReplicas is set while a replica's password is expected, which no column can stand for.
+	isReplicas bool
 	// followsValue is set if the last token was a password, and hadValue if any was.
 	followsValue, hadValue bool
 	// tokens counts those of the current statement.
@@ -88,21 +90,22 @@ func (s *mysqlSearch) examine(ctx context.Context, l *mysqlLexer, t token) error
 		}
 	}
 	setsPassword := (s.previous == "password" && name == "for") || (s.tokens == 1 && s.previous == "set" && name == "password")
-	s.isCredential, s.tokens = s.isCredential || name == "identified" || setsPassword, s.tokens+1
+	identifies := s.previous == "identified" && (name == "by" || name == "via" || name == "with")
+	s.isCredential, s.tokens = s.isCredential || identifies || setsPassword, s.tokens+1
 	if name == ";" {
 		s.isCredential, s.tokens = false, 0
 	}
 	s.expected = (s.expected && mysqlLeadIns[name]) || namesPassword(name) || name == "authentication_string" || (s.isCredential && credentialLeadIns[name])
-	s.previous = name
+	s.previous, s.isReplicas = name, name == "master_password" || name == "source_password" || (s.isReplicas && name == "=")
 	return nil
 }
 
 func (s *mysqlSearch) isMisquoted(t token, name string) bool {
-	isBare := (t.kind == word || t.kind == number || t.kind == quotedName) && name != "password" && name != "random"
+	isBare := (t.kind == word || t.kind == number || t.kind == quotedName) && name != "password" && name != "old_password" && name != "random"
 	switch {
 	case s.followsValue:
 		return t.open || (t.kind == word && !t.spaced && !mayFollowAValue[name]) // as in 'it's'
-	case s.isCredential && s.previous == "by":
+	case s.expected && (s.isCredential || s.isReplicas) && !namesPassword(s.previous): // or else it is such as PASSWORD EXPIRE
 		return isBare
 	}
 	return t.open && s.hadValue

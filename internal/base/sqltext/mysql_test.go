@@ -26,6 +26,7 @@ func TestMySQLShape(t *testing.T) {
 	}{
 		{usualMode, "SELECT 'it\\'s', `a``b`, \"c\" # private\nFROM 2024_t -- private", "SELECT ?, `a``b`, ? FROM 2024_t"},
 		{usualMode, "SELECT x'1f', 0x1f, _utf8mb4'a', N'a', 1.5e-3, \\N", "SELECT ?, ..."},
+		{usualMode, "DELETE FROM db.2024_log WHERE a > .5", "DELETE FROM db.2024_log WHERE a > ?"},
 		{usualMode, "SELECT 1--1", "SELECT ?--?"},
 		{usualMode, "SELECT /* /* private */ a", "SELECT a"},
 		{usualMode, "SELECT /*!40001 SQL_NO_CACHE */ 1 /*M!100100 , 'private' */", "SELECT SQL_NO_CACHE ?, ?"},
@@ -55,7 +56,7 @@ func TestMySQLWrites(t *testing.T) {
 			"SELECT fix()", "SELECT count (1)", "SELECT shop.now()", "SELECT `now`()", "SELECT 1 INTO OUTFILE 'x'", "SELECT 1e1into dumpfile 'x'", "SELECT NEXT VALUE FOR s",
 			"SELECT 1 /*! ; DELETE FROM t */", "/*!99999 SELECT */ DROP TABLE t", "SELECT fix /*!99999 , now*/()", "SELECT 1 #\n; DROP TABLE t", "SET GLOBAL read_only = 0",
 			"SET @@global.read_only = 0", "SET PASSWORD = 'a'", "SET STATEMENT a = 1 FOR DROP TABLE t", "EXECUTE IMMEDIATE 'DO 1'", "BEGIN NOT ATOMIC DO 1; END", "START SLAVE",
-			"WITH c AS (SELECT 1) DELETE FROM t", "ANALYZE SELECT 1", "KILL 7", "a: LOOP LEAVE a; END LOOP",
+			"WITH c AS (SELECT 1) DELETE FROM t", "ANALYZE SELECT 1", "KILL 7", "DO fix()", `SET sql_mode = 'ANSI_QUOTES'; SELECT "fix"()`, "a: LOOP LEAVE a; END LOOP",
 		},
 	} {
 		for _, sql := range statements {
@@ -85,6 +86,7 @@ func TestMySQLPasswordsAreRemoved(t *testing.T) {
 	}
 	for sql, want := range map[string]string{
 		`SELECT 'mysql://eve:hunter2@db/t', '[{"password": "hunter2"}]'`: `SELECT 'mysql://eve:` + Removed + `@db/t', '[{"password": ` + Removed + `}]'`,
+		"SELECT identified FROM t WHERE a = 'kept' ORDER BY a":           "SELECT identified FROM t WHERE a = 'kept' ORDER BY a",
 		"UPDATE t SET password = `other` WHERE a = 'kept'":               "UPDATE t SET password = `other` WHERE a = 'kept'",
 	} {
 		if got := readMySQL(t, sql, usualMode).Text; got != want {
@@ -94,7 +96,7 @@ func TestMySQLPasswordsAreRemoved(t *testing.T) {
 	if got := readMySQL(t, "UPDATE t SET a = ?, password = ? WHERE id = ?", usualMode).SecretParameters; fmt.Sprint(got) != "[2]" {
 		t.Errorf("the secret parameters are %v", got)
 	}
-	for _, sql := range []string{"CREATE USER eve IDENTIFIED BY hunter2", "SET PASSWORD = 'it's'", `SET sql_mode = ''; SET PASSWORD = 'a\'; DROP TABLE t; -- '`} {
+	for _, sql := range []string{"CREATE USER eve IDENTIFIED BY hunter2", "SET PASSWORD = hunter2", "CHANGE MASTER TO MASTER_PASSWORD = hunter2", "SET PASSWORD = PASSWORD(hunter2)", "SET PASSWORD = 'it's'", `SET sql_mode = ''; SET PASSWORD = 'a\'; DROP TABLE t; -- '`} {
 		if _, err := ReadMySQL(t.Context(), sql, usualMode); !errors.As(err, new(UnclearPassword)) {
 			t.Errorf("%s: got %v", sql, err)
 		}

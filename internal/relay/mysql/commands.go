@@ -57,8 +57,12 @@ func (s *conn) relayCommands() error {
 	for s.ctx.Err() == nil {
 		s.relayConn.Holds(s.heldBytes)
 		s.client.sequence = 1 // as for an answer, should the connection end while it is idle
-		command, err := s.readCommand()
-		if err == nil {
+		command, tooLarge, err := s.readCommand()
+		switch {
+		case err != nil:
+		case tooLarge != nil:
+			err = s.refuseTooLarge(command, tooLarge)
+		default:
 			err = s.relayCommand(command)
 		}
 		if r, isRefused := errors.AsType[refused](err); isRefused {
@@ -84,42 +88,44 @@ func (s *conn) refuse(r refused) error {
 
 var errOverLimit = fmt.Errorf("it is larger than the limit of %s", text.Size(sqlrecord.MaxMessage))
 
-// readCommand returns a payload that is not empty. It keeps none of one that is too large, but must read to its end,
-// since a client reads no answer before that.
-func (s *conn) readCommand() (command []byte, err error) {
-	var tooLarge error
-	for size, kind := maxPacket, byte(0); size == maxPacket; {
+// readCommand returns a payload that is not empty. Of one that is too large it returns only the start, and why.
+// It must read to the end even so, since a client reads no answer before that.
+func (s *conn) readCommand() (command []byte, tooLarge, err error) {
+	const start = 5 // its kind, and any statement's id
+	for size := maxPacket; size == maxPacket; {
 		size, err = s.client.readHeader()
 		if err != nil {
-			return nil, relay.ErrClientLeft
-		}
-		if first, _ := s.client.in.Peek(min(size, 1)); kind == 0 && len(first) == 1 { // the next read fails too
-			kind = first[0]
+			return nil, nil, relay.ErrClientLeft
 		}
 		if tooLarge == nil {
 			tooLarge = s.reserveFor(len(command) + size)
 		}
-		if tooLarge == nil {
-			command = slices.Grow(command, size)[:len(command)+size]
-			_, err = io.ReadFull(s.client.in, command[len(command)-size:])
-		} else {
-			command = nil
-			_, err = s.client.in.Discard(size)
+		kept := size
+		if tooLarge != nil {
+			command = slices.Clone(command[:min(len(command), start)])
+			kept = min(size, start-len(command))
 		}
-		switch {
-		case err != nil:
-			return nil, relay.ErrClientLeft
-		case tooLarge != nil && kind == comSendLongData: // it has no answer, so the client would not look for an error
-			return nil, sqlrecord.Unrecordable(tooLarge)
+		command = slices.Grow(command, kept)[:len(command)+kept]
+		_, unread := io.ReadFull(s.client.in, command[len(command)-kept:])
+		if _, unskipped := s.client.in.Discard(size - kept); unread != nil || unskipped != nil {
+			return nil, nil, relay.ErrClientLeft
 		}
 	}
-	switch {
-	case tooLarge != nil:
-		return nil, cmp.Or[error](context.Cause(s.ctx), refused{"[too long]", tooLarge})
-	case len(command) == 0:
-		return nil, fmt.Errorf("%w: it sent an empty command", sqlrecord.ErrMalformed)
+	if len(command) == 0 {
+		return nil, nil, fmt.Errorf("%w: it sent an empty command", sqlrecord.ErrMalformed)
 	}
-	return command, nil
+	return command, tooLarge, context.Cause(s.ctx)
+}
+
+// refuseTooLarge leaves the refusal of a long value to the execution, since only that has an answer.
+func (s *conn) refuseTooLarge(start []byte, why error) error {
+	if start[0] != comSendLongData {
+		return refused{"[too long]", why}
+	}
+	if p := s.preparedWith(&cursor{rest: start[1:]}); p != nil {
+		p.tooLong = why
+	}
+	return nil
 }
 
 // reserveFor waits for room to read a command. A short one always has room, so that a client whose share is full can
@@ -168,9 +174,11 @@ func (s *conn) relayCommand(command []byte) error {
 	}
 }
 
-// read asks the server how it would read a text, if that matters and is not known.
+var aboutLastStatement = regexp.MustCompile(`(?i)(?:row_count|found_rows)\s*\(`)
+
+// read asks the server how it would read a text, if that matters and is not known, unless asking would change its result.
 func (s *conn) read(sql string) (read sqltext.MySQLStatement, err error) {
-	if s.mode.IsNeededFor(sql) {
+	if s.mode.IsNeededFor(sql) && !aboutLastStatement.MatchString(sql) {
 		s.mode, err = s.server.WithoutPermit().mode()
 		if err != nil {
 			return read, err

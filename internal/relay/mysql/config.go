@@ -85,7 +85,8 @@ func (*Config) Describe(t *client.Target, _ string) {
 
 // Open implements [relay.Provider].
 func (c *Config) Open(env relay.Env) (relay.Protocol, error) {
-	t := &target{name: env.Name, upstream: c, conns: new(sync.Map), control: newControl(c)}
+	t := &target{name: env.Name, upstream: c, conns: new(sync.Map)}
+	t.control, t.engines = control{newOwnConnections(c, "control")}, engines{newOwnConnections(c, "engines")}
 	if previous, ok := env.Previous.(*target); ok {
 		t.conns = previous.conns // so that Ctrl-C still finds its connection
 		c.version.CompareAndSwap(nil, previous.upstream.version.Load())

@@ -30,6 +30,7 @@ type conn struct {
 	// id is the one in the gate's greeting, and threadID the one in the server's.
 	id, threadID uint32
 	address      string
+	loggedInAt   time.Time
 
 	// mu guards running, which the goroutine that stops the connection reads.
 	mu      sync.Mutex
@@ -66,8 +67,10 @@ func (t *target) begin(c *relay.Conn, h *handshake, asked login) (_ *conn, err e
 	}
 	upstream := s.server.WithoutPermit()
 	s.threadID, s.address, s.transaction.status = upstream.threadID, upstream.RemoteAddr().String(), upstream.status
-	s.transaction.areTransactional = func(names []string) bool { return t.control.areTransactional(s, names) }
+	s.transaction.areTransactional = func(names []string) bool { return t.engines.areTransactional(s, names) }
+	s.loggedInAt = time.Now()
 	t.control.add(s)
+	t.engines.add(s)
 	t.conns.Store(s.id, s)
 	ok := append(binary.LittleEndian.AppendUint16([]byte{okPacket, 0, 0}, upstream.status), 0, 0)
 	if s.client.write(ok) != nil {
@@ -93,6 +96,7 @@ func (s *conn) run() {
 	<-stopped
 	c.Do(func() { s.recordEnd(isStopped) })
 	s.control.remove(s)
+	s.engines.remove(s)
 	s.conns.CompareAndDelete(s.id, s)
 	sqlrecord.Linger(s.client.Conn)
 	c.Close(nil)

@@ -20,6 +20,7 @@ const (
 	badHandshake       = 1043
 	accessDenied       = 1045
 	serverShutdown     = 1053
+	syntaxError        = 1064
 	noSuchThread       = 1094
 	notSupported       = 1235
 	queryInterrupted   = 1317

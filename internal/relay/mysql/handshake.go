@@ -60,7 +60,8 @@ const (
 type target struct {
 	name     string
 	upstream *Config
-	control  *control
+	control  control
+	engines  engines
 	conns    *sync.Map // of *conn, by the id in its greeting
 }
 

@@ -70,29 +70,37 @@ func (s *conn) dropLongValues(p *prepared) {
 	p.long, p.longBytes, p.tooLong = nil, 0, nil
 }
 
-// usePrepared relays a command whose first argument is a statement's id.
-func (s *conn) usePrepared(kind byte, arguments *cursor) error {
+// preparedWith reads a statement's id, and returns nil if there is no such statement.
+func (s *conn) preparedWith(arguments *cursor) *prepared {
 	const last = 0xffffffff // MariaDB's name for the one that was prepared last
 	id := uint32(arguments.fixed(4))
 	if id == last {
 		id = s.lastPrepared
 	}
-	p, command := s.statements[id], binary.LittleEndian.AppendUint32([]byte{kind}, id)
+	return s.statements[id]
+}
+
+// usePrepared relays a command whose first argument is a statement's id.
+func (s *conn) usePrepared(kind byte, arguments *cursor) error {
+	p := s.preparedWith(arguments)
 	switch {
 	case p == nil && (kind == comSendLongData || kind == comCloseStatement): // these have no answer
 		return nil
 	case p == nil:
 		return refused{"[unknown prepared statement]", errors.New("this connection has no prepared statement with that id")}
-	case kind == comExecute:
+	}
+	command := binary.LittleEndian.AppendUint32([]byte{kind}, p.id)
+	switch kind {
+	case comExecute:
 		defer s.dropLongValues(p)
 		return s.execute(p, arguments)
-	case kind == comFetch:
+	case comFetch:
 		command = binary.LittleEndian.AppendUint32(command, uint32(arguments.fixed(4)))
 		return s.runOwnWords("FETCH", sqltext.MySQLOrdinary, newExchange((*answer).rows, command))
-	case kind == comSendLongData:
+	case comSendLongData:
 		s.keepLongValue(p, int(arguments.fixed(2)), arguments.rest)
 		return nil
-	case kind == comResetStatement:
+	case comResetStatement:
 		s.dropLongValues(p)
 		return s.pass(command, (*answer).onePacket)
 	}

@@ -74,7 +74,11 @@ func (t *transaction) complete(end ending) sqltext.MySQLCommand {
 	}
 	switch c.Kind {
 	case sqltext.MySQLOrdinary:
+		hadWrites := len(t.pending) > 0
 		t.add(c)
+		if hadWrites && !isOpen { // it cannot commit them, so the server has hidden an error
+			t.end(events.TransactionUnknown)
+		}
 	case sqltext.MySQLImmediate:
 		t.settleOwn(c, events.Committed)
 	case sqltext.MySQLDefinition:
@@ -126,14 +130,18 @@ func (t *transaction) useSavepoint(c sqltext.MySQLCommand, undone events.Transac
 // needsStatus reports whether [transaction.fail] has a use for the status after the error.
 func (t *transaction) needsStatus() bool { return len(t.pending) > 0 || t.status&inTransaction != 0 }
 
-// neverBegan has the errors that come before a statement changes anything: bad syntax, a missing or existing object,
-// a lack of privileges, and a read-only server or transaction.
-var neverBegan = []uint16{1044, 1046, 1049, 1050, 1054, 1064, 1142, 1143, 1146, 1227, 1290, 1792}
+// These errors come before a definition changes anything: bad syntax, an object that exists, a lack of privileges, and a
+// read-only server or transaction. So does a missing object, except for CREATE OR REPLACE, which drops the old one first.
+var (
+	neverBegan    = []uint16{1044, 1046, 1050, syntaxError, 1142, 1143, 1227, 1290, 1792}
+	missingObject = []uint16{1049, 1054, 1146}
+)
 
 // fail takes an error, and the status after it if that is known. The rest of the message is skipped.
 func (t *transaction) fail(code, status uint16, hasStatus bool) {
 	c := t.next()
-	hasEnded, isHarmless := status&inTransaction == 0, slices.Contains(neverBegan, code)
+	hasEnded := status&inTransaction == 0
+	isHarmless := slices.Contains(neverBegan, code) || (slices.Contains(missingObject, code) && c.Verb != "CREATE")
 	t.status = status
 	// A server that is going down, or a proxy that has lost it, does not say how far the statement got.
 	if c.Kind == sqltext.MySQLOrdinary && (code == connectionKilled || code == serverShutdown || isClientError(code)) {
@@ -142,7 +150,7 @@ func (t *transaction) fail(code, status uint16, hasStatus bool) {
 		return
 	}
 	switch {
-	case c.Kind == sqltext.MySQLOrdinary && c.Write && !isHarmless && !t.areTransactional(c.Names):
+	case c.Kind == sqltext.MySQLOrdinary && c.Write && code != syntaxError && !t.areTransactional(c.Names):
 		t.settleOwn(c, events.TransactionUnknown)
 	case c.Kind == sqltext.MySQLOrdinary || (isHarmless && c.Kind != sqltext.MySQLUnknown):
 		t.settleOwn(c, events.RolledBack)

@@ -8,7 +8,7 @@ import (
 
 // heldBytes returns how much of the client's the connection keeps between two messages.
 func (s *conn) heldBytes() int {
-	held := s.preparedBytes + 2*s.queued.wireSize + s.queued.logSize // a step also keeps what it has decoded
+	held := s.preparedBytes + 2*s.queued.size + s.queued.logSize // a step also keeps what it has decoded
 	if s.draft != nil {
 		held += len(s.draft.wire)
 	}

@@ -11,27 +11,30 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
-// maxPipelineWire keeps a pipeline's memory, and the time for which it holds up other grants' records, small.
-const maxPipelineWire = 256 << 10
+// maxPipelineSize keeps a pipeline's memory, and the time for which it holds up other grants' records, small.
+const maxPipelineSize = 256 << 10
 
 // A pipeline is steps that are recorded with one write, and sent without waiting for each other's answers.
 // None of them can commit: they have no Sync, and only queries and changes of rows. So if the grant ends while they
 // are in the server's buffer, whatever they have done is rolled back.
 type pipeline struct {
-	steps             []*step
-	wireSize, logSize int
+	steps         []*step
+	size, logSize int
 }
 
 var queryOrRowChange = regexp.MustCompile(`(?i)^\s*(?:select|insert|update|delete|merge|with|values)\b`)
 
 // mayGoAhead reports whether st runs one whole statement that can neither commit, nor change how a later message is read.
 func (st *step) mayGoAhead() bool {
-	if st.bind == nil || !st.executes || st.synced || st.mayCopy || len(st.wire) > maxPipelineWire {
+	if st.bind == nil || !st.executes || st.synced || st.mayCopy || st.size() > maxPipelineSize {
 		return false
 	}
 	read := st.statement
 	return len(read.Commands) == 1 && read.Commands[0].Kind == sqltext.Ordinary && len(read.Prepares) == 0 && queryOrRowChange.MatchString(read.Shape)
 }
+
+// size counts the text too, since each run of a prepared statement is recorded with all of it.
+func (st *step) size() int { return len(st.wire) + len(st.statement.Text) }
 
 // endDraft is called when next cannot join the draft. It queues that if another statement follows, and otherwise sends it.
 func (s *conn) endDraft(next pgproto3.FrontendMessage) error {
@@ -42,12 +45,12 @@ func (s *conn) endDraft(next pgproto3.FrontendMessage) error {
 		return s.sendDraft()
 	}
 	logSize := s.relayConn.LogSize(st.statement.Shape)
-	if s.queued.wireSize+len(st.wire) > maxPipelineWire || s.queued.logSize+logSize > relay.MaxLogSize {
+	if s.queued.size+st.size() > maxPipelineSize || s.queued.logSize+logSize > relay.MaxLogSize {
 		if err := s.sendQueued(); err != nil || s.skipping {
 			return err
 		}
 	}
-	s.queued = pipeline{append(s.queued.steps, st), s.queued.wireSize + len(st.wire), s.queued.logSize + logSize}
+	s.queued = pipeline{append(s.queued.steps, st), s.queued.size + st.size(), s.queued.logSize + logSize}
 	s.draft, s.unreported = nil, true
 	return nil
 }

@@ -91,7 +91,7 @@ func FuzzRequests(f *testing.F) {
 			if s.gather(st, m) != nil {
 				return
 			}
-			if (st.executes || st.bind != nil || st.parse != nil) && !bytes.HasSuffix(st.statement.record.Line(relay.Action{Path: st.statement.path()}), []byte("}\n")) {
+			if (st.executes || st.bind != nil || st.parse != nil) && !bytes.HasSuffix(st.statement.record.Line(relay.Action{Path: st.statement.record.Action("1").Path}), []byte("}\n")) {
 				t.Fatalf("%+v has no line", st)
 			}
 		}

@@ -15,6 +15,9 @@ type Lane struct {
 
 // HasBacklog reports whether jobs are waiting. A job that has failed should then return, to be planned again behind them.
 func (l *Lane) HasBacklog() bool {
+	if l == nil {
+		return false
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.waiting) > 0

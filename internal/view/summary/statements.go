@@ -20,6 +20,12 @@ func (b *Builder) addStatement(u client.Use) {
 	if u.MayWrite && events.TransactionOutcome(u.TransactionOutcome) == events.TransactionUnknown {
 		b.Caveat("The record does not say whether some writes were committed. Older releases never recorded that.")
 	}
+	if view.WasNotRun(u) {
+		if u.MayWrite {
+			b.changes.add(objectOf(u, "never run"), u, deed{verb: "that would have written", noun: "statement", fate: failed}, 1)
+		}
+		return
+	}
 	statements, isCut := sqltext.Describe(u.Path)
 	tags, isWriteListed := view.Tags(u), false
 	for i, d := range statements {

@@ -177,3 +177,10 @@ func TestOverviewCountsByEffectAndTarget(t *testing.T) {
 		t.Errorf("got %q", got)
 	}
 }
+
+func TestStatementThatNeverRanIsNoChangeAndNoFlag(t *testing.T) {
+	got := inWords(build(write("DELETE FROM t", "not run: an earlier statement failed", events.RolledBack)).Summary())
+	if got != "[none] db: never run: failed: 1 statement that would have written" {
+		t.Errorf("got %q", got)
+	}
+}
