@@ -202,7 +202,7 @@ func TestTargets(t *testing.T) {
 	const good = "[server]\npublic_url = \"https://glass.example.com\"\n[[targets]]\nname = \"Orders\"\nkind = \"postgres\"\nscope = \"org\"\nlisten = \"127.0.0.1:5433\"\nupstream = \"host=localhost\"\n"
 	_, target, _ := strings.Cut(good, "[[")
 	for want, content := range map[string]string{
-		"targets[0].kind must be postgres":   strings.Replace(good, `"postgres"`, `"mysql"`, 1),
+		"targets[0].kind must be postgres":   strings.Replace(good, `"postgres"`, `"redis"`, 1),
 		"targets[0].tls_cert is required":    strings.Replace(good, "127.0.0.1", "0.0.0.0", 1),
 		"targets[0].upstream is required":    strings.Replace(good, "upstream", "# ", 1),
 		"targets[0].hosts is not a known":    good + "hosts = []",

@@ -140,10 +140,10 @@ func TestUpstreamElsewhereIsVerifiedUnlessToldNotTo(t *testing.T) {
 }
 
 func TestParameters(t *testing.T) {
-	st := statement{Statement: sqltext.Statement{SecretParameters: []int{2}}, encoding: "WIN1252"}
+	st := newStatement(sqltext.Statement{SecretParameters: []int{2}}, "WIN1252")
 	st.setParameters([][]byte{nil, []byte("hunter"), []byte("caf\xe9"), {0xff, 0xfe}, {0, 1}, []byte("password=hunter")}, []int16{0, 0, 0, 1, 1, 0}, []uint32{0, 0, 0, 21})
 	want := "[{true  []} {false [password removed] []} {false café [99 97 102 233]} {false -2 [255 254]} {false  [0 1]} {false password=[password removed] []}]"
-	if got := fmt.Sprint(st.parameters); got != want {
+	if got := fmt.Sprint(st.record.Parameters); got != want {
 		t.Errorf("got %s", got)
 	}
 }
