@@ -19,8 +19,8 @@ import (
 )
 
 // benchRelay runs every role in the real program, with its own NATS and the projector.
-func benchRelay(b *testing.B, upstream string, secure bool) (relayed, *harness.Process) {
-	db := harness.NewTarget(b, upstream)
+func benchRelay(b *testing.B, secure bool) (relayed, *harness.Process) {
+	db := harness.NewTarget(b, "")
 	db.Plain = !secure
 	r := newRelayed(b, db, options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true})
 	service := r.Spawn(events.Roles()...)
@@ -39,7 +39,7 @@ func pgbench(b *testing.B, args ...string) (transactions float64) {
 // Neither side has TLS. Each round waits for the tables, so that the relay pays for all of its own rows.
 func BenchmarkRelayStatements(b *testing.B) {
 	const rounds, seconds = 4, 3
-	r, _ := benchRelay(b, "", false)
+	r, _ := benchRelay(b, false)
 	pooler := harness.Pooler(b, r.Upstream, "transaction")
 	pgbench(b, "-i", r.Upstream)
 	var through, pooled, rows float64
@@ -74,7 +74,7 @@ func (r *repeated) Read(b []byte) (int, error) {
 
 // The rows are 128 bytes each, in an unlogged table, which is the server's fastest.
 func BenchmarkRelayCopy(b *testing.B) {
-	r, service := benchRelay(b, "", false)
+	r, service := benchRelay(b, false)
 	direct, conn := r.Direct(), r.open()
 	block := bytes.Repeat([]byte("7\t"+strings.Repeat("x", 125)+"\n"), 1<<10)
 	check(b, sql(direct, "CREATE UNLOGGED TABLE t (id int, name text) WITH (autovacuum_enabled = false)"))
@@ -119,7 +119,7 @@ func BenchmarkRelayIdle(b *testing.B) {
 
 // The time runs from sending the revoke until 80 clients have been told, and the server has ended their statements, which catch a cancel.
 func BenchmarkRelayRevoke(b *testing.B) {
-	r, _ := benchRelay(b, "", true)
+	r, _ := benchRelay(b, true)
 	direct := r.Direct()
 	const connections = 80
 	var worst time.Duration

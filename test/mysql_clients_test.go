@@ -217,7 +217,7 @@ func TestMySQLUpstreamIsVerifiedAndMayBeDown(t *testing.T) {
 	conn = b.open()
 	go func() { ended <- runSQL(conn, "INSERT INTO t SELECT sleep(600)") }()
 	b.AwaitThreads("STATE = 'User sleep'", 1)
-	b.World.Reload(b.Main, db.Settings()+strings.Replace(own, db.ServerAuthority, db.Authority, 1))
+	b.Reload(b.Main, db.Settings()+strings.Replace(own, db.ServerAuthority, db.Authority, 1))
 	wantMySQLError(t, errOf(b.Dial(b.Token)), 1429, "certificate", "ca_file")
 	b.revoke()
 	wantMySQLError(t, <-ended, 1927, "revoked")
@@ -267,7 +267,7 @@ func BenchmarkMySQL(b *testing.B) {
 	for range rounds {
 		balanced += selects(balancer, "test")
 		through += selects(db.Port, db.Token)
-		db.AwaitMetrics(db.World.URL, "projector_lag 0")
+		db.AwaitMetrics(db.URL, "projector_lag 0")
 	}
 	report(b, "relay/haproxy", through, balanced)
 	b.ReportMetric(through/rounds/3, "statements/s")

@@ -178,7 +178,7 @@ func TestPipelineGoesOnWhenItsClientReadsLate(t *testing.T) {
 // Each round waits for the tables, so that the relay pays for all of its own rows. Another grant's statements run beside the last.
 func BenchmarkRelayPipeline(b *testing.B) {
 	const size, rounds, insert = 2000, 9, "INSERT INTO t VALUES (%s, 'a row of ordinary size')"
-	r, _ := benchRelay(b, "", false)
+	r, _ := benchRelay(b, false)
 	direct, conn := r.Direct(), r.open()
 	check(b, sql(direct, "CREATE TABLE t (id int, name text); CREATE INDEX ON t (id)"))
 	script := harness.File(b, "\\set id random(1, 1000000)\n\\startpipeline\n"+strings.Repeat(fmt.Sprintf(insert, ":id")+";\n", size)+"\\endpipeline\n")

@@ -48,8 +48,9 @@ const (
 	MySQLDefinition
 	// MySQLBegin commits the transaction, and may begin another.
 	MySQLBegin
-	// MySQLCommit is COMMIT, and MySQLRollback is ROLLBACK.
+	// MySQLCommit is COMMIT.
 	MySQLCommit
+	// MySQLRollback is ROLLBACK of the whole transaction.
 	MySQLRollback
 	// MySQLReset is the protocol's command to reset a connection, which rolls back with no word on whether that was complete.
 	MySQLReset

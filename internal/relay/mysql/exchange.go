@@ -79,8 +79,8 @@ func (s *conn) exchange(permit *relay.Permit, x *exchange, m message) error {
 		isSent = true
 		s.transaction.begin(m)
 		for _, payload := range x.payloads {
-			if upstream.begin(payload) != nil { // it may have said why, as for a packet that is too large
-				break
+			if err := upstream.begin(payload); err != nil {
+				return err
 			}
 		}
 		return nil
@@ -90,7 +90,7 @@ func (s *conn) exchange(permit *relay.Permit, x *exchange, m message) error {
 		s.recordUnsent(x, err)
 		return err
 	}
-	return s.relayAnswer(x)
+	return s.relayAnswer(x) // even after a failed write, since the server may have said why
 }
 
 func (s *conn) recordUnsent(x *exchange, why error) {
