@@ -18,7 +18,7 @@ const (
 
 func (b *Builder) addStatement(u client.Use) {
 	if u.MayWrite && events.TransactionOutcome(u.TransactionOutcome) == events.TransactionUnknown {
-		b.Caveat("The record does not say whether some writes were committed. Older releases never recorded that.")
+		b.Caveat("The record cannot say whether some writes were committed. Check those on the target.")
 	}
 	if view.WasNotRun(u) {
 		if u.MayWrite {
