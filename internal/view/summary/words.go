@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
@@ -40,7 +41,8 @@ func WithEffect(lines []client.SummaryLine, effect string) []client.SummaryLine 
 	return slices.DeleteFunc(slices.Clone(lines), func(l client.SummaryLine) bool { return l.Effect != effect })
 }
 
-// Overview counts some changes by their effect and their target, as in "lasted: 5 on orders-db and 1 on prod; no effect: 2".
+// Overview counts the objects of some changes by effect and target,
+// as in "lasted: 5 objects on orders-db and 1 on prod; no effect: 2 objects".
 func Overview(changes []client.SummaryLine) string {
 	var clauses []string
 	if lines := WithEffect(changes, client.EffectLasted); len(lines) > 0 {
@@ -50,7 +52,7 @@ func Overview(changes []client.SummaryLine) string {
 		clauses = append(clauses, "unknown: "+countByTarget(lines))
 	}
 	if lines := WithEffect(changes, client.EffectNone); len(lines) > 0 {
-		clauses = append(clauses, fmt.Sprint("no effect: ", len(lines)))
+		clauses = append(clauses, "no effect: "+text.Plural(len(lines), "object"))
 	}
 	return strings.Join(clauses, "; ")
 }
@@ -69,8 +71,12 @@ func countByTarget(lines []client.SummaryLine) string {
 		}
 		counts[target]++
 	}
-	for _, target := range targets {
-		counted = append(counted, fmt.Sprint(counts[target], " on ", text.Line(target, 64)))
+	for i, target := range targets {
+		count := strconv.Itoa(counts[target])
+		if i == 0 {
+			count = text.Plural(counts[target], "object")
+		}
+		counted = append(counted, count+" on "+text.Line(target, 64))
 	}
 	return text.List(counted)
 }
