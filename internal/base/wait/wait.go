@@ -15,13 +15,3 @@ func For(ctx context.Context, d time.Duration) bool {
 		return false
 	}
 }
-
-// Tick waits for a ticker's next tick, and reports false if ctx ended first.
-func Tick(ctx context.Context, ticker *time.Ticker) bool {
-	select {
-	case <-ticker.C:
-		return true
-	case <-ctx.Done():
-		return false
-	}
-}
