@@ -39,8 +39,6 @@ type answer struct {
 	failure uint16
 }
 
-func (s *conn) newAnswer(x *exchange) *answer { return &answer{conn: s, exchange: x} }
-
 func (a *answer) relay() error {
 	if a.exchange.readAnswer == nil {
 		return nil

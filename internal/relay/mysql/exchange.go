@@ -107,18 +107,15 @@ func (s *conn) recordUnsent(x *exchange, why error) {
 // relayAnswer leaves x running if the server goes before it has answered.
 func (s *conn) relayAnswer(x *exchange) error {
 	x.status = events.ResultOK
-	a := s.newAnswer(x)
-	err := a.relay()
+	a := &answer{conn: s, exchange: x}
+	if err := a.relay(); err != nil {
+		return err // x is not done, since the server may still be at work
+	}
 	status, unknown := s.transaction.status, error(nil)
-	if err == nil && a.failure != 0 && s.transaction.needsStatus() {
+	if a.failure != 0 && s.transaction.needsStatus() {
 		status, unknown = s.server.WithoutPermit().ping()
 	}
-	if err == nil { // after a broken connection, the server may still be at work
-		close(x.done)
-	}
-	if err != nil {
-		return err
-	}
+	close(x.done)
 	_ = s.setRunning(nil) // that cannot fail
 	if a.failure != 0 {
 		s.transaction.fail(a.failure, status, unknown == nil)

@@ -1,8 +1,6 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"context"
 	"errors"
 	"maps"
@@ -16,6 +14,7 @@ import (
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // A conn is an authenticated client and its backend. One goroutine relays the requests, and another the replies.

@@ -1,8 +1,6 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"fmt"
 	"io"
 	"net"
@@ -10,6 +8,7 @@ import (
 	"time"
 
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // Rows are gathered up to copyChunk, or for copyDelay, so that one check with the log serves many.

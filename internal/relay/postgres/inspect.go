@@ -1,13 +1,12 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"context"
 	"fmt"
 
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // The second query finds a role by its name in pg_roles, since most servers lack one or both.

@@ -1,14 +1,13 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"fmt"
 
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/sqltext"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // invalidSQL is sent in place of a refused statement. Its syntax error fails the transaction and skips the rest of a

@@ -1,8 +1,6 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"bytes"
 	"fmt"
 	"strings"
@@ -11,6 +9,7 @@ import (
 	"github.com/jackc/pgx/v5/pgproto3"
 
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // An idle connection holds only the small buffer. A message that fits in neither is passed on as it comes, and known by its start.

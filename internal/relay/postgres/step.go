@@ -1,8 +1,6 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"strings"
 	"sync/atomic"
 
@@ -11,6 +9,7 @@ import (
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/sqltext"
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // A step is the messages that go to the server together: at most one statement, from its Parse to its Sync.

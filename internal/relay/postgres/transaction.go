@@ -1,13 +1,12 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"slices"
 	"strings"
 
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/sqltext"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // A transaction follows the server's transaction from its command tags, its errors and the status in ReadyForQuery,

@@ -5,8 +5,6 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"cmp"
 	"context"
 	"crypto/tls"
@@ -22,6 +20,7 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 // Config is what a [[targets]] of kind "postgres" adds. It is a [relay.Provider].

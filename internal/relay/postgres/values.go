@@ -2,9 +2,6 @@ package postgres
 
 import (
 	"cmp"
-
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"encoding/binary"
 	"fmt"
 	"math"
@@ -17,6 +14,7 @@ import (
 	"github.com/jackc/pgx/v5/pgtype"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 func (st *statement) setParameters(values [][]byte, formats []int16, types []uint32) {

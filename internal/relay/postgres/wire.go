@@ -1,8 +1,6 @@
 package postgres
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"bufio"
 	"encoding/binary"
 	"errors"
@@ -14,6 +12,7 @@ import (
 	"github.com/breakglass/breakglass/internal/base/refusal"
 	"github.com/breakglass/breakglass/internal/base/text"
 	"github.com/breakglass/breakglass/internal/relay"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 )
 
 const headerSize = 5
