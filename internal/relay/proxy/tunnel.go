@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/gobwas/ws"
@@ -30,6 +31,8 @@ type hijacked struct {
 	input   io.Reader
 	request context.Context
 	unwatch func() bool
+	// isBroken is set once a write has failed, after which a part of a frame may be missing.
+	isBroken atomic.Bool
 }
 
 // switchProtocols answers an upgrade with these headers.
@@ -51,7 +54,26 @@ func (x *Exchange) switchProtocols(h http.Header) (*hijacked, error) {
 
 // watchRequest gives the client only the grace period once the request has been ended.
 func (c *hijacked) watchRequest() {
-	c.unwatch = context.AfterFunc(c.request, c.supervisor.Guard(func() { _ = c.SetDeadline(time.Now().Add(gracePeriod)) }))
+	c.unwatch = context.AfterFunc(c.request, c.supervisor.Guard(c.startGracePeriod))
+}
+
+func (c *hijacked) startGracePeriod() {
+	_ = c.SetDeadline(time.Now().Add(gracePeriod)) // it fails only if closed
+}
+
+// Write starts the grace period again if the request has been ended, since the gate may have spent it on stopping the work.
+func (c *hijacked) Write(b []byte) (int, error) {
+	if c.isBroken.Load() {
+		return 0, net.ErrClosed
+	}
+	if c.request.Err() != nil {
+		c.startGracePeriod()
+	}
+	n, err := c.Conn.Write(b)
+	if err != nil {
+		c.isBroken.Store(true)
+	}
+	return n, err
 }
 
 // windDown bounds the rest of the connection, unless a cut has. A later cut still shortens it.
