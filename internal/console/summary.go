@@ -47,7 +47,7 @@ type changesAt struct {
 // ChangeGroups leaves out those that are empty.
 func (c summaryCard) ChangeGroups() (groups []changeGroup) {
 	for _, kind := range []struct{ effect, heading string }{
-		{client.EffectLasted, "Lasted"}, {client.EffectUnknown, "Unknown: may have changed something"}, {client.EffectNone, "No effect"},
+		{client.EffectLasted, "Changed"}, {client.EffectUnknown, "May have changed"}, {client.EffectNone, "No effect"},
 	} {
 		group := changeGroup{Heading: kind.heading}
 		for _, l := range summary.WithEffect(c.Changes, kind.effect) {

@@ -173,7 +173,7 @@ func TestOverviewCountsByEffectAndTarget(t *testing.T) {
 		effect, target, _ := strings.Cut(line, ":")
 		changes = append(changes, client.SummaryLine{Effect: effect, Target: target})
 	}
-	if got := Overview(changes); got != "lasted: 2 objects on db and 1 on prod; unknown: 1 object on fleet; no effect: 2 objects" {
+	if got := Overview(changes); got != "changed: 2 objects on db and 1 on prod; may have changed: 1 object on fleet; no effect: 2 objects" {
 		t.Errorf("got %q", got)
 	}
 }

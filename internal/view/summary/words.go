@@ -42,14 +42,14 @@ func WithEffect(lines []client.SummaryLine, effect string) []client.SummaryLine 
 }
 
 // Overview counts the objects of some changes by effect and target,
-// as in "lasted: 5 objects on orders-db and 1 on prod; no effect: 2 objects".
+// as in "changed: 5 objects on orders-db and 1 on prod; no effect: 2 objects".
 func Overview(changes []client.SummaryLine) string {
 	var clauses []string
 	if lines := WithEffect(changes, client.EffectLasted); len(lines) > 0 {
-		clauses = append(clauses, "lasted: "+countByTarget(lines))
+		clauses = append(clauses, "changed: "+countByTarget(lines))
 	}
 	if lines := WithEffect(changes, client.EffectUnknown); len(lines) > 0 {
-		clauses = append(clauses, "unknown: "+countByTarget(lines))
+		clauses = append(clauses, "may have changed: "+countByTarget(lines))
 	}
 	if lines := WithEffect(changes, client.EffectNone); len(lines) > 0 {
 		clauses = append(clauses, "no effect: "+text.Plural(len(lines), "object"))
