@@ -42,7 +42,7 @@ type Session struct {
 	Reason      string   `json:"reason"`
 	IncidentRef string   `json:"incident_ref"`
 	Renews      string   `json:"renews"`
-	RenewedBy   string   `json:"renewed_by,omitempty" doc:"The newest grant that renews it."`
+	RenewedBy   string   `json:"renewed_by,omitempty" doc:"The newest grant that renews it. A list with at leaves it out."`
 	Method      string   `json:"method" doc:"How the requester was signed in."`
 	ClientIP    string   `json:"client_ip"`
 	AskID       string   `json:"ask_id,omitempty" doc:"The ask that it answers, in a scope that requires approval."`

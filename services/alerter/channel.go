@@ -48,7 +48,7 @@ func newChannel(o Options, p alerting.Provider) *channel {
 		Channel: p.Open(), Profile: alerting.ProfileOf(p), name: p.Name(), scheduler: newScheduler(),
 		targetNews: rate.NewLimiter(rate.Every(time.Minute), 5), checkNow: make(chan struct{}, 1),
 		latency: meter.NewHistogram(prometheus.HistogramOpts{
-			Name: "break_glass_alert_seconds", Help: "From a request to the channel's acceptance of its alert.", ConstLabels: label,
+			Name: "break_glass_alert_seconds", Help: "The time from a request until the channel accepted its alert.", ConstLabels: label,
 			Buckets: []float64{.1, .25, .5, 1, 2.5, 5, 10, 20, 30},
 		}),
 		up: meter.NewGauge(prometheus.GaugeOpts{

@@ -64,7 +64,7 @@ type usesQuery struct {
 	ConnectionID  string `query:"connection_id"`
 	SkipDiscovery bool   `query:"skip_discovery" doc:"Leaves out the allowed requests in which a Kubernetes client asks what the API offers."`
 	Writes        bool   `query:"writes" doc:"Only what may have changed something."`
-	Query         string `query:"q" doc:"Words that must all occur in the method, host, path, result, request id or address."`
+	Query         string `query:"q" doc:"Words that must all occur in the method, host, path, summary, result, request id or address."`
 	Limit         *int   `query:"limit" minimum:"1" maximum:"1000" default:"50"`
 	Cursor        string `query:"cursor"`
 }

@@ -17,7 +17,7 @@ type metrics struct {
 
 func newMetrics(registry prometheus.Registerer) metrics {
 	decisions := promauto.With(registry).NewCounterVec(prometheus.CounterOpts{
-		Name: "break_glass_gate_decisions_total", Help: "Answers of this gate, by outcome.",
+		Name: "break_glass_gate_decisions_total", Help: "This gate's decisions, by outcome: allowed, passed (a read with no token), or a refusal's code.",
 	}, []string{"outcome"})
 	m := metrics{decisions: map[refusal.Code]prometheus.Counter{}, latency: promauto.With(registry).NewHistogram(prometheus.HistogramOpts{
 		Name: "break_glass_gate_decision_seconds", Help: "How long this gate took to record and decide.",

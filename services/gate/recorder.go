@@ -29,6 +29,7 @@ var errBacklog = errors.New("too many uses are waiting for the log")
 
 // A recorder stores uses in batches. While one batch is in flight the next one fills,
 // so one synced write serves many requests, and a lone request waits for nobody.
+// Smaller batches that overlap would be slower, since each costs its own signatures and syncs.
 type recorder struct {
 	ledger *ledger.Ledger
 	signer *events.Signer

@@ -36,7 +36,7 @@ func newRecordings(o Options) *recordings {
 		})
 	}
 	gauge("break_glass_recordings_bytes", "The size of the recordings.", func(l recording.Limits) uint64 { return l.Used })
-	gauge("break_glass_recordings_limit_bytes", "The most that they may take; 0 at a gate with no target.", func(l recording.Limits) uint64 { return l.Limit })
+	gauge("break_glass_recordings_limit_bytes", "The recordings' size limit, or 0 at a gate with no target.", func(l recording.Limits) uint64 { return l.Limit })
 	return r
 }
 

@@ -14,14 +14,14 @@ import (
 )
 
 var (
-	grants  = prometheus.NewDesc("break_glass_grants_total", "Sessions in the log by what has happened to them; created means issued.", []string{"scope", "event"}, nil)
+	grants  = prometheus.NewDesc("break_glass_grants_total", "Sessions in the log, by event: created (issued), denied, revoked, expired or reviewed.", []string{"scope", "event"}, nil)
 	active  = prometheus.NewDesc("break_glass_active", "Grants that are active now.", nil, nil)
 	overdue = prometheus.NewDesc("break_glass_reviews_overdue", "Ended sessions whose review is past due.", nil, nil)
-	owed    = prometheus.NewDesc("break_glass_notices_owed", "Follow-ups that a channel has still to accept.", nil, nil)
+	owed    = prometheus.NewDesc("break_glass_notices_owed", "Alarms and follow-ups that a channel has not accepted yet, including pages that min_open holds open.", nil, nil)
 	tested  = prometheus.NewDesc("break_glass_last_test_alert_timestamp_seconds", "When a test alert last passed; 0 if none has.", nil, nil)
 	size    = prometheus.NewDesc("break_glass_log_bytes", "The size of the log.", nil, nil)
-	limit   = prometheus.NewDesc("break_glass_log_limit_bytes", "The most that the log may take; 0 if this process cannot know.", nil, nil)
-	closed  = prometheus.NewDesc("break_glass_log_closed", "1 while this process honours no grant, because the log is damaged.", nil, nil)
+	limit   = prometheus.NewDesc("break_glass_log_limit_bytes", "The log's size limit, or 0 if it is not known.", nil, nil)
+	closed  = prometheus.NewDesc("break_glass_log_closed", "1 while this process refuses all access, because the log is damaged.", nil, nil)
 	skipped = prometheus.NewDesc("break_glass_skipped_events_total", "Messages in the log that are not valid events, or that break the rules.", nil, nil)
 )
 

@@ -10,6 +10,7 @@ import (
 )
 
 // RunUp is how much of a terminal's recording is given before the time that was asked for, so that its screen can be drawn.
+// The gate repeats the terminal's size within that. Release 457c550 did not, so its recordings may be drawn at their first size.
 const RunUp = 256 << 10
 
 // maxProbe is how many parts one step of a search reads, before it tries earlier in the stream.
