@@ -27,11 +27,10 @@ type stream struct {
 	*call
 	process shell.Process
 	// terminal is the process, if that has a terminal.
-	terminal   *shell.Terminal
-	client     *proxy.Socket
-	upstream   relay.Upstream[*proxy.Socket]
-	stdin      relay.Upstream[io.Writer]
-	notStopped error
+	terminal *shell.Terminal
+	client   *proxy.Socket
+	upstream relay.Upstream[*proxy.Socket]
+	stdin    relay.Upstream[io.Writer]
 	// awaitingOutputSince is nil while output is being passed on.
 	awaitingOutputSince atomic.Pointer[time.Time]
 	answeringPing       sync.Mutex
@@ -58,16 +57,20 @@ func (s *stream) serveSocket(client, upstream *proxy.Socket) {
 	case <-outputDone:
 	case <-s.Conn.Context().Done():
 	}
-	why := s.Ended()
-	if why != nil {
+	if why := s.Ended(); why == nil && exit != nil {
+		upstream.Close()
+		_, _ = channel{client, statusChannel}.Write(exit)
+		client.Close()
+		s.SetResult(exitOf(exit))
+	} else {
+		why = cmp.Or(why, error(proxy.ErrUpstreamBroke))
+		// The client's grace period is short, so it is told first. It may not be reading, so the interrupt does not wait.
+		told := s.Go(func() { s.tellWhyEnded(why) })
 		s.interrupt(outputDone)
-	}
-	upstream.Close()
-	<-outputDone
-	s.conclude(why, exit)
-	client.Close()
-	if s.notStopped != nil {
-		s.Conn.ReportNotStopped(s.notStopped)
+		upstream.Close()
+		<-outputDone
+		<-told
+		s.recordCut(why, exit)
 	}
 	<-inputDone
 }
@@ -195,19 +198,17 @@ func (s *stream) interrupt(outputDone <-chan struct{}) {
 	}
 }
 
-// conclude tells the client and the record how it ended.
-func (s *stream) conclude(why error, exit []byte) {
-	tell := channel{s.client, statusChannel}
-	if why == nil && exit != nil {
-		_, _ = tell.Write(exit)
-		s.SetResult(exitOf(exit))
-		return
-	}
-	why = cmp.Or(why, error(proxy.ErrUpstreamBroke))
+// tellWhyEnded gives the client the reason, and closes its socket.
+func (s *stream) tellWhyEnded(why error) {
+	defer s.client.Close()
 	if s.terminal != nil && !errors.Is(why, relay.ErrClientLeft) {
 		s.terminal.Tell(why.Error())
 	}
-	_, _ = tell.Write(cutFor(why).encode())
+	_, _ = channel{s.client, statusChannel}.Write(cutFor(why).encode())
+}
+
+// recordCut sets the result of a command that did not end by itself, and reports one that may still be running.
+func (s *stream) recordCut(why error, exit []byte) {
 	result := relay.Cut(why)
 	switch {
 	case exit != nil:
@@ -215,7 +216,7 @@ func (s *stream) conclude(why error, exit []byte) {
 	case s.subresource == "exec":
 		result.Text += "; it may still be running"
 		if !errors.Is(why, relay.ErrClientLeft) && !errors.Is(why, proxy.ErrUpstreamBroke) {
-			s.notStopped = errors.New(s.Action.Summary + ": Kubernetes has no way to stop a command")
+			s.Conn.ReportNotStopped(errors.New(s.Action.Summary + ": Kubernetes has no way to stop a command"))
 		}
 	}
 	s.SetResult(result)

@@ -153,7 +153,8 @@ func (x *Exchange) ReadBody(limit int64) ([]byte, error) {
 	if err := x.reserve(int(size)); err != nil {
 		return nil, err
 	}
-	wasCut := x.cutWhenEnded()
+	// The write deadline is left alone, since the answer waits until the refusal has been recorded.
+	wasCut := x.whenEnded(x.cutInput)
 	var body bytes.Buffer
 	body.Grow(int(min(max(x.R.ContentLength, 0), smallBody)) + bytes.MinRead)
 	_, err := body.ReadFrom(io.LimitReader(x.R.Body, limit+1))
@@ -168,14 +169,23 @@ func (x *Exchange) ReadBody(limit int64) ([]byte, error) {
 	return x.body, nil
 }
 
-// cutWhenEnded frees whatever waits for the client, once the request is ended. The function that it returns stops that, and says whether it happened.
-func (x *Exchange) cutWhenEnded() (wasCut func() bool) {
+// cutInput frees whatever is reading the request's body.
+func (x *Exchange) cutInput() {
+	_ = http.NewResponseController(x.W).SetReadDeadline(time.Now()) // it fails only if the client has gone
+}
+
+// cutClient frees whatever waits for the client, and leaves it the grace period to take the last of the answer.
+func (x *Exchange) cutClient() {
+	x.cutInput()
+	_ = http.NewResponseController(x.W).SetWriteDeadline(time.Now().Add(gracePeriod)) // likewise
+}
+
+// whenEnded calls cut once the request is ended. The function that it returns stops that, and says whether it happened.
+func (x *Exchange) whenEnded(cut func()) (wasCut func() bool) {
 	done := make(chan struct{})
 	stop := context.AfterFunc(x.ctx, x.Guard(func() {
 		defer close(done)
-		control := http.NewResponseController(x.W)
-		_ = control.SetReadDeadline(time.Now()) // each fails only if the client has gone
-		_ = control.SetWriteDeadline(time.Now().Add(gracePeriod))
+		cut()
 	}))
 	return func() bool {
 		if stop() {

@@ -104,7 +104,7 @@ func (x *Exchange) forward(transport http.RoundTripper, route Route) error {
 }
 
 func (x *Exchange) forwardBy(proxy *httputil.ReverseProxy) (wasCut bool) {
-	stop := x.cutWhenEnded()
+	stop := x.whenEnded(x.cutClient)
 	defer func() { wasCut = stop() }()
 	if x.body == nil && x.R.ContentLength != 0 {
 		// An upstream may answer while the body is still coming. HTTP/2 needs no asking.

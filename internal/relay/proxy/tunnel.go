@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"os"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/gobwas/ws"
@@ -31,8 +30,6 @@ type hijacked struct {
 	input   io.Reader
 	request context.Context
 	unwatch func() bool
-	// isBroken is set once a write has failed, after which a part of a frame may be missing.
-	isBroken atomic.Bool
 }
 
 // switchProtocols answers an upgrade with these headers.
@@ -54,26 +51,7 @@ func (x *Exchange) switchProtocols(h http.Header) (*hijacked, error) {
 
 // watchRequest gives the client only the grace period once the request has been ended.
 func (c *hijacked) watchRequest() {
-	c.unwatch = context.AfterFunc(c.request, c.supervisor.Guard(c.startGracePeriod))
-}
-
-func (c *hijacked) startGracePeriod() {
-	_ = c.SetDeadline(time.Now().Add(gracePeriod)) // it fails only if closed
-}
-
-// Write starts the grace period again if the request has been ended, since the gate may have spent it on stopping the work.
-func (c *hijacked) Write(b []byte) (int, error) {
-	if c.isBroken.Load() {
-		return 0, net.ErrClosed
-	}
-	if c.request.Err() != nil {
-		c.startGracePeriod()
-	}
-	n, err := c.Conn.Write(b)
-	if err != nil {
-		c.isBroken.Store(true)
-	}
-	return n, err
+	c.unwatch = context.AfterFunc(c.request, c.supervisor.Guard(func() { _ = c.SetDeadline(time.Now().Add(gracePeriod)) }))
 }
 
 // windDown bounds the rest of the connection, unless a cut has. A later cut still shortens it.

@@ -30,45 +30,6 @@ func TestAClientThatIsBehindIsAwaitedUnlessItsRequestIsCut(t *testing.T) {
 	}
 }
 
-// An exec is interrupted before its client is told why, and on a busy host that can take longer than the grace period.
-func TestTheGatesOwnDelayCostsAClientNoneOfItsGracePeriod(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		request, cut := context.WithCancel(t.Context())
-		conn, client := net.Pipe()
-		c := &hijacked{Conn: conn, request: request}
-		c.watchRequest()
-		cut()
-		time.Sleep(2 * gracePeriod)
-		go func() {
-			_, _ = io.WriteString(c, "revoked")
-			c.hangUp()
-		}()
-		time.Sleep(gracePeriod / 2)
-		if got, _ := io.ReadAll(client); string(got) != "revoked" {
-			t.Errorf("the client got %q", got)
-		}
-	})
-}
-
-func TestAClientThatDoesNotReadGetsOnlyOneGracePeriod(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		request, cut := context.WithCancel(t.Context())
-		conn, _ := net.Pipe()
-		c, began := &hijacked{Conn: conn, request: request}, time.Now()
-		c.watchRequest()
-		cut()
-		for range 3 {
-			if _, err := io.WriteString(c, "revoked"); err == nil {
-				t.Error("a write that nobody read succeeded")
-			}
-		}
-		c.hangUp()
-		if got := time.Since(began); got != gracePeriod {
-			t.Errorf("it closed after %v, want %v", got, gracePeriod)
-		}
-	})
-}
-
 // deaf is a connection that takes no more input, and may have output that is still to be read.
 type deaf struct {
 	net.Conn
@@ -85,7 +46,7 @@ func TestATunnelIsReadToItsEndOnlyIfItsUpstreamHasClosed(t *testing.T) {
 			upstream, unread := net.Pipe()
 			x := &Exchange{R: &http.Request{}, ctx: t.Context(), check: func() error { return nil }}
 			go func() {
-				x.pipe(&hijacked{Conn: conn, request: x.ctx, input: strings.NewReader("too late")}, deaf{upstream, err})
+				x.pipe(&hijacked{Conn: conn, input: strings.NewReader("too late")}, deaf{upstream, err})
 				conn.Close()
 			}()
 			synctest.Wait()
