@@ -41,7 +41,7 @@ type Session struct {
 	TTLMinutes  int      `json:"ttl_minutes"`
 	Reason      string   `json:"reason"`
 	IncidentRef string   `json:"incident_ref"`
-	Renews      string   `json:"renews"`
+	Renews      string   `json:"renews" doc:"The earlier session that it renews."`
 	RenewedBy   string   `json:"renewed_by,omitempty" doc:"The newest grant that renews it. A list with at leaves it out."`
 	Method      string   `json:"method" doc:"How the requester was signed in."`
 	ClientIP    string   `json:"client_ip"`
@@ -62,15 +62,13 @@ type Session struct {
 	RevokeReason  string     `json:"revoke_reason"`
 	EndedByHolder bool       `json:"ended_by_holder,omitzero" doc:"Its grantee revoked it, as connect does when the work is done."`
 
-	ReviewDueAt *time.Time `json:"review_due_at"`
-	ReviewedAt  *time.Time `json:"reviewed_at"`
-	ReviewedBy  string     `json:"reviewed_by"`
-	ReviewNotes string     `json:"review_notes"`
-	// ReviewOutcome is empty if the reviewer gave none.
-	ReviewOutcome string `json:"review_outcome,omitempty" enum:"ok,concern"`
+	ReviewDueAt   *time.Time `json:"review_due_at"`
+	ReviewedAt    *time.Time `json:"reviewed_at"`
+	ReviewedBy    string     `json:"reviewed_by"`
+	ReviewNotes   string     `json:"review_notes"`
+	ReviewOutcome string     `json:"review_outcome,omitempty" enum:"ok,concern" doc:"Absent if the reviewer gave none."`
 
-	// The count of allowed uses is there only in a list, which comes from Postgres.
-	UseCount   *int       `json:"use_count,omitempty"`
+	UseCount   *int       `json:"use_count,omitempty" doc:"How many uses were allowed. Only a list, which comes from Postgres, has this and last_used_at."`
 	LastUsedAt *time.Time `json:"last_used_at,omitempty"`
 }
 

@@ -13,22 +13,20 @@ import (
 
 // A Target is a system that the gate relays to. A stock client connects to its Address, with a grant's token as the credential.
 type Target struct {
-	Name    string `json:"name"`
-	Kind    string `json:"kind"`
-	Scope   string `json:"scope" doc:"What a grant must open."`
-	Address string `json:"address"`
-	URL     string `json:"url,omitempty" doc:"For Kubernetes and HTTP: the address, with its scheme."`
-	HostKey string `json:"host_key,omitempty" doc:"For SSH: the gate's public key, as in authorized_keys."`
-	// Description is the operator's own text.
-	Description string `json:"description,omitempty"`
+	Name        string `json:"name"`
+	Kind        string `json:"kind"`
+	Scope       string `json:"scope" doc:"What a grant must open."`
+	Address     string `json:"address"`
+	URL         string `json:"url,omitempty" doc:"For Kubernetes and HTTP: the address, with its scheme."`
+	HostKey     string `json:"host_key,omitempty" doc:"For SSH: the gate's public key, as in authorized_keys."`
+	Description string `json:"description,omitempty" doc:"The operator's own text."`
 	Unlisted    string `json:"unlisted,omitempty" doc:"For SSH: why the destination that was asked about would be refused."`
 	// The next four tell a person how to reach it. Hint has commands and names between backticks.
-	OpensInBrowser bool   `json:"opens_in_browser,omitzero" doc:"A browser can carry the token to its URL."`
-	Command        string `json:"command,omitempty" doc:"A command line that opens it. It holds no token."`
-	TakesToken     string `json:"takes_token,omitempty" doc:"How that command takes the token, such as: as the password."`
-	Hint           string `json:"hint,omitempty" doc:"Advice on that command."`
-	// OpenedBy lists the scopes that open it, among those that the caller may ask for or holds.
-	OpenedBy []string `json:"opened_by"`
+	OpensInBrowser bool     `json:"opens_in_browser,omitzero" doc:"A browser can carry the token to its URL."`
+	Command        string   `json:"command,omitempty" doc:"A command line that opens it. It holds no token."`
+	TakesToken     string   `json:"takes_token,omitempty" doc:"How that command takes the token, such as: as the password."`
+	Hint           string   `json:"hint,omitempty" doc:"Advice on that command."`
+	OpenedBy       []string `json:"opened_by" doc:"The scopes that open it, among those that the caller may ask for or holds."`
 }
 
 // A TargetList is the answer of [Client.Targets].

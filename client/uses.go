@@ -43,10 +43,9 @@ type UseList struct {
 
 // Activity is a session's uses over time. Minutes with none are left out.
 type Activity struct {
-	Minutes []Minute `json:"minutes"`
-	Tally   Tally    `json:"tally"`
-	// Methods has the writes first.
-	Methods   []MethodCount `json:"methods"`
+	Minutes   []Minute      `json:"minutes"`
+	Tally     Tally         `json:"tally"`
+	Methods   []MethodCount `json:"methods" doc:"The writes come first."`
 	Relayed   int           `json:"relayed,omitempty" doc:"How many were of targets."`
 	Discovery int           `json:"discovery,omitempty" doc:"How many of those were a Kubernetes client's discovery, and allowed."`
 }
