@@ -4,9 +4,11 @@ import (
 	"context"
 	dbsql "database/sql"
 	"fmt"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -250,6 +252,35 @@ func TestConnectOpensMariaDB(t *testing.T) {
 }
 
 // Each client uses TLS. The gate uses none to its upstream, which is on the same machine.
+func TestMySQLGrantIsJoinedExtendedAndWatched(t *testing.T) {
+	b := startBilling(t, options{Policy: allowExtension})
+	runtime := must(os.MkdirTemp("/tmp", "run-"))(t) // a socket's path must be short
+	t.Cleanup(func() { os.RemoveAll(runtime) })
+	args := commandAs(t, b.World, b.admin, "connect", harness.MySQLName).Args[1:] // to join, both must name the same server
+	connect := func(env ...string) *exec.Cmd {
+		cmd := harness.Command(t, args...)
+		cmd.Env = slices.Concat(cmd.Env, []string{"XDG_RUNTIME_DIR=" + runtime, "SSL_CERT_FILE=" + b.Authority}, env)
+		return cmd
+	}
+	first := harness.Begin(t, harness.InTerminal(t, connect("BREAK_GLASS_TOKEN="+b.Token)))
+	first.Shows(harness.MySQLName + ">")
+	first.Type("CREATE TABLE t (name text); BEGIN; INSERT INTO t VALUES ('before');", "1 row affected")
+	harness.Finish(t, withInput(connect(), "SELECT 111 * 111")).Want(t, 0, "Joined session "+b.SessionID, "12321")
+
+	watching := harness.Begin(t, commandAs(t, b.World, b.User(bob, "security"), "watch", b.SessionID))
+	watching.Shows("'before'")
+	must(b.admin.Extend(t.Context(), b.SessionID, harness.MoreTime))(t)
+	first.Type("INSERT INTO t VALUES ('after'); COMMIT; SELECT 7 * 8;", " 56 |")
+	watching.Shows("'after'")
+	equal(t, b.Value("SELECT count(*) FROM t"), "2")
+	b.AwaitMetrics(b.URL, `target_up{target="`+harness.MySQLName+`"} 1`)
+
+	b.revoke()
+	watching.Result().Want(t, 0, "The session has ended")
+	first.Type(`\q`)
+	first.Result()
+}
+
 func BenchmarkMySQL(b *testing.B) {
 	const rounds = 3
 	db := newBilling(b, harness.NewMySQL(b), options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true})
