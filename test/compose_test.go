@@ -131,7 +131,9 @@ func TestMoveFromTheEmbeddedStoreToACluster(t *testing.T) {
 	top.Healthy("gate-1", "projector-1")
 	awaitRevoked(t, top.At("gate-1", 8080), access)
 	top.Await(top.Postmark, "restored from a backup", alice+`: passkey "laptop"`)
-	harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0, "A restore is recorded", "up to sequence", "1 granted", "1 use")
+	// There may be several uses, since one that the gate could not confirm may have been stored too.
+	verified := harness.Finish(t, top.Command("projector-1", "verify")).Want(t, 0, "A restore is recorded", "up to sequence", "1 granted", "(0 allowed)")
+	lacks(t, verified.Stdout, " 0 uses")
 }
 
 func testClusterMendsADamagedNode(t *testing.T) {
