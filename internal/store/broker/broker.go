@@ -74,7 +74,9 @@ type Conn struct {
 	maxLogSize uint64
 	dataDir    string
 	lease      atomic.Pointer[lease]
-	renewals   singleflight.Group
+	// staleLeader says until when the node may answer as a leader that has been replaced.
+	staleLeader atomic.Pointer[lease]
+	renewals    singleflight.Group
 	// isRestoring is set by [Conn.BeginRestore].
 	isRestoring atomic.Bool
 	// announceElection is set by [Conn.WaitOutElections].

@@ -24,9 +24,14 @@ const (
 	leaseTime = 3500 * time.Millisecond
 	// minLease is the least that is left of one for a read.
 	minLease = time.Second
+	// stepDownTime is how long a replaced leader may go on once it can reach the others. It hears at its next heartbeat, within 1 s.
+	stepDownTime = 2 * time.Second
 )
 
-var errNoQuorum = errors.New("the NATS node has lost touch with most of its cluster")
+var (
+	errNoQuorum   = errors.New("the NATS node has lost touch with most of its cluster")
+	errTwoLeaders = errors.New("the NATS node has only just rejoined its cluster, and may still answer as the leader")
+)
 
 type lease struct {
 	until      time.Time
@@ -44,7 +49,10 @@ func (c *Conn) Lease(ctx context.Context) (until time.Time, err error) {
 	}
 	// Callers pile up in an outage, and a request for each would keep a struggling cluster down.
 	renewal := c.renewals.DoChan(strconv.FormatUint(reconnects, 10), func() (any, error) {
-		_, until, err := askForLease(context.WithoutCancel(ctx), c.JS)
+		info, until, err := askForLease(context.WithoutCancel(ctx), c.JS)
+		if info != nil && info.Cluster != nil {
+			err = c.checkOneLeader(info.Cluster.Leader == c.JS.Conn().ConnectedServerName(), reconnects, err)
+		}
 		if err == nil {
 			c.lease.Store(&lease{until, reconnects})
 		}
@@ -56,6 +64,18 @@ func (c *Conn) Lease(ctx context.Context) (until time.Time, err error) {
 	case <-ctx.Done():
 		return time.Time{}, ctx.Err()
 	}
+}
+
+// checkOneLeader refuses another node's lease while this process's own node, which led without a majority, may not have
+// stepped down. Both would answer a read, and the stale answer would come first. refused is why the lease is no good already.
+func (c *Conn) checkOneLeader(isFromOwnNode bool, reconnects uint64, refused error) error {
+	switch stale := c.staleLeader.Load(); {
+	case refused != nil && isFromOwnNode:
+		c.staleLeader.Store(&lease{time.Now().Add(stepDownTime), reconnects})
+	case refused == nil && !isFromOwnNode && stale != nil && stale.reconnects == reconnects && time.Now().Before(stale.until):
+		return errTwoLeaders
+	}
+	return refused
 }
 
 // Reconnects tells one connection from the next, which may be to another node.
@@ -102,7 +122,7 @@ func askForLease(ctx context.Context, js jetstream.JetStream) (*jetstream.Stream
 		}
 		until := asked.Add(leaseTime - sinceQuorum(info.Cluster))
 		if time.Until(until) < minLease {
-			return nil, time.Time{}, errNoQuorum
+			return info, time.Time{}, errNoQuorum
 		}
 		return info, until, nil
 	}
