@@ -31,5 +31,7 @@ func TestAClientCutOffInItsBodyIsToldWhyHoweverSlowTheLogIs(t *testing.T) {
 		if got, _ := io.ReadAll(client); !strings.Contains(string(got), "the grant was revoked") {
 			t.Errorf("the client got %q", got)
 		}
+		gate.Stop()
+		time.Sleep(gracePeriod) // a stop may start one, which must not outlast the test
 	})
 }
