@@ -6,6 +6,8 @@ import (
 	"net"
 
 	"github.com/breakglass/breakglass/client"
+	"github.com/breakglass/breakglass/internal/base/disk"
+	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/base/web"
 )
 
@@ -40,6 +42,14 @@ type Site struct {
 type Sharer interface {
 	// RouteKey is what [Choose] must be given for this target.
 	RouteKey() string
+}
+
+// CredentialWarning says if every user can read a file that has the gate's credential, or returns "".
+func CredentialWarning(file setting.Path) string {
+	if disk.IsOpenToAll(string(file)) {
+		return string(file) + " holds the gate's credential, and is open to every user; chmod 600 it"
+	}
+	return ""
 }
 
 // A TLSOnly provider needs a certificate even on loopback.

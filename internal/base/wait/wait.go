@@ -15,3 +15,13 @@ func For(ctx context.Context, d time.Duration) bool {
 		return false
 	}
 }
+
+// Closed waits at most d for done to be closed, and reports whether it was.
+func Closed(done <-chan struct{}, d time.Duration) bool {
+	select {
+	case <-done:
+		return true
+	case <-time.After(d):
+		return false
+	}
+}

@@ -5,7 +5,6 @@ import (
 	"strings"
 
 	"github.com/breakglass/breakglass/client"
-	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
@@ -43,8 +42,8 @@ func (c *Config) Warning() string {
 		return "it has no tls_cert, and kubectl sends no token without TLS"
 	}
 	for _, path := range []setting.Path{c.TokenFile, c.Kubeconfig} {
-		if disk.IsOpenToAll(string(path)) {
-			return string(path) + " holds the gate's credential, and is open to every user; chmod 600 it"
+		if warning := relay.CredentialWarning(path); warning != "" {
+			return warning
 		}
 	}
 	return ""

@@ -11,6 +11,7 @@ import (
 	"github.com/go-json-experiment/json"
 	"github.com/gobwas/ws"
 
+	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/proxy"
 	"github.com/breakglass/breakglass/internal/relay/shell"
@@ -190,10 +191,8 @@ func (s *stream) interrupt(outputDone <-chan struct{}) {
 	}
 	for _, key := range []string{"\x03", "\x04"} {
 		s.Go(func() { _, _ = io.WriteString(s.stdin.WithoutPermit(), key) }) // the cluster may not be reading
-		select {
-		case <-outputDone:
+		if wait.Closed(outputDone, 200*time.Millisecond) {
 			return
-		case <-time.After(200 * time.Millisecond):
 		}
 	}
 }

@@ -128,17 +128,12 @@ func (s *conn) refuseTooLarge(start []byte, why error) error {
 	return nil
 }
 
-// reserveFor waits for room to read a command. A short one always has room, so that a client whose share is full can
-// still end its transaction, or close its prepared statements.
+// reserveFor waits for room to read a command, unless it is over the limit.
 func (s *conn) reserveFor(size int) error {
-	const short = 4 << 10
-	switch {
-	case size <= short:
-		return nil
-	case size > sqlrecord.MaxMessage:
+	if size > sqlrecord.MaxMessage {
 		return errOverLimit
 	}
-	return s.relayConn.Reserve(s.heldBytes + size)
+	return sqlrecord.ReserveToRead(s.relayConn, s.heldBytes, size)
 }
 
 func (s *conn) relayCommand(command []byte) error {

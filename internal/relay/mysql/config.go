@@ -73,7 +73,7 @@ func (c *Config) Redacted() string {
 }
 
 // Warning implements [relay.Provider].
-func (c *Config) Warning() string { return sqlrecord.PasswordWarning(c.PasswordFile) }
+func (c *Config) Warning() string { return relay.CredentialWarning(c.PasswordFile) }
 
 // Describe implements [relay.Provider].
 func (*Config) Describe(t *client.Target, _ string) {

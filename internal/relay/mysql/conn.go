@@ -12,6 +12,7 @@ import (
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/base/sqltext"
+	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
@@ -157,8 +158,8 @@ func (s *conn) stop() error {
 	_, _ = s.client.SetReadDeadline(began), s.client.SetWriteDeadline(began.Add(farewellTime)) // what is closed needs none
 	defer upstream.Conn.Close()
 	s.control.interruptEnded()
-	if running != nil && !running.endsWithin(interruptTime) {
-		if err := s.control.kill(s); err != nil && !running.endsWithin(2*time.Second) {
+	if running != nil && !wait.Closed(running.done, interruptTime) {
+		if err := s.control.kill(s); err != nil && !wait.Closed(running.done, 2*time.Second) {
 			return err
 		}
 		return nil

@@ -33,15 +33,6 @@ func newExchange(readAnswer func(*answer) error, payloads ...[]byte) *exchange {
 	return &exchange{payloads: payloads, readAnswer: readAnswer, done: make(chan struct{})}
 }
 
-func (x *exchange) endsWithin(d time.Duration) bool {
-	select {
-	case <-x.done:
-		return true
-	case <-time.After(d):
-		return false
-	}
-}
-
 // pass relays a command that is no statement. It goes under the connection's permit, and so after a fresh check with the log.
 func (s *conn) pass(command []byte, readAnswer func(*answer) error) error {
 	return s.exchange(s.connected, newExchange(readAnswer, command), message{})

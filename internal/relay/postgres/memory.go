@@ -18,16 +18,6 @@ func (s *conn) heldBytes() int {
 	return held
 }
 
-// reserveFor waits for room to read a message. A short one always has room, so that a client whose share is full can
-// still end its transaction, or close its prepared statements.
-func (s *conn) reserveFor(h header) error {
-	const short = 4 << 10
-	if h.size <= short {
-		return nil
-	}
-	return s.relayConn.Reserve(s.heldBytes() + h.size)
-}
-
 // preparedSize allows for the parameters' types twice: as the client gave them, and as the server describes them.
 func preparedSize(m *pgproto3.Parse) int {
 	const overhead = 256

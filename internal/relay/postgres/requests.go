@@ -130,7 +130,7 @@ func (s *conn) takeIn(st *step) {
 func nameOf(statement string) string { return statement[:min(len(statement), sqltext.MaxName)] }
 
 func (s *conn) relayMessage(h header) error {
-	if err := s.reserveFor(h); refusal.CodeOf(err) == refusal.RateLimited {
+	if err := sqlrecord.ReserveToRead(s.relayConn, s.heldBytes(), h.size); refusal.CodeOf(err) == refusal.RateLimited {
 		return s.refuseUnread(h, err)
 	} else if err != nil {
 		return err

@@ -97,7 +97,7 @@ func (c *Config) defaultDatabase() string { return cmp.Or(c.parsed.Database, "po
 
 // Warning implements [relay.Provider].
 func (c *Config) Warning() string {
-	if warning := sqlrecord.PasswordWarning(c.PasswordFile); warning != "" || c.isLocal() || c.isVerified() {
+	if warning := relay.CredentialWarning(c.PasswordFile); warning != "" || c.isLocal() || c.isVerified() {
 		return warning
 	}
 	return "its upstream's certificate is not verified, so anyone on the network path can steal the role's password; use sslmode=verify-full"

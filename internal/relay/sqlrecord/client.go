@@ -11,6 +11,16 @@ import (
 	"github.com/breakglass/breakglass/internal/relay"
 )
 
+// ReserveToRead waits for room to read a message, beside the bytes that the connection holds already. A short one always
+// has room, so that a client whose share is full can still end its transaction, or close its prepared statements.
+func ReserveToRead(c *relay.Conn, held, size int) error {
+	const short = 4 << 10
+	if size <= short {
+		return nil
+	}
+	return c.Reserve(held + size)
+}
+
 // WatchForDisconnect ends the connection if the client closes it while the server is at work.
 // It sees no further ahead than the reader's buffer, and nobody else may read until it is stopped.
 func WatchForDisconnect(c *relay.Conn, client net.Conn, in *bufio.Reader) (stop func()) {

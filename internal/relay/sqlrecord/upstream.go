@@ -3,7 +3,6 @@ package sqlrecord
 import (
 	"fmt"
 
-	"github.com/breakglass/breakglass/internal/base/disk"
 	"github.com/breakglass/breakglass/internal/base/setting"
 	"github.com/breakglass/breakglass/internal/relay"
 )
@@ -29,12 +28,4 @@ func Password(target string, file setting.Path, inUpstream string) (string, erro
 		return "", fmt.Errorf("%w of target %s: %w", ErrNoPassword, target, err)
 	}
 	return password, nil
-}
-
-// PasswordWarning says if every user can read a password_file, or returns "".
-func PasswordWarning(file setting.Path) string {
-	if disk.IsOpenToAll(string(file)) {
-		return string(file) + " holds the gate's credential, and is open to every user; chmod 600 it"
-	}
-	return ""
 }

@@ -8,6 +8,7 @@ import (
 
 	gossh "golang.org/x/crypto/ssh"
 
+	"github.com/breakglass/breakglass/internal/base/wait"
 	"github.com/breakglass/breakglass/internal/relay"
 	"github.com/breakglass/breakglass/internal/relay/shell"
 )
@@ -22,7 +23,7 @@ func (ch *channel) stopWhenDue(clientClosed <-chan struct{}) {
 	case <-clientClosed:
 	}
 	if why := context.Cause(ch.ctx); why == nil || errors.Is(why, relay.ErrClientLeft) {
-		ch.closesWithin(100 * time.Millisecond) // it may be about to end by itself, as sftp's server does
+		wait.Closed(ch.hostClosed, 100*time.Millisecond) // it may be about to end by itself, as sftp's server does
 	} else {
 		ch.relayConn.Go(func() { ch.tellWhyEnded(why) }) // the client may not be reading
 		if ch.runsProgram.Load() {
@@ -33,24 +34,15 @@ func (ch *channel) stopWhenDue(clientClosed <-chan struct{}) {
 	if ch.endsBySignal("HUP", "TERM") || ch.endsBySignal("KILL") {
 		return
 	}
-	ch.outlived = ch.exited.Load() && !ch.closesWithin(100*time.Millisecond)
+	ch.outlived = ch.exited.Load() && !wait.Closed(ch.hostClosed, 100*time.Millisecond)
 	ch.upstream.WithoutPermit().Close() // which hangs up a terminal
 	select {
 	case <-ch.hostClosed:
 	case <-ch.ctx.Done():
-		if !ch.closesWithin(100*time.Millisecond) && ch.to.login == "root" {
+		if !wait.Closed(ch.hostClosed, 100*time.Millisecond) && ch.to.login == "root" {
 			ch.sweeping.Do(ch.sweep)
 		}
 		<-ch.hostClosed
-	}
-}
-
-func (ch *channel) closesWithin(d time.Duration) bool {
-	select {
-	case <-ch.hostClosed:
-		return true
-	case <-time.After(d):
-		return false
 	}
 }
 
@@ -61,7 +53,7 @@ func (ch *channel) endsBySignal(names ...string) bool {
 			return false
 		}
 	}
-	return ch.closesWithin(150 * time.Millisecond)
+	return wait.Closed(ch.hostClosed, 150*time.Millisecond)
 }
 
 // tellWhyEnded adds to a command's errors, never to its output.
