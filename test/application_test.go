@@ -28,10 +28,8 @@ import (
 
 // An application is one behind an http target, and a grant for it.
 type application struct {
-	*harness.World
-	client.Access
+	worldWithGrant
 	gate   *harness.WebTarget
-	admin  *harness.Person
 	routes *http.ServeMux
 	server *httptest.Server
 	// seen has each request as it came, and what became of the long ones.
@@ -68,11 +66,6 @@ func newApplication(t testing.TB, secure bool, keys string, o options) *applicat
 		a.grant()
 	}
 	return a
-}
-
-func (a *application) grant() {
-	a.admin = a.Admin(alice)
-	a.Access = a.admin.Granted()
 }
 
 func (a *application) token() http.Header { return http.Header{client.TokenHeader: {a.Token}} }

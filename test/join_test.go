@@ -21,10 +21,16 @@ type onCall struct {
 	runtime string
 }
 
+// runtimeDir makes a folder for XDG_RUNTIME_DIR. The test's own has too long a path for a socket.
+func runtimeDir(t testing.TB) string {
+	dir := must(os.MkdirTemp("/tmp", "run-"))(t)
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
 func startOnCall(t testing.TB, o options) *onCall {
 	o.Manual = true
-	i := &onCall{relayed: newRelayed(t, harness.NewTarget(t, ""), o), runtime: must(os.MkdirTemp("/tmp", "run-"))(t)}
-	t.Cleanup(func() { os.RemoveAll(i.runtime) })
+	i := &onCall{relayed: newRelayed(t, harness.NewTarget(t, ""), o), runtime: runtimeDir(t)}
 	i.Serve(events.Roles()...)
 	i.browser = enrolledBrowser(t, i.World)
 	i.terminal = terminal{t: t, home: t.TempDir(), env: []string{harness.WithPostgresTools(t), "XDG_RUNTIME_DIR=" + i.runtime, "PGSSLROOTCERT=" + i.Authority, "SHELL=sh"}}

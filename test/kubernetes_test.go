@@ -17,7 +17,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/grant"
 	"github.com/breakglass/breakglass/test/harness"
@@ -25,10 +24,8 @@ import (
 
 // A cluster is a world with one behind its gate, and a grant for it.
 type cluster struct {
-	*harness.World
-	client.Access
-	api   *harness.Cluster
-	admin *harness.Person
+	worldWithGrant
+	api *harness.Cluster
 }
 
 const pods = "/api/v1/namespaces/shop/pods"
@@ -42,11 +39,6 @@ func startCluster(t *testing.T, keys string, o options) *cluster {
 		c.grant()
 	}
 	return c
-}
-
-func (c *cluster) grant() {
-	c.admin = c.Admin(alice)
-	c.Access = c.admin.Granted()
 }
 
 func (c *cluster) kubectl(args ...string) harness.Result {
@@ -64,8 +56,6 @@ func (c *cluster) send(method, uri, body string, headers ...string) harness.Repl
 	}
 	return c.api.Gate.Send(method, uri, h, body)
 }
-
-func (c *cluster) revoke() { must(c.admin.Revoke(c.T.Context(), c.SessionID, "not expected"))(c.T) }
 
 // awaitSummaries waits until the log has a use for each line, which is its summary, " → ", and its result or else its outcome.
 func (c *cluster) awaitSummaries(lines ...string) {

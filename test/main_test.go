@@ -7,6 +7,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/test/harness"
 )
 
@@ -40,6 +41,22 @@ func start(t *testing.T, o options) *harness.World {
 func startAlone(t *testing.T, o options) *harness.World {
 	t.Helper()
 	return harness.Start(t, o)
+}
+
+// A worldWithGrant is what the fixtures for all kinds of target share.
+type worldWithGrant struct {
+	*harness.World
+	client.Access
+	admin *harness.Person
+}
+
+func (w *worldWithGrant) grant() {
+	w.admin = w.Admin(alice)
+	w.Access = w.admin.Granted()
+}
+
+func (w worldWithGrant) revoke() {
+	must(w.admin.Revoke(w.T.Context(), w.SessionID, "not expected"))(w.T)
 }
 
 // These mostly wait for timers, and would miss their deadlines on a busy machine. So only they run beside each other.

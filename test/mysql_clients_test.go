@@ -4,7 +4,6 @@ import (
 	"context"
 	dbsql "database/sql"
 	"fmt"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
@@ -16,7 +15,6 @@ import (
 
 	"github.com/go-sql-driver/mysql"
 
-	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 	"github.com/breakglass/breakglass/test/harness"
@@ -24,10 +22,8 @@ import (
 
 // A billing is a world with a MariaDB database behind its gate, and a grant for it.
 type billing struct {
-	*harness.World
+	worldWithGrant
 	*harness.MySQL
-	client.Access
-	admin *harness.Person
 }
 
 func startBilling(t *testing.T, o options) billing {
@@ -37,21 +33,14 @@ func startBilling(t *testing.T, o options) billing {
 
 func newBilling(t testing.TB, db *harness.MySQL, o options) billing {
 	o.Sections = db.Settings() + o.Sections
-	b := billing{World: harness.Start(t, o), MySQL: db}
+	b := billing{worldWithGrant: worldWithGrant{World: harness.Start(t, o)}, MySQL: db}
 	if !o.Manual {
 		b.grant()
 	}
 	return b
 }
 
-func (b *billing) grant() {
-	b.admin = b.Admin(alice)
-	b.Access = b.admin.Granted()
-}
-
 func (b billing) open() *dbsql.Conn { return b.Connect(b.Token) }
-
-func (b billing) revoke() { must(b.admin.Revoke(b.Context(), b.SessionID, "not expected"))(b.T) }
 
 func runSQL(conn *dbsql.Conn, query string, args ...any) error {
 	return errOf(conn.ExecContext(context.Background(), query, args...))
@@ -251,11 +240,9 @@ func TestConnectOpensMariaDB(t *testing.T) {
 	equal(t, b.Value("SELECT count(*) FROM `my orders`"), "2")
 }
 
-// Each client uses TLS. The gate uses none to its upstream, which is on the same machine.
 func TestMySQLGrantIsJoinedExtendedAndWatched(t *testing.T) {
 	b := startBilling(t, options{Policy: allowExtension})
-	runtime := must(os.MkdirTemp("/tmp", "run-"))(t) // a socket's path must be short
-	t.Cleanup(func() { os.RemoveAll(runtime) })
+	runtime := runtimeDir(t)
 	args := commandAs(t, b.World, b.admin, "connect", harness.MySQLName).Args[1:] // to join, both must name the same server
 	connect := func(env ...string) *exec.Cmd {
 		cmd := harness.Command(t, args...)
@@ -281,6 +268,7 @@ func TestMySQLGrantIsJoinedExtendedAndWatched(t *testing.T) {
 	first.Result()
 }
 
+// Each client uses TLS. The gate uses none to its upstream, which is on the same machine.
 func BenchmarkMySQL(b *testing.B) {
 	const rounds = 3
 	db := newBilling(b, harness.NewMySQL(b), options{Manual: true, OwnNATS: true, PostgresURL: harness.Database(b), Unchecked: true})

@@ -38,7 +38,7 @@ func strandedShell(t *testing.T) (top *harness.Topology, leader string, f fleet,
 	top.Healthy(roles...)
 	admin, leader := top.OnCall(), top.Leader()
 	top.Confine("gate-1", leader)
-	f = fleet{World: top.World, host: host, admin: admin, Access: admin.Granted()}
+	f = fleet{worldWithGrant{World: top.World, admin: admin, Access: admin.Granted()}, host}
 	eventually(t, func() error {
 		return errIf(f.run("ssh", "", f.remote(), "true").Exit != 0, "the gate is not ready yet")
 	})

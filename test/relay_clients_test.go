@@ -17,17 +17,14 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgproto3"
 
-	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/test/harness"
 )
 
 // A relayed is a world with one database behind its gate, and a grant for it.
 type relayed struct {
-	*harness.World
+	worldWithGrant
 	*harness.Target
-	client.Access
-	admin *harness.Person
 }
 
 func startRelayed(t *testing.T, o options) relayed {
@@ -37,23 +34,16 @@ func startRelayed(t *testing.T, o options) relayed {
 
 func newRelayed(t testing.TB, db *harness.Target, o options) relayed {
 	o.Sections += "\n" + db.Settings()
-	r := relayed{World: harness.Start(t, o), Target: db}
+	r := relayed{worldWithGrant: worldWithGrant{World: harness.Start(t, o)}, Target: db}
 	if !o.Manual {
 		r.grant()
 	}
 	return r
 }
 
-func (r *relayed) grant() {
-	r.admin = r.Admin(alice)
-	r.Access = r.admin.Granted()
-}
-
-func (r relayed) url() string { return r.Target.URL(r.Token) }
+func (r relayed) url() string { return r.URL(r.Token) }
 
 func (r relayed) open() *pgx.Conn { return r.Connect(r.Token) }
-
-func (r relayed) revoke() { must(r.admin.Revoke(r.Context(), r.SessionID, "not expected"))(r.T) }
 
 func sql(conn *pgx.Conn, text string) error {
 	return conn.PgConn().Exec(context.Background(), text).Close()
@@ -322,9 +312,9 @@ func TestWaysToBegin(t *testing.T) {
 	equal(t, valueOf(t, harness.Connect(t, r.url()+`&options=-c%20search_path%3Da,\%20b%20--work-mem%3D5MB`), "SELECT current_setting('search_path') || current_setting('work_mem')"), "a, b5MB")
 
 	before := len(r.Uses())
-	wantPgError(t, connect(r.Target.URL("")), "28P01", "breakglass connect")
-	wantPgError(t, connect(r.Target.URL(r.Token[:93]+"x")), "28P01", "not valid, or has been replaced")
-	wantPgError(t, connect(r.Target.URL("guess")+"&replication=true"), "28P01")
+	wantPgError(t, connect(r.URL("")), "28P01", "breakglass connect")
+	wantPgError(t, connect(r.URL(r.Token[:93]+"x")), "28P01", "not valid, or has been replaced")
+	wantPgError(t, connect(r.URL("guess")+"&replication=true"), "28P01")
 	wantPgError(t, connect(r.url()+"&sslmode=disable"), "28000", "requires TLS")
 	raw := func(sent string) string {
 		conn := must(net.Dial("tcp", fmt.Sprintf("127.0.0.1:%d", r.Port)))(t)

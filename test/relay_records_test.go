@@ -1,8 +1,6 @@
 package test
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"fmt"
 	"os"
 	"path/filepath"
@@ -15,6 +13,7 @@ import (
 
 	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 	"github.com/breakglass/breakglass/internal/store/broker"
 	"github.com/breakglass/breakglass/test/harness"
 )

@@ -1,8 +1,6 @@
 package test
 
 import (
-	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
-
 	"context"
 	"errors"
 	"fmt"
@@ -15,6 +13,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/breakglass/breakglass/internal/base/sqltext"
+	"github.com/breakglass/breakglass/internal/relay/sqlrecord"
 	"github.com/breakglass/breakglass/test/harness"
 )
 

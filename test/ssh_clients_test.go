@@ -15,23 +15,20 @@ import (
 
 	"golang.org/x/crypto/ssh"
 
-	"github.com/breakglass/breakglass/client"
 	"github.com/breakglass/breakglass/events"
 	"github.com/breakglass/breakglass/test/harness"
 )
 
 // A fleet is a world with one host behind its gate, and a grant for it.
 type fleet struct {
-	*harness.World
-	client.Access
-	host  *harness.Fleet
-	admin *harness.Person
+	worldWithGrant
+	host *harness.Fleet
 }
 
 func newFleet(t testing.TB, account *user.User, o options, sshdConfig string) fleet {
 	host, manual := harness.NewFleet(t, account), o.Manual
 	o.Sections, o.Manual = o.Sections+"\n"+host.Settings(), true
-	f := fleet{World: harness.Start(t, o), host: host}
+	f := fleet{worldWithGrant: worldWithGrant{World: harness.Start(t, o)}, host: host}
 	host.SetUp(f.World, sshdConfig)
 	if !manual {
 		f.Main = f.Serve(events.Roles()...)
@@ -54,13 +51,6 @@ func forEachAccount(t *testing.T, o options, test func(t *testing.T, f fleet)) {
 		})
 	}
 }
-
-func (f *fleet) grant() {
-	f.admin = f.Admin(alice)
-	f.Access = f.admin.Granted()
-}
-
-func (f fleet) revoke() { must(f.admin.Revoke(f.Context(), f.SessionID, "not expected"))(f.T) }
 
 func (f fleet) remote() string { return f.host.User() + "@gate" }
 

@@ -226,7 +226,7 @@ func testShellSurvivesAnElection(t *testing.T) {
 	roles := []string{"api-1", "alerter-1", "granter-1", "gate-1"}
 	top.Up(slices.Concat(harness.NATSNodes, roles, []string{"front"})...)
 	top.Healthy(roles...)
-	f := fleet{World: top.World, host: host, Access: top.OnCall().Granted()}
+	f := fleet{worldWithGrant{World: top.World, Access: top.OnCall().Granted()}, host}
 	eventually(t, func() error {
 		return errIf(f.run("ssh", "", f.remote(), "true").Exit != 0, "the recordings are not there yet")
 	})
